@@ -1,0 +1,118 @@
+"""Time, memory and the error of the reduction.
+
+Usage: python benchmarks/kalman_speed.py [cortex] [iteration] [scaling] [reduction]
+"""
+
+import sys
+from functools import partial
+
+import mne
+import numpy as np
+from _common import (
+    peak_memory,
+    print_head,
+    print_row,
+    read_auditory,
+    real_forward,
+    real_info,
+    timed,
+)
+from mne.minimum_norm import apply_inverse, make_inverse_operator
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+import mne_dynamics as md
+
+
+def cortex():
+    """Time the whole job on a real average at oct-6."""
+    evokeds, cov = read_auditory()
+    evoked, forward = evokeds[1].copy().pick("meg"), real_forward("oct6")
+
+    def eloreta():
+        operator = make_inverse_operator(evoked.info, forward, cov)
+        apply_inverse(evoked, operator, 1 / 9, "eLORETA")
+
+    ours = partial(md.apply_kalman_em, evoked, forward, cov)
+    times = timed(ours, 2), timed(eloreta, 2)
+    print_head("apply_kalman_em (s)", "eLORETA (s)", "ratio", "memory (GB)")
+    print_row(*times, times[0] / times[1], peak_memory(ours))
+
+
+def some_sources(forward, count):
+    """Keep sources of the left hemisphere, coarse grids first."""
+    vertices = [np.arange(count), np.arange(0)]
+    stc = mne.SourceEstimate(np.ones((count, 1)), vertices, 0, 1)
+    return mne.forward.restrict_forward_to_stc(forward, stc)
+
+
+def iteration():
+    """Time one iteration at the paper's size, beside one textbook pass."""
+    info = md.simulation.make_info(eeg="biosemi128")
+    info = mne.pick_info(info, [*range(306), *np.linspace(306, 433, 68).astype(int)])
+    full = md.simulation.make_forward(info, grade=3)
+    sim = md.simulation.simulate_evoked(full, info, tmax=1.795, interval=2.2, rng=0)
+    evoked, cov = sim.epochs.average(), mne.make_ad_hoc_cov(info)
+    forward = mne.convert_forward_solution(some_sources(full, 587), True, True)
+    fits = [md.KalmanEMInverse(forward, cov, max_iter=n, tol=0) for n in (2, 12)]
+    short, long = (timed(partial(fit.fit, evoked), 2) for fit in fits)
+    ours = (long - short) / (fits[1].n_iter_ - fits[0].n_iter_)
+
+    std = np.sqrt(cov.data)[:, None]
+    peer = KalmanSmoother(374, 587)
+    peer.bind(np.asfortranarray(evoked.data / std))
+    peer["design"], peer["obs_cov"] = 1e-9 * forward["sol"]["data"] / std, np.eye(374)
+    peer["transition"] = fits[1].transition_.toarray()
+    peer["selection"] = peer["state_cov"] = np.eye(587)
+    peer.initialize_known(np.zeros(587), np.eye(587))
+    theirs = timed(peer.smooth)
+    print_head("one EM iteration (s)", "statsmodels pass (s)", "ratio")
+    print_row(ours, theirs, theirs / ours)
+
+
+def scaling():
+    """Time three iterations on Raw over samples and sources."""
+    info = md.simulation.make_info(sfreq=250)
+    forwards = {
+        grade: md.simulation.make_forward(info, grade=grade) for grade in (3, 4, 5)
+    }
+    sim = md.simulation.simulate_evoked(forwards[3], info, n_trials=620, rng=0)
+    cov = mne.compute_covariance(sim.epochs[:100], tmax=0)
+    print_head("sources", "samples", "fit (s)", "memory (GB)")
+    for grade, seconds in ((3, 60), (3, 190), (3, 600), (4, 60), (5, 60)):
+        raw = sim.raw.copy().crop(0, seconds, include_tmax=False)
+        inverse, elapsed = (
+            md.KalmanEMInverse(forwards[grade], cov, max_iter=3, tol=0),
+            [],
+        )
+        fit = partial(inverse.fit, raw, sim.events)
+        memory = peak_memory(
+            lambda fit=fit, elapsed=elapsed: elapsed.append(timed(fit))
+        )
+        print_row(forwards[grade]["nsource"], raw.n_times, elapsed[0], memory)
+
+
+def reduction():
+    """Compare with the unreduced smoother, for the same learned parameters."""
+    info, forward = real_info("meg", 200), real_forward("ico3")
+    sim = md.simulation.simulate_evoked(real_forward("ico4"), info, rng=0)
+    evoked, cov = sim.epochs.average(), mne.compute_covariance(sim.epochs, tmax=0)
+    learned = md.KalmanEMInverse(forward, cov, loose=0).fit(evoked)
+    held = dict(alpha=learned.alpha_, process_noise=learned.process_noise_)
+    print_head("reduction_tol", "response", "with background", "its std")
+    exact = None
+    for tol in (0, 0.01, 0.003):
+        inverse = md.KalmanEMInverse(forward, cov, loose=0, reduction_tol=tol, **held)
+        inverse.fit(evoked)
+        found = [inverse.get_response().data]
+        found.append(inverse.apply(evoked, background=True).data)
+        found.append(
+            inverse.apply(evoked, background=True, output="std", tmax=-0.19).data
+        )
+        exact = exact or found
+        pairs = zip(found, exact, strict=True)
+        print_row(tol, *(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs))
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("cortex", "iteration", "scaling", "reduction"):
+        globals()[part]()

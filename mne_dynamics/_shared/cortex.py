@@ -1,0 +1,61 @@
+"""Positions of sources and distances between them."""
+
+import mne
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+
+def source_positions(src: mne.SourceSpaces) -> np.ndarray:
+    """Stack the positions of the sources in use, shape (n_sources, 3)."""
+    return np.concatenate([part["rr"][part["vertno"]] for part in src])
+
+
+def source_spacing(src: mne.SourceSpaces) -> float:
+    """Measure the typical distance from a source to the ring of its neighbours."""
+    points = source_positions(src)
+    if len(points) < 2:
+        return 1.0
+    nearest = KDTree(points).query(points, min(5, len(points)))[0][:, 1:]
+    return float(np.median(nearest)) or 1.0
+
+
+def source_distances(src: mne.SourceSpaces, limit: float) -> sparse.csr_array:
+    """Compute the distances up to ``limit`` between different sources.
+
+    They run along the mesh on a surface and straight otherwise. Sources in
+    different parts of ``src`` are never neighbours.
+    """
+    blocks = [_distances(part, limit) for part in src if len(part["vertno"])]
+    return sparse.csr_array(sparse.block_diag(blocks))
+
+
+def _distances(part: dict, limit: float) -> sparse.coo_array:
+    used = part["vertno"]
+    if part["type"] != "surf":
+        tree = KDTree(part["rr"][used])
+        found = tree.sparse_distance_matrix(tree, limit, output_type="ndarray")
+        found = found[found["v"] > 0]
+        return sparse.coo_array(
+            (found["v"], (found["i"], found["j"])), shape=(len(used),) * 2
+        )
+    # The decimated mesh is far smaller, but not every source space has one.
+    tris = part.get("use_tris")
+    if tris is None or not np.isin(used, tris).all():
+        tris = part["tris"]
+    nodes = np.union1d(tris, used)
+    pairs = np.searchsorted(nodes, tris)[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    start, end = np.unique(np.sort(pairs, axis=1), axis=0).astype(np.int32).T
+    points = part["rr"][nodes]
+    length = np.linalg.norm(points[start] - points[end], axis=1)
+    graph = sparse.csr_array((length, (start, end)), shape=(len(nodes),) * 2)
+    graph = graph + graph.T
+    used = np.searchsorted(nodes, used)
+    rows = []
+    for block in np.array_split(used, 1 + len(used) * len(nodes) // 2_000_000):
+        distance = dijkstra(graph, indices=block, limit=limit)[:, used]
+        distance[np.isinf(distance)] = 0
+        rows.append(sparse.csr_array(distance))
+    found = sparse.vstack(rows)
+    return sparse.coo_array(found.maximum(found.T))

@@ -1,0 +1,5 @@
+"""Source localisation by Kalman smoothing and expectation maximisation."""
+
+from ._kalman import KalmanEMInverse, apply_kalman_em, read_kalman_em
+
+__all__ = ["KalmanEMInverse", "apply_kalman_em", "read_kalman_em"]
