@@ -56,9 +56,11 @@ def peers(epochs, evoked, cov, forward):
     data_cov = mne.compute_covariance(epochs, tmin=0.03, tmax=0.3)
     filters = make_lcmv(evoked.info, forward, data_cov, 0.05, cov, pick_ori="max-power")
     yield "LCMV", apply_lcmv(evoked, filters)
-    yield "gamma_map", gamma_map(evoked, forward, cov, 0.5, maxit=200, tol=1e-3)
+    # Its alpha is the variance of the whitened noise, which is 1 / nave.
+    alpha = 2 / evoked.nave
+    yield "gamma_map", gamma_map(evoked, forward, cov, alpha, maxit=100, tol=1e-3)
     dspm = apply_inverse(evoked, operator, 1 / 9, "dSPM")
-    yield "mixed_norm", mixed_norm(evoked, forward, cov, 55, weights=dspm, debias=False)
+    yield "mixed_norm", mixed_norm(evoked, forward, cov, 30, weights=dspm, debias=False)
 
 
 def compare(name, options):

@@ -32,13 +32,13 @@ transition = held.fit(mne.io.RawArray(noise, info)).transition_
 
 # Five right and four left tones; each side drives the opposite gyrus more.
 events = np.column_stack([20 + 41 * np.arange(9), [0] * 9, [1, 2] * 4 + [1]])
-patches = [np.exp(-(((d - d.min()) / 0.003) ** 2)) for d in distances]
+patches = [np.exp(-(((d - d.min()) / 0.002) ** 2)) for d in distances]
 wave = np.sin(np.arange(N_LAGS) * 2 * np.pi / N_LAGS) * np.hanning(N_LAGS)
 drive = np.zeros((400, 587))
 for onset, _, code in events:
     weights = np.concatenate([patches[0] / code, patches[1] / (3 - code)])
     drive[onset + 1 : onset + 1 + N_LAGS] += np.outer(wave, weights)
-process_std = 0.03
+process_std = 0.005
 states = drive + process_std * rng.standard_normal(drive.shape)
 for t in range(1, 400):
     states[t] += transition @ states[t - 1]
@@ -58,12 +58,27 @@ SCENARIOS = {
     ),
     "the default prior on B": dict(),
 }
-print_head("Scenario", "iterations", "log-likelihood", "error of the average", "α")
+print_head(
+    "Scenario",
+    "iterations",
+    "log-likelihood",
+    "error of the average",
+    "at the sensors",
+    "α",
+)
 for name, options in SCENARIOS.items():
     inverse = md.KalmanEMInverse(
         forward, cov, tmax=(N_LAGS - 1) / 100, depth=None, learn_noise=False, **options
     ).fit(raw, events)
     found = np.array([inverse.get_response(code).data for code in (1, 2)])
     error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
+    fields = [np.linalg.norm(gain / std @ x) for x in (found - truth, truth)]
     likelihood = round(inverse.log_likelihood_)
-    print_row(name, inverse.n_iter_, likelihood, error, inverse.alpha_.round(3))
+    print_row(
+        name,
+        inverse.n_iter_,
+        likelihood,
+        error,
+        fields[0] / fields[1],
+        inverse.alpha_.round(3),
+    )

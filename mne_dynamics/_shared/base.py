@@ -59,8 +59,7 @@ class Estimator(Summarized, BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def save(self, fname: FileName, overwrite: bool = False) -> None:

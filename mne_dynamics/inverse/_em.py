@@ -188,7 +188,7 @@ class EM:
             kernels = self.reduction.kernels
             slope = np.tensordot(kernels, observed.rz - expected.rz)
             information = np.tensordot(
-                smoother.N @ kernels, kernels @ state.zz, [(1, 2)] * 2
+                smoother.N @ kernels, kernels @ state.zz, ((1, 2), (1, 2))
             )
             information = (information + information.T) / 2
             step = np.linalg.lstsq(information, slope, rcond=1e-10)[0]

@@ -1,7 +1,7 @@
 """The Kalman-EM inverse as an estimator on MNE objects."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -32,7 +32,7 @@ from ._sources import Selection, make_head
 from ._transition import spread
 
 _OUTPUTS = ("current", "std", "zscore")
-_Data = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
+_Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
 @storable

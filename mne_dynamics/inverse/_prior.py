@@ -69,7 +69,8 @@ def learn_prior(
         kept = average[first : window.stop + n_lags, : gain.shape[2]].T
         data = dct(kept, norm="ortho")[:, :n_freqs]
         found, evidence, mixing = _learn(gain, data, atoms, penalty)
-        found = _blur(found / np.sqrt(norms), head) / np.sqrt(norms)
+        # The penalty has shrunk the sources that it spared by about its own size.
+        found = sparsity * _blur(found / np.sqrt(norms), head) / np.sqrt(norms)
         floor = evidence**4
         found += _FLOOR * np.max(found * norms) / np.max(floor * norms) * floor
         root = bumps @ mixing
@@ -93,7 +94,8 @@ def _blur(variances: np.ndarray, head: Head) -> np.ndarray:
 
 def _bumps(n_lags: int, step: int) -> np.ndarray:
     """Make Gaussian bumps whose widths double from the finest that data resolve."""
-    lags, width, columns = np.arange(n_lags)[:, None], 0.6 * step, []
+    lags, width = np.arange(n_lags)[:, None], 0.6 * step
+    columns: list[np.ndarray] = []
     spacing = float(step)
     while not columns or width < n_lags / 4:
         centers = np.linspace(0, n_lags - 1, int(np.ceil((n_lags - 1) / spacing)) + 1)

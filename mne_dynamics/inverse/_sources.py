@@ -42,6 +42,7 @@ def _normals(forward: mne.Forward) -> np.ndarray:
 def _looseness(forward: mne.Forward, loose: float | str) -> np.ndarray:
     """Give each source its tangential over its normal variance."""
     src = forward["src"]
+    oriented: tuple[str, ...]
     if isinstance(loose, str):
         check_option("loose", loose, ("auto",))
         oriented, value = ("surf",), 0 if _is_fixed(forward) else _AUTO_LOOSE

@@ -29,7 +29,9 @@ class Variance:
         self.rows = select(head.cover(q, background.reduction.basis @ self.whiten))
         own = np.sum(select(head.local_roots(q)) ** 2, axis=1)
         self.unseen = np.maximum(own - np.sum(self.rows**2, axis=1), 0)
-        self.stationary = solve_riccati(smoother.A, 0 * smoother.A, smoother.Q)
+        # The kernels are orthonormal: this is the mean squared eigenvalue of A.
+        self.retention = np.sum(background.parameters.alpha**2)
+        self.initial_scale = background.parameters.initial_scale
         self.known: dict[tuple[int, int], np.ndarray] = {}
 
     def _carry(self, covariance: np.ndarray) -> np.ndarray:
@@ -40,12 +42,11 @@ class Variance:
         """Get the posterior variance with this many steps on either side."""
         key = min(before, self.horizon), min(after, self.horizon)
         if key not in self.known:
-            smoother = self.smoother
-            decay = np.linalg.matrix_power(smoother.A, key[0])
-            excess = decay @ (smoother.initial - self.stationary)
-            prior = np.trace(self.stationary) + np.vdot(excess, decay)
-            seen = self._carry(smoother.covariance(*key))
-            self.known[key] = seen + self.unseen * prior / np.trace(smoother.Q)
+            remembered = self.retention ** key[0]
+            prior = (1 - remembered) / (1 - self.retention)
+            prior += remembered * self.initial_scale
+            seen = self._carry(self.smoother.covariance(*key))
+            self.known[key] = seen + self.unseen * prior
         return self.known[key]
 
     def steady(self) -> np.ndarray:
@@ -55,7 +56,8 @@ class Variance:
     def null(self) -> np.ndarray:
         """Get the variance of the estimate itself when no stimulus acts."""
         steady = self.smoother.covariance(self.horizon, self.horizon)
-        return self._carry(self.stationary - steady)
+        A, Q = self.smoother.A, self.smoother.Q
+        return self._carry(solve_riccati(A, 0 * A, Q) - steady)
 
     def posterior(self, n_times: int, steps: np.ndarray) -> np.ndarray:
         """Get the variance at some steps of a segment, shape (n_rows, n_steps)."""

@@ -1,14 +1,18 @@
 """Seeded MNE objects with known truth, made without any download."""
 
+from ._emg import EMGSimulation, score_onsets, simulate_emg
 from ._evoked import EvokedSimulation, simulate_evoked
 from ._head import make_forward, make_info, make_sphere
 from ._metrics import score_localization
 
 __all__ = [
+    "EMGSimulation",
     "EvokedSimulation",
     "make_forward",
     "make_info",
     "make_sphere",
     "score_localization",
+    "score_onsets",
+    "simulate_emg",
     "simulate_evoked",
 ]

@@ -1,0 +1,78 @@
+"""One muscle's signal at a working rate, and bursts in it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._shared.storage import storable
+
+
+@storable
+@dataclass
+class Trace:
+    """The unbroken spans of a signal, laid end to end."""
+
+    data: np.ndarray
+    edges: np.ndarray  # (n_spans + 1,), where the spans meet in data
+    origins: np.ndarray  # (n_spans,), the first sample of each in the recording
+    decim: int  # samples of the recording that were averaged into one
+    sfreq: float
+    beats: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of the heart
+
+    def samples(self, seconds: float) -> int:
+        """Count the samples in a duration, at least one."""
+        return max(round(seconds * self.sfreq), 1)
+
+    def split(self, series: np.ndarray | None = None) -> list[np.ndarray]:
+        """Cut the data, or a series on the same samples, into the spans."""
+        return np.split(self.data if series is None else series, self.edges[1:-1])
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Trace":
+        """Transform each span alone."""
+        return replace(self, data=np.concatenate([function(x) for x in self.split()]))
+
+    def span_of(self, index: np.ndarray) -> np.ndarray:
+        """Find the span of each sample."""
+        return np.searchsorted(self.edges, index, "right") - 1
+
+    def in_recording(self, index: np.ndarray) -> np.ndarray:
+        """Convert sample numbers to data indices of the recording."""
+        span = self.span_of(index)
+        return self.origins[span] + (index - self.edges[span]) * self.decim
+
+
+@storable
+@dataclass
+class Detection:
+    """What a method finds in a trace."""
+
+    bursts: np.ndarray  # (n_bursts, 2), first sample and the one after the last
+    statistic: np.ndarray  # the power that was judged, over that of rest
+    threshold: np.ndarray  # on the same samples
+    # For the mixture: forward and backward; dynamic and diffusive; samples.
+    components: np.ndarray = field(default_factory=lambda: np.empty((2, 2, 0)))
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """Find the starts and stops of the true runs, shape (n_runs, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def runs_by_span(trace: Trace, mask: np.ndarray) -> np.ndarray:
+    """Find the true runs, which end where a span does."""
+    parts = zip(trace.edges, trace.split(mask), strict=False)
+    return np.concatenate([start + runs(part) for start, part in parts])
+
+
+def trailing_mean(series: np.ndarray, width: int) -> np.ndarray:
+    """Average the ``width`` samples up to each; the first window serves the start."""
+    width = min(width, len(series))
+    means = np.convolve(series, np.full(width, 1 / width), "valid")
+    return np.pad(means, (width - 1, 0), "edge")
+
+
+def frame_means(series: np.ndarray, width: int) -> np.ndarray:
+    """Average consecutive frames; the last may be short."""
+    starts = np.arange(0, len(series), width)
+    return np.add.reduceat(series, starts) / np.diff(starts, append=len(series))
