@@ -85,6 +85,16 @@ def fitted_rows(info: mne.Info, names: Sequence[str]) -> np.ndarray:
     return channel_rows(info["ch_names"], names)
 
 
+def check_projectors(matrix: np.ndarray, names: Sequence[str], info: mne.Info) -> None:
+    """Refuse data whose projectors remove what the rows of a fitted matrix see."""
+    change = matrix @ make_projector(info["projs"], names) - matrix
+    if np.any(np.linalg.norm(change, axis=0) > 1e-3 * np.linalg.norm(matrix, axis=0)):
+        raise ValueError(
+            "The data have projectors that the fitted recording lacked. Fit again "
+            "with the same projectors."
+        )
+
+
 def covariance_matrix(cov: mne.Covariance, names: Sequence[str]) -> np.ndarray:
     """Get the full matrix of a covariance for some channels."""
     rows = channel_rows(cov["names"], names)

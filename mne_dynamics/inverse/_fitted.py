@@ -9,11 +9,11 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._shared.checks import check_events, check_memory
+from .._shared.instances import projected_copy, with_data
 from .._shared.log import progress, warn
 from .._shared.spans import time_slice
 from .._shared.storage import storable
-from .._shared.subspace import make_projector
-from .._shared.whitening import Whitener
+from .._shared.whitening import Whitener, check_projectors
 from ._background import WORK_SIZE, Background
 from ._design import Piece, Stimuli
 from ._estimate import MAX_CHUNK, Estimate
@@ -150,14 +150,7 @@ class Fitted:
                 f"The data have compensation grade {grade}, but the fit had "
                 f"{self.compensation}. Use apply_gradient_compensation."
             )
-        change = matrix @ make_projector(info["projs"], names) - matrix
-        if np.any(
-            np.linalg.norm(change, axis=0) > 1e-3 * np.linalg.norm(matrix, axis=0)
-        ):
-            raise ValueError(
-                "The data have projectors that the fitted recording lacked. Fit again "
-                "with the same projectors."
-            )
+        check_projectors(matrix, names, info)
 
 
 def compensation_grade(info: mne.Info, names: list[str]) -> int:
@@ -302,17 +295,12 @@ class Application:
     def residual(self) -> Any:
         """Subtract the fields of the estimate from the projected data."""
         whitener, gain = self.fitted.whitener, self.fitted.head.gain
-        estimate, inst = self._estimate(lambda states: gain @ states), self.inst.copy()
+        estimate = self._estimate(lambda states: gain @ states)
         axis = 2 if isinstance(self.recording, Continuous) else 1
         parts = [_whole(estimate, piece) for piece in self._pieces()]
         fields = whitener.colorer @ np.concatenate(parts, axis).swapaxes(0, 1)
-        if not isinstance(inst, mne.Evoked):
-            inst.load_data()
-        names = [name for name in inst.ch_names if name in set(whitener.names)]
-        inst.pick(whitener.names, verbose="error").apply_proj(verbose=False)
-        fields = fields if isinstance(inst, mne.BaseEpochs) else fields[0]
-        inst.apply_function(lambda data: data - fields, "all", channel_wise=False)
-        return inst.reorder_channels(names)
+        data = projected_copy(self.inst, whitener.names).get_data()
+        return with_data(self.inst, whitener.names, data - fields.reshape(data.shape))
 
 
 def _has_input(fitted: Fitted) -> bool:

@@ -19,6 +19,7 @@ from .._shared.figures import Figure
 from .._shared.log import Verbose, logged, logger, warn
 from .._shared.storage import FileName, read_object, storable
 from .._shared.whitening import Rank, make_whitener, source_channels
+from ..covariance import StructuredNoiseCovariance
 from . import _viz
 from ._background import Background
 from ._design import Batch
@@ -49,7 +50,9 @@ class KalmanEMInverse(Estimator):
     forward : mne.Forward
         The forward solution.
     noise_cov : mne.Covariance
-        The noise covariance of single trials.
+        The noise covariance of single trials. If it is a
+        :class:`StructuredNoiseCovariance`, its spectra help to tell the response
+        from the background.
     loose : float | "auto"
         The variance along the cortex over that normal to it: 0 fixes the
         orientations and 1 frees them. ``"auto"`` is 0.6 on surfaces, 1 in
@@ -226,7 +229,9 @@ class KalmanEMInverse(Estimator):
         head, whitener = make_head(
             self.forward, whitener, self.loose, self.depth, self.length_scales
         )
-        timing = self._timing(inst)
+        timing, spectra = self._timing(inst), None
+        if isinstance(self.noise_cov, StructuredNoiseCovariance):
+            spectra = self.noise_cov._spectra(whitener, inst.info)
         recording: Recording
         marks = None
         if isinstance(inst, mne.io.BaseRaw):
@@ -248,7 +253,9 @@ class KalmanEMInverse(Estimator):
         inside = np.flatnonzero(np.isin(recording.samples, timing.lags))
         window, prior = slice(inside[0], inside[-1] + 1), None
         if timing.center and recording.codes:
-            prior = learn_prior(head, averages, window, timing.decim, self.sparsity)
+            prior = learn_prior(
+                head, averages, window, timing.decim, self.sparsity, spectra
+            )
         batches = recording.batches()
         em, start = prepare_em(head, batches, held, prior, self.reduction_tol)
         state = em.run(start, self.max_iter, self.tol)

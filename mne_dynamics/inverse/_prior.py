@@ -9,6 +9,7 @@ All of this happens in the cosine domain, where stationary noise is close to
 independent. Each eigenvector of K is then one small problem over components.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,11 +40,14 @@ def learn_prior(
     window: slice,
     step: int,
     sparsity: float,
+    spectra: Callable[[np.ndarray], np.ndarray] | None,
 ) -> ResponsePrior:
     """Learn one prior for the (n_conditions, n_times, n_components) averages.
 
     Each condition is learned alone, so that none dilutes another's evidence.
     Pooling them makes the estimator the same for all, and contrasts fair.
+    ``spectra`` gives the components' noise at frequencies in cycles a sample, if it
+    is known from the single trials.
     """
     n_sources, n_ori, _ = head.frames.shape
     gain = head.root(np.ones(n_sources), head.gain.T).reshape(n_sources, n_ori, -1)
@@ -64,11 +68,16 @@ def learn_prior(
     n_freqs = -(-len(padded) // step)
     atoms = dct(padded, axis=0, norm="ortho")[:n_freqs]
 
+    known = None
+    if spectra is not None:
+        freqs = np.maximum(np.arange(n_freqs), 0.5) / (2 * len(padded))
+        known = spectra(freqs)[: gain.shape[2]]
+        known += 1e-4 * known.mean()
     variances, roots = np.zeros(n_sources), []
     for average in averages:
         kept = average[first : window.stop + n_lags, : gain.shape[2]].T
         data = dct(kept, norm="ortho")[:, :n_freqs]
-        found, evidence, mixing = _learn(gain, data, atoms, penalty)
+        found, evidence, mixing = _learn(gain, data, atoms, penalty, known)
         # The penalty has shrunk the sources that it spared by about its own size.
         found = sparsity * _blur(found / np.sqrt(norms), head) / np.sqrt(norms)
         floor = evidence**4
@@ -104,21 +113,27 @@ def _bumps(n_lags: int, step: int) -> np.ndarray:
     return np.hstack(columns)
 
 
-def _smooth_spectra(power: np.ndarray) -> np.ndarray:
+def _smooth_spectra(power: np.ndarray, known: np.ndarray | None) -> np.ndarray:
     """Average power over neighbouring components and frequencies.
 
-    The constant term stands apart, since it holds any offset.
+    The constant term stands apart, since it holds any offset. Known spectra give
+    the detail, and the power then only corrects their broad shape.
     """
     position = np.sqrt(np.arange(1, len(power) + 1))
     weights = np.exp(-0.5 * ((position[:, None] - position) / 0.8) ** 2)
-    spectra = weights / weights.sum(axis=1, keepdims=True) @ power
-    width = max(1.0, power.shape[1] / 128)
+    shape, breadth = (1, 1) if known is None else (known, 4)
+    spectra = weights / weights.sum(axis=1, keepdims=True) @ (power / shape)
+    width = breadth * max(1.0, power.shape[1] / 128)
     spectra[:, 1:] = gaussian_filter1d(spectra[:, 1:], width, axis=1)
-    return spectra
+    return spectra * shape
 
 
 def _learn(
-    gain: np.ndarray, data: np.ndarray, atoms: np.ndarray, penalty: np.ndarray
+    gain: np.ndarray,
+    data: np.ndarray,
+    atoms: np.ndarray,
+    penalty: np.ndarray,
+    known: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit one average of shape (n_components, n_freqs).
 
@@ -128,7 +143,7 @@ def _learn(
     n_sources, _, n_components = gain.shape
     # Neither noiseless data nor an empty stop band may be trusted without limit.
     floor = 1e-4 * np.mean(data[:, 1:] ** 2) + 1e-12 * np.mean(data**2)
-    noise = _smooth_spectra(data**2) + floor
+    noise = _smooth_spectra(data**2, known) + floor
     pooled = noise.mean(axis=0)
     norms = np.sqrt((atoms**2).T @ (1 / pooled))
     atoms = atoms / norms
@@ -189,6 +204,6 @@ def _learn(
 
         uncertain = level - level**2 * np.einsum("kii->ik", precision)
         power = (data - fitted) ** 2 + np.maximum(uncertain, 0) @ (patterns**2).T
-        noise = _smooth_spectra(power) + floor
+        noise = _smooth_spectra(power, known) + floor
     mixing = root.T @ vectors / np.sqrt(values) * (np.sqrt(weights) / norms)[:, None]
     return variances, evidence, mixing

@@ -9,6 +9,7 @@ import mne
 import numpy as np
 
 from .._shared.checks import check_events, check_finite, check_memory, check_not_flat
+from .._shared.instances import loaded_epochs
 from .._shared.log import warn
 from .._shared.spans import chunk_spans, split_raw
 from .._shared.storage import storable
@@ -84,10 +85,7 @@ class Trials:
             data, self.nave = inst.data[None, rows], float(inst.nave)
             codes, names = np.ones(1, int), {1: inst.comment or "1"}
         else:
-            # Reading drops rejected epochs, which must not happen to the caller's.
-            inst = inst if inst.preload else inst.copy().drop_bad(verbose=False)
-            if not len(inst):
-                raise ValueError("There are no epochs left: check epochs.drop_log.")
+            inst = loaded_epochs(inst)
             data, self.nave = inst.get_data(picks=rows, verbose=False), 1.0
             codes = inst.events[:, 2]
             names = {code: name for name, code in inst.event_id.items()}

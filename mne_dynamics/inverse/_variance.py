@@ -7,9 +7,9 @@ without reduction and without coupling.
 
 import numpy as np
 
+from .._shared.riccati import solve_riccati
 from ._background import Background
 from ._model import Select
-from ._smoother import solve_riccati
 
 # Up to this many multiplications, each step is computed rather than interpolated.
 _EXACT_COST = 1e10

@@ -1,0 +1,24 @@
+"""Independent jobs through joblib, so that any of its backends can run them."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from joblib import Parallel, delayed
+
+from .checks import check_int
+from .log import progress
+
+_Result = TypeVar("_Result")
+
+
+def run_jobs(
+    function: Callable[..., _Result],
+    arguments: Sequence[tuple],
+    n_jobs: int | None,
+    label: str,
+) -> list[_Result]:
+    """Call a function on each tuple of arguments, and keep their order."""
+    if n_jobs is not None and check_int("n_jobs", n_jobs, -1024) == 0:
+        raise ValueError("n_jobs must not be 0: use 1, or -1 for all cores.")
+    jobs = (delayed(function)(*each) for each in progress(arguments, label))
+    return Parallel(n_jobs)(jobs)

@@ -1,0 +1,10 @@
+"""Noise covariance in space and time."""
+
+from ._compute import compute_structured_covariance
+from ._covariance import StructuredNoiseCovariance, read_structured_covariance
+
+__all__ = [
+    "StructuredNoiseCovariance",
+    "compute_structured_covariance",
+    "read_structured_covariance",
+]

@@ -1,0 +1,245 @@
+"""Estimating a structured covariance from Epochs or Raw."""
+
+from dataclasses import asdict
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._shared.checks import (
+    check_finite,
+    check_int,
+    check_memory,
+    check_not_flat,
+    check_number,
+    check_option,
+    check_type,
+)
+from .._shared.instances import loaded_epochs
+from .._shared.log import Verbose, logged, logger, warn
+from .._shared.parallel import run_jobs
+from .._shared.picks import pick_names
+from .._shared.spans import split_raw, time_slice
+from .._shared.subspace import make_projector, scales_by_type
+from .._shared.whitening import Rank, channel_rows, make_whitener
+from ._covariance import Structure, StructuredNoiseCovariance, embed
+from ._estimate import (
+    MULTI_PAIR,
+    Noise,
+    choose,
+    fit_candidate,
+    list_candidates,
+    score_fold,
+)
+
+_MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
+_N_FOLDS = 3
+_PIECE = 384  # samples of Raw in one trial
+
+
+@logged
+def compute_structured_covariance(
+    epochs: mne.BaseEpochs | mne.io.BaseRaw,
+    *,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    model: str = "auto",
+    n_components: int | str | None = "auto",
+    grouping: str = "auto",
+    temporal: str = "auto",
+    shrinkage: float | str = "auto",
+    picks: Any = None,
+    rank: Rank = None,
+    reject_by_annotation: bool = True,
+    n_jobs: int | None = None,
+    verbose: Verbose = None,
+) -> StructuredNoiseCovariance:
+    """Estimate the covariance of the noise in space and time.
+
+    The noise is a sum of spatial components, in groups that each share one
+    covariance in time :footcite:`PlisEtAl2006`. Whatever is left at ``"auto"`` is
+    chosen by the likelihood of held-out trials.
+
+    Parameters
+    ----------
+    epochs : mne.Epochs | mne.io.Raw
+        The data. The average of each condition is not taken for noise. Raw, such
+        as an empty room, gives a stationary model.
+    tmin, tmax : float | None
+        The window of the noise, in seconds.
+    model : str
+        ``"diagonal"`` and ``"spatial"`` are white in time. ``"kronecker"`` is one
+        pair of a spatial and a temporal matrix, by maximum likelihood.
+        ``"orthogonal"`` gives principal components temporal matrices of their own,
+        and ``"independent"`` does so for components that are uncorrelated in every
+        frequency band. Or ``"auto"``.
+    n_components : int | None | "auto"
+        For those last two, the number of components that stand alone, or of
+        clusters. None lets every component stand alone.
+    grouping : "strongest" | "clusters" | "auto"
+        Whether the strongest components stand alone and the rest share a matrix,
+        or similar ones do. With a given ``n_components``, ``"auto"`` is the first.
+    temporal : "full" | "stationary" | "auto"
+        A free matrix for the window, or an autoregression. A full model has a
+        stationary counterpart, which serves windows of any other length.
+    shrinkage : float | "auto"
+        From 0 to 1, the weight of the pooled temporal matrix in that of each
+        group. For ``"kronecker"`` it is the weight of white noise.
+    picks : str | list | None
+        The channels. None is the good data channels.
+    rank : None | "info" | "full" | dict
+        An upper limit on the rank, as in MNE.
+    reject_by_annotation : bool
+        Whether to leave out the BAD spans of Raw.
+    n_jobs : int | None
+        The number of folds to fit at once.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    cov : StructuredNoiseCovariance
+        The covariance, which is also an :class:`mne.Covariance`.
+
+    References
+    ----------
+    .. footbibliography::
+    """
+    check_type("epochs", epochs, (mne.BaseEpochs, mne.io.BaseRaw), "Epochs or Raw")
+    check_option("model", model, _MODELS)
+    check_option("grouping", grouping, ("auto", "strongest", "clusters"))
+    check_option("temporal", temporal, ("auto", "full", "stationary"))
+    weight = None if shrinkage == "auto" else check_number("shrinkage", shrinkage, 0, 1)
+    if n_components not in ("auto", None):
+        check_int("n_components", n_components, int(grouping == "clusters"))
+    info, window = epochs.info, time_slice(epochs.times, tmin, tmax)
+    order = pick_names(info, picks)
+    names = sorted(order)
+    if isinstance(epochs, mne.io.BaseRaw):
+        if temporal == "full":
+            raise ValueError("Raw has no window for temporal='full': use Epochs.")
+        trials = _read_raw(epochs, names, window, reject_by_annotation)
+        temporal, centered, limits = "stationary", False, None
+    else:
+        trials, centered = _read_epochs(loaded_epochs(epochs), names, window)
+        limits = float(epochs.times[window][0]), float(epochs.times[window][-1])
+
+    trials = make_projector(info["projs"], names) @ trials
+    count = len(trials) * (trials.shape[2] - centered)
+    marginal = sum(trial @ trial.T for trial in trials) / count
+    if count < 3 * len(names):
+        warn(
+            f"Too few samples ({count}) for {len(names)} channels: the covariance is "
+            "unreliable. Use more trials or a longer window."
+        )
+    plain = mne.Covariance(marginal, names, [], info["projs"], count, verbose=False)
+    whitener = make_whitener(plain, info, names, rank)
+    types = np.array(info.get_channel_types())[channel_rows(info["ch_names"], names)]
+    scales = scales_by_type(np.diag(marginal), types.tolist())
+    std = np.linalg.norm(whitener.colorer / scales[:, None], axis=0)
+    to_axes = whitener.matrix * std[:, None]
+    noise = Noise(to_axes @ trials, whitener.colorer / scales[:, None] / std, centered)
+    del trials
+
+    alone = {"auto": None, None: len(std)}.get(n_components, n_components)  # type: ignore
+    candidates = list_candidates(
+        noise.trials.shape, model, temporal, weight, grouping, alone
+    )
+    if temporal == "full" and model in ("auto", *MULTI_PAIR):
+        check_memory(
+            8.0 * (alone or len(std)) * noise.trials.shape[2] ** 2,
+            "The full temporal matrices",
+            "Use temporal='stationary' or a shorter window.",
+        )
+    best, selection = candidates[0], []
+    if len(candidates) > 1:
+        n_trials, n_values = (
+            len(noise.trials),
+            len(std) * (noise.trials.shape[2] - centered),
+        )
+        folds = np.array_split(np.arange(n_trials), min(_N_FOLDS, n_trials))
+        jobs = [(noise, candidates, fold) for fold in folds]
+        scores = np.mean(run_jobs(score_fold, jobs, n_jobs, "Held-out folds"), axis=0)
+        scores = (scores - scores.max()) / n_values
+        best = choose(candidates, scores, len(std), model != "orthogonal")
+        selection = [
+            asdict(each) | dict(n_groups=each.n_groups(len(std)), score=float(score))
+            for each, score in zip(candidates, scores, strict=True)
+        ]
+    logger.info("Noise model: %s, %d group(s)", best.model, best.n_groups(len(std)))
+
+    if best.model == "diagonal":
+        marginal = np.diag(np.diag(marginal))
+    fitted = embed(fit_candidate(noise, best), to_axes, noise.axes, scales)
+    settings = asdict(best) | dict(selection=selection)
+    structure = Structure(
+        fitted,
+        names,
+        marginal,
+        scales,
+        centered,
+        float(info["sfreq"]),
+        limits,
+        settings,
+    )
+    return StructuredNoiseCovariance._build(
+        structure, order, info["bads"], info["projs"], count
+    )
+
+
+def _check_shape(n_trials: int, n_times: int) -> None:
+    if n_trials < 2 or n_times < 4:
+        raise ValueError(
+            f"The noise needs at least 2 trials of 4 samples, got {n_trials} of "
+            f"{n_times}. Use more data or a longer window."
+        )
+
+
+def _read_epochs(
+    epochs: mne.BaseEpochs, names: list[str], window: slice
+) -> tuple[np.ndarray, bool]:
+    """Get the trials less their average, and whether their level is unknown."""
+    rows = channel_rows(epochs.ch_names, names)
+    trials = epochs.get_data(rows, verbose=False)[..., window].astype(float)
+    _check_shape(*trials.shape[::2])
+    check_finite(trials, names)
+    for code in np.unique(epochs.events[:, 2]):
+        alike = epochs.events[:, 2] == code
+        if (count := alike.sum()) > 1:
+            residuals = trials[alike] - trials[alike].mean(axis=0)
+            trials[alike] = residuals * np.sqrt(count / (count - 1))
+    spread = np.ptp(trials, axis=2).max(axis=0)
+    check_not_flat(spread, names)
+    means = trials.mean(axis=2, keepdims=True)
+    centered = bool(epochs.baseline or np.all(abs(means) < 1e-5 * spread[:, None]))
+    return (trials - means if centered else trials), centered
+
+
+def _read_raw(
+    raw: mne.io.BaseRaw, names: list[str], window: slice, reject_by_annotation: bool
+) -> np.ndarray:
+    """Cut the clean spans, each less its mean, into trials of one length."""
+    spans = np.array(split_raw(raw, reject_by_annotation)[0], int).reshape(-1, 2)
+    spans = np.clip(spans, window.start, window.stop)
+    lengths = np.diff(spans)[:, 0]
+    # Most of the data must lie in spans that hold a trial.
+    usual = np.repeat(np.sort(lengths), np.sort(lengths))[lengths.sum() // 5 :][
+        :1
+    ].sum()
+    size = max(int(min(_PIECE, usual, lengths.sum() // 6)), 1)
+    _check_shape(int(np.sum(lengths // size)), size)
+    check_memory(
+        6 * 8.0 * len(names) * lengths.sum(), "The noise", "Narrow tmin and tmax."
+    )
+    trials = []
+    for start, stop in spans[lengths >= size].tolist():
+        stop -= (stop - start) % size
+        data = raw.get_data(channel_rows(raw.ch_names, names), start, stop).astype(
+            float
+        )
+        check_finite(data, names)
+        data -= data.mean(axis=1, keepdims=True)
+        trials.append(data.reshape(len(names), -1, size).swapaxes(0, 1))
+    joined = np.concatenate(trials)
+    check_not_flat(np.ptp(joined, axis=2).max(axis=0), names)
+    return joined

@@ -1,0 +1,539 @@
+"""A covariance in space and time that is also an mne.Covariance."""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import mne
+import numpy as np
+
+from .._shared.base import Summarized
+from .._shared.checks import check_finite, check_int, check_type, list_names
+from .._shared.figures import Figure
+from .._shared.instances import loaded_epochs, with_data
+from .._shared.log import Verbose, logged, warn
+from .._shared.spans import time_slice
+from .._shared.storage import FileName, atomic_path, read_object, storable, write_object
+from .._shared.subspace import make_projector, numerical_rank, sorted_eigh
+from .._shared.whitening import (
+    Whitener,
+    channel_rows,
+    check_projectors,
+    covariance_matrix,
+    fitted_rows,
+)
+from . import _viz
+from ._model import NoiseModel, from_unmixing
+from ._temporal import Temporal
+
+
+@storable
+@dataclass
+class Structure:
+    """A noise model on named channels."""
+
+    model: NoiseModel
+    names: list[str]
+    marginal: np.ndarray  # the spatial covariance with which the model was fitted
+    scales: np.ndarray  # (n_channels,), which make the sensor types comparable
+    centered: bool  # whether it describes only differences between samples
+    sfreq: float | None  # None if it is white in time
+    window: tuple[float, float] | None
+    settings: dict[str, Any]
+
+    def check_rate(self, info: mne.Info) -> None:
+        """Refuse data at another sampling rate."""
+        if self.settings["temporal"] != "white" and not np.isclose(
+            info["sfreq"], self.sfreq or 0, rtol=1e-6
+        ):
+            raise ValueError(
+                f"The noise was modelled at {self.sfreq:g} Hz, but the data have "
+                f"{info['sfreq']:g} Hz. Resample one of the two."
+            )
+
+    def on(self, names: Sequence[str]) -> "Structure":
+        """Reorder the channels, or keep some of them, which needs one group."""
+        rows, model = channel_rows(self.names, names), self.model
+        scales = self.scales[rows]
+        if len(rows) == len(self.names):
+            model = replace(
+                model, unmixing=model.unmixing[:, rows], mixing=model.mixing[rows]
+            )
+        elif len(model.temporal) == 1:
+            mixing = model.mixing[rows]
+            model = one_pair(mixing @ mixing.T, scales, model.temporal[0])
+        else:
+            raise ValueError(
+                "The temporal model needs the channels "
+                f"{list_names(sorted(set(self.names) - set(names)))}, which are now "
+                "missing or bad. Compute the covariance again with these picks, or use "
+                "to_covariance()."
+            )
+        marginal = self.marginal[np.ix_(rows, rows)]
+        return replace(
+            self, model=model, names=list(names), marginal=marginal, scales=scales
+        )
+
+
+def embed(
+    model: NoiseModel, to_axes: np.ndarray, axes: np.ndarray, scales: np.ndarray
+) -> NoiseModel:
+    """Carry a model from orthonormal axes of the scaled sensors to the channels."""
+    mixing = axes @ model.mixing
+    signs = np.sign(mixing[abs(mixing).argmax(axis=0), np.arange(mixing.shape[1])])
+    return replace(
+        model,
+        unmixing=signs[:, None] * (model.unmixing @ to_axes),
+        mixing=scales[:, None] * mixing * signs,
+        log_volume=float(model.log_volume + np.sum(axes**2, axis=1) @ np.log(scales)),
+    )
+
+
+def one_pair(matrix: np.ndarray, scales: np.ndarray, temporal: Temporal) -> NoiseModel:
+    """Make the Kronecker product of a spatial and a temporal covariance."""
+    values, axes = sorted_eigh(matrix / np.outer(scales, scales))
+    rank = numerical_rank(values)
+    model = from_unmixing(
+        np.diag(values[:rank] ** -0.5), np.zeros(rank, int), [temporal]
+    )
+    return embed(model, axes[:, :rank].T / scales, axes[:, :rank], scales)
+
+
+@storable
+class StructuredNoiseCovariance(Summarized, mne.Covariance):
+    """A noise covariance that also describes time.
+
+    MNE's functions see an :class:`mne.Covariance`, whose ``data`` is the covariance
+    of one sample. If they change that, as :func:`mne.cov.regularize` does, the next
+    use of the temporal model fails with a message.
+
+    Parameters
+    ----------
+    cov : mne.Covariance
+        A plain covariance, which is taken as white in time. Use
+        :func:`compute_structured_covariance` to learn the rest.
+
+    See Also
+    --------
+    compute_structured_covariance, read_structured_covariance, fit_dipoles
+
+    Notes
+    -----
+    Baseline correction leaves the level of a trial unknown. A model fitted on such
+    data, or used on them, describes only the differences between samples.
+    """
+
+    def __init__(self, cov: mne.Covariance) -> None:
+        check_type("cov", cov, mne.Covariance, "an mne.Covariance")
+        dict.update(self, deepcopy(dict(cov)))
+        names = [name for name in cov["names"] if name not in cov["bads"]]
+        marginal, projector = (
+            covariance_matrix(cov, names),
+            make_projector(cov["projs"], names),
+        )
+        scales, white = np.sqrt(np.diag(marginal)), Temporal(np.empty(0))
+        model = one_pair(projector @ marginal @ projector.T, scales, white)
+        model.unmixing = model.unmixing @ projector
+        settings = dict(model="spatial", temporal="white", shrinkage=0.0, selection=[])
+        settings |= dict(grouping="strongest", n_components=0)
+        self._structure = Structure(
+            model, names, marginal, scales, False, None, None, settings
+        )
+
+    @classmethod
+    def _build(
+        cls, structure: Structure, names: list[str], bads: list, projs: list, count: int
+    ) -> Self:
+        data = structure.on(names).marginal
+        bads = [name for name in bads if name in names]
+        self = cls.__new__(cls)
+        mne.Covariance.__init__(
+            self, data, list(names), bads, deepcopy(list(projs)), count, verbose=False
+        )
+        self._structure = structure
+        return self
+
+    def _known(self) -> list[str]:
+        """List the present channels of the model, unless that has become stale."""
+        structure = self._structure
+        known = [name for name in self["names"] if name in structure.names]
+        extra = set(self["names"]) - set(known) - set(self["bads"])
+        rows = channel_rows(structure.names, known)
+        change = covariance_matrix(self, known) - structure.marginal[np.ix_(rows, rows)]
+        std = np.sqrt(np.diag(structure.marginal)[rows])
+        if extra or np.any(abs(change) > 1e-6 * np.outer(std, std)):
+            raise ValueError(
+                "The spatial covariance was changed after the temporal model was "
+                "fitted, so the two no longer agree. Compute it again, or use "
+                "to_covariance() for the spatial part alone."
+            )
+        return known
+
+    def _current(self, names: Sequence[str] | None = None) -> Structure:
+        """Get the model for the present channels, or for some of them."""
+        known = self._known()
+        return self._structure.on(known if names is None else names)
+
+    def _spectra(
+        self, whitener: Whitener, info: mne.Info
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Get the spectra of whitened components, which any subset of channels has."""
+        structure = self._structure
+        if structure.settings["temporal"] == "white":
+            return None
+        channel_rows(self._known(), whitener.names)
+        structure.check_rate(info)
+        rows = np.zeros((len(whitener.matrix), len(structure.names)))
+        rows[:, channel_rows(structure.names, whitener.names)] = whitener.matrix
+        return partial(structure.model.spectra, rows)
+
+    def _read(self, inst: Any) -> tuple[Structure, np.ndarray, bool]:
+        """Get the model, the data as trials, and whether their level is unknown."""
+        check_type("inst", inst, (mne.BaseEpochs, mne.Evoked), "Epochs or Evoked")
+        bads = {*inst.info["bads"], *self["bads"]}
+        good = [n for n in self["names"] if n in inst.ch_names and n not in bads]
+        if not good:
+            raise ValueError("The data and the covariance share no good channel.")
+        structure = self._current(good)
+        structure.check_rate(inst.info)
+        check_projectors(structure.model.unmixing, good, inst.info)
+        rows = fitted_rows(inst.info, good)
+        if isinstance(inst, mne.Evoked):
+            data = inst.data[None, rows] * np.sqrt(inst.nave)
+        else:
+            data = loaded_epochs(inst).get_data(rows, verbose=False)
+        check_finite(data, good)
+        data = make_projector(self["projs"], good) @ data
+        return structure, data, bool(structure.centered or inst.baseline)
+
+    @property
+    def model_(self) -> str:
+        """The name of the model, as given or as ``"auto"`` chose it."""
+        return self._structure.settings["model"]
+
+    @property
+    def settings_(self) -> dict[str, Any]:
+        """The arguments with which to compute the same model again."""
+        settings = dict(self._structure.settings)
+        del settings["selection"]
+        return settings | (
+            {"temporal": "auto"} if settings["temporal"] == "white" else {}
+        )
+
+    @property
+    def selection_(self) -> list[dict[str, Any]]:
+        """Each candidate's settings, ``n_groups``, and held-out ``score``.
+
+        The score is in nats a value, relative to the best.
+        """
+        return deepcopy(self._structure.settings["selection"])
+
+    @property
+    def patterns_(self) -> np.ndarray:
+        """The components at the sensors, shape (n_channels, n_components)."""
+        return self._current().model.mixing.copy()
+
+    @property
+    def groups_(self) -> np.ndarray:
+        """The group of each component."""
+        return self._current().model.groups.copy()
+
+    def _length(self, n_times: int | None) -> int:
+        window, sfreq = self._structure.window, self._structure.sfreq
+        if n_times is not None:
+            return check_int("n_times", n_times, 2)
+        if window is None or sfreq is None:
+            raise ValueError("This covariance has no window of its own: give n_times.")
+        return round((window[1] - window[0]) * sfreq) + 1
+
+    def get_temporal(self, group: int = 0, n_times: int | None = None) -> np.ndarray:
+        """Get the covariance in time that a group of components shares.
+
+        Parameters
+        ----------
+        group : int
+            The group, as in ``groups_``.
+        n_times : int | None
+            The length of the window. None is that of the fit.
+
+        Returns
+        -------
+        matrix : ndarray, shape (n_times, n_times)
+            The covariance. Each component adds its Kronecker product with the outer
+            product of the component's column of ``patterns_``.
+        """
+        structure, n_times = self._current(), self._length(n_times)
+        if check_int("group", group, 0) >= (count := len(structure.model.temporal)):
+            raise ValueError(f"group must be below {count}, got {group}.")
+        root = structure.model.filter(group, n_times, structure.centered).color(
+            np.eye(n_times)
+        )
+        return root.T @ root
+
+    def score(
+        self,
+        epochs: mne.BaseEpochs,
+        *,
+        tmin: float | None = None,
+        tmax: float | None = None,
+    ) -> float:
+        """Compute the mean log-likelihood of an epoch as noise of zero mean.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            The trials, best not those of the fit.
+        tmin, tmax : float | None
+            The window. If both are None it is that of the fit, where the epochs
+            hold it, and otherwise all of them.
+
+        Returns
+        -------
+        score : float
+            In nats. It compares between models that were fitted on the same data.
+        """
+        check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
+        structure, data, centered = self._read(epochs)
+        own, margin = structure.window, 0.5 / epochs.info["sfreq"]
+        if tmin is None and tmax is None and own is not None:
+            if epochs.tmin - margin <= own[0] and own[1] <= epochs.tmax + margin:
+                tmin, tmax = own
+        window = time_slice(epochs.times, tmin, tmax)
+        return structure.model.log_likelihood(data[..., window], centered)
+
+    def whiten(self, inst: mne.BaseEpochs | mne.Evoked) -> mne.BaseEpochs | mne.Evoked:
+        """Whiten in space and time.
+
+        Parameters
+        ----------
+        inst : mne.Epochs | mne.Evoked
+            The data, of any length. An average's ``nave`` is honoured.
+
+        Returns
+        -------
+        white : mne.Epochs | mne.Evoked
+            A copy with the channels of the model, in which noise has unit variance
+            in each dimension that it spans. The filter is causal.
+        """
+        structure, data, centered = self._read(inst)
+        # The rotation that leaves each channel most like itself.
+        scaled = structure.model.mixing / structure.scales[:, None]
+        left, _, right = np.linalg.svd(scaled, full_matrices=False)
+        white = left @ right @ structure.model.whiten(data, centered)
+        white = white[0] if isinstance(inst, mne.Evoked) else white
+        return with_data(inst, structure.names, white)
+
+    def solve(self, data: np.ndarray) -> np.ndarray:
+        """Apply the inverse of the covariance.
+
+        Parameters
+        ----------
+        data : ndarray, shape (..., n_channels, n_times)
+            Trials, with the channels of ``ch_names``.
+
+        Returns
+        -------
+        solution : ndarray, shape (..., n_channels, n_times)
+            The product. For a singular covariance, that with a generalised inverse.
+        """
+        structure, data = self._current(), np.asarray(data, float)
+        if data.ndim < 2 or data.shape[-2] != len(structure.names):
+            raise ValueError(
+                f"data must have shape (..., {len(structure.names)}, n_times), got "
+                f"{data.shape}."
+            )
+        check_finite(data, structure.names)
+        return structure.model.solve(data, structure.centered)
+
+    def log_determinant(self, n_times: int | None = None) -> float:
+        """Compute the log determinant, within the span of the noise.
+
+        Parameters
+        ----------
+        n_times : int | None
+            The length of the window. None is that of the fit.
+
+        Returns
+        -------
+        log_det : float
+            The natural logarithm, for data in SI units.
+        """
+        structure = self._current()
+        return structure.model.log_det(self._length(n_times), structure.centered)
+
+    def sample(
+        self,
+        n_epochs: int,
+        n_times: int | None = None,
+        *,
+        rng: int | np.random.Generator | None = None,
+    ) -> np.ndarray:
+        """Draw noise from the model.
+
+        Parameters
+        ----------
+        n_epochs : int
+            The number of trials.
+        n_times : int | None
+            Their length. None is that of the fit.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+
+        Returns
+        -------
+        data : ndarray, shape (n_epochs, n_channels, n_times)
+            The noise, with the channels of ``ch_names``.
+        """
+        structure = self._current()
+        shape = check_int("n_epochs", n_epochs), len(structure.model.groups)
+        white = np.random.default_rng(rng).standard_normal(
+            (*shape, self._length(n_times))
+        )
+        return structure.model.color(white, structure.centered)
+
+    def to_covariance(self) -> mne.Covariance:
+        """Get the spatial part alone.
+
+        Returns
+        -------
+        cov : mne.Covariance
+            A plain copy.
+        """
+        plain = mne.Covariance.__new__(mne.Covariance)
+        dict.update(plain, deepcopy(dict(self)))
+        return plain
+
+    def __add__(self, other: mne.Covariance) -> mne.Covariance:
+        """Pool the spatial parts in a plain covariance."""
+        return self.to_covariance() + _plain(other)
+
+    def __radd__(self, other: mne.Covariance) -> mne.Covariance:
+        """Pool the spatial parts in a plain covariance."""
+        return _plain(other) + self.to_covariance()
+
+    @logged
+    def save(
+        self, fname: FileName, overwrite: bool = False, *, verbose: Verbose = None
+    ) -> None:
+        """Save the covariance.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file name. One that ends in ``.fif`` or ``.fif.gz`` gets just the
+            spatial part, for :func:`mne.read_cov`. Any other gets all, as HDF5.
+        overwrite : bool
+            Whether to replace an existing file. A failed save leaves it intact.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+        """
+        if not str(fname).endswith((".fif", ".fif.gz")):
+            return write_object(fname, self, overwrite)
+        with atomic_path(fname, overwrite) as path:
+            self.to_covariance().save(path, verbose="error")
+        warn("FIF leaves the temporal part out. Save to a .h5 name to keep it.")
+
+    def plot_components(
+        self, info: mne.Info, *, picks: Sequence[int] | None = None, show: bool = True
+    ) -> Figure:
+        """Plot components at the sensors, each above its spectrum.
+
+        Parameters
+        ----------
+        info : mne.Info
+            The sensor positions. The most numerous type is drawn.
+        picks : sequence of int | None
+            The components. None is the first five.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        structure = self._current()
+        count = len(structure.model.groups)
+        chosen = list(range(min(count, 5)) if picks is None else picks)
+        if not chosen or max(check_int("picks", pick, 0) for pick in chosen) >= count:
+            raise ValueError(f"picks must be components below {count}, got {picks!r}.")
+        info = mne.pick_info(info, channel_rows(info["ch_names"], structure.names))
+        sfreq = structure.sfreq or info["sfreq"]
+        return _viz.plot_components(structure.model, info, sfreq, chosen, show)
+
+    def plot_whiteness(self, epochs: mne.BaseEpochs, *, show: bool = True) -> Figure:
+        """Plot how white the model makes some noise, in space and in time.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            The trials, best not those of the fit. Their average is removed.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
+        structure, data, centered = self._read(epochs)
+        if len(data) > 1:
+            data = (data - data.mean(axis=0)) * np.sqrt(len(data) / (len(data) - 1))
+        model = structure.model
+        before, after = model.unmixing @ data, model.whiten(data, centered)
+        return _viz.plot_whiteness(before, after, epochs.info["sfreq"], show)
+
+    def plot_selection(self, *, show: bool = True) -> Figure:
+        """Plot the held-out fit of the candidates against their cost.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        if not self.selection_:
+            raise ValueError("No models were compared: leave a setting at 'auto'.")
+        return _viz.plot_selection(self.selection_, show)
+
+    def _summary(self) -> dict[str, Any]:
+        structure = self._structure
+        summary = {
+            "model": self.model_,
+            "in time": structure.settings["temporal"],
+            "groups": len(structure.model.temporal),
+            "channels": len(self["names"]),
+            "rank": len(structure.model.groups),
+        }
+        try:
+            self._current()
+        except ValueError:
+            summary["in time"] = "out of date"
+        return summary
+
+
+def _plain(cov: Any) -> Any:
+    return cov.to_covariance() if isinstance(cov, StructuredNoiseCovariance) else cov
+
+
+def read_structured_covariance(fname: FileName) -> StructuredNoiseCovariance:
+    """Read a :class:`StructuredNoiseCovariance`.
+
+    Parameters
+    ----------
+    fname : path-like
+        An HDF5 file written by :meth:`StructuredNoiseCovariance.save`.
+
+    Returns
+    -------
+    cov : StructuredNoiseCovariance
+        The covariance.
+    """
+    return read_object(fname, StructuredNoiseCovariance)

@@ -1,0 +1,99 @@
+"""All models as one: spatial components, in groups that share a covariance in time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._shared.storage import storable
+from ._temporal import Filter, Temporal, full_matrix
+
+
+@storable
+@dataclass
+class NoiseModel:
+    """The covariance Σ_l (a_l a_l') ⊗ T_g(l), for data of shape (..., n, n_times)."""
+
+    unmixing: np.ndarray  # (n_components, n)
+    mixing: np.ndarray  # (n, n_components), with the columns a_l
+    groups: np.ndarray  # (n_components,), g(l)
+    temporal: list[Temporal]
+    log_volume: float  # the log determinant of mixing, within its span
+
+    def filter(self, group: int, n_times: int, centered: bool) -> Filter:
+        """Get the filter of a group."""
+        return Filter(self.temporal[group].root(n_times), centered)
+
+    def filters(
+        self, n_times: int, centered: bool
+    ) -> Iterator[tuple[np.ndarray, Filter]]:
+        """Give the components and the filter of each group."""
+        for group in range(len(self.temporal)):
+            yield (
+                np.flatnonzero(self.groups == group),
+                self.filter(group, n_times, centered),
+            )
+
+    def filters_at(
+        self, samples: np.ndarray, centered: bool, fitted_centered: bool
+    ) -> Iterator[Filter]:
+        """Give the filter of each group for increasing samples, which may have gaps."""
+        lags = abs(samples[:, None] - samples)
+        for temporal in self.temporal:
+            if lags.max() >= len(samples):
+                matrix = temporal.autocovariance(lags.max() + 1)[lags]
+                temporal = replace(temporal, matrix=full_matrix(matrix, False))
+            elif fitted_centered and not centered:
+                temporal = replace(temporal, matrix=None)
+            yield Filter(temporal.root(len(samples)), centered)
+
+    def spectra(self, rows: np.ndarray, freqs: np.ndarray) -> np.ndarray:
+        """Get the spectra of (n_rows, n) combinations, in cycles a sample."""
+        spectra = np.array([temporal.spectrum(freqs) for temporal in self.temporal])
+        return (rows @ self.mixing) ** 2 @ spectra[self.groups]
+
+    def _in_time(self, method: Callable, x: np.ndarray, centered: bool) -> np.ndarray:
+        for members, group in self.filters(x.shape[-1], centered):
+            x[..., members, :] = method(group, x[..., members, :])
+        return x
+
+    def whiten(self, data: np.ndarray, centered: bool) -> np.ndarray:
+        """Get the components, white in space and time."""
+        return self._in_time(Filter.whiten, self.unmixing @ data, centered)
+
+    def solve(self, data: np.ndarray, centered: bool) -> np.ndarray:
+        """Apply the precision."""
+        return self.unmixing.T @ self._in_time(
+            Filter.solve, self.unmixing @ data, centered
+        )
+
+    def color(self, white: np.ndarray, centered: bool) -> np.ndarray:
+        """Turn white components into noise."""
+        return self.mixing @ self._in_time(Filter.color, white.copy(), centered)
+
+    def log_det(self, n_times: int, centered: bool) -> float:
+        """Get the log determinant, within the span of the data."""
+        in_time = sum(len(m) * f.log_det for m, f in self.filters(n_times, centered))
+        return float(in_time + 2 * (n_times - centered) * self.log_volume)
+
+    def log_likelihood(self, data: np.ndarray, centered: bool) -> float:
+        """Get the mean log-likelihood of (n_trials, n, n_times) trials."""
+        x, n_times = (self.unmixing @ data).swapaxes(0, 1), data.shape[-1]
+        filters = self.filters(n_times, centered)
+        in_time = sum(group_likelihood(x[members], group) for members, group in filters)
+        return float(in_time - (n_times - centered) * self.log_volume)
+
+
+def group_likelihood(x: np.ndarray, group: Filter) -> float:
+    """Get the mean log-likelihood of a trial of (n_members, n_trials, n_times)."""
+    white = group.whiten(x)
+    constant = len(x) * (group.log_det + group.rank * np.log(2 * np.pi))
+    return -0.5 * float(constant + np.vdot(white, white) / x.shape[1])
+
+
+def from_unmixing(
+    unmixing: np.ndarray, groups: np.ndarray, temporal: list[Temporal]
+) -> NoiseModel:
+    """Complete a model whose unmixing matrix is square."""
+    log_volume = -float(np.linalg.slogdet(unmixing)[1])
+    return NoiseModel(unmixing, np.linalg.inv(unmixing), groups, temporal, log_volume)

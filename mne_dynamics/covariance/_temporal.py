@@ -1,0 +1,167 @@
+"""Covariances in time: stationary ones as autoregressions, and full matrices."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import signal, sparse
+from scipy.sparse.linalg import spsolve_triangular
+
+from .._shared.storage import storable
+
+# No band is taken to be weaker than this share of the mean power. Low-passed data
+# would otherwise have a singular covariance.
+FLOOR = 1e-6
+_MAX_ORDER = 64
+_DENSE = 600  # the most samples for which a filter is a dense matrix
+
+
+@storable
+@dataclass
+class Temporal:
+    """One group's covariance in time.
+
+    The autoregression has unit variance. It serves every window but one of the
+    length of ``matrix``, if there is such a matrix.
+    """
+
+    reflections: np.ndarray  # (order,)
+    matrix: np.ndarray | None = None
+
+    def _predictors(self) -> np.ndarray:
+        """Give the filters of each order that make errors of unit variance."""
+        size = len(self.reflections) + 1
+        rows = np.zeros((size, size))
+        rows[:, 0] = 1
+        for m, reflection in enumerate(self.reflections, 1):
+            rows[m, : m + 1] = rows[m - 1, : m + 1] + reflection * rows[m - 1, m::-1]
+        variances = np.cumprod(np.r_[1, 1 - self.reflections**2])
+        return rows / np.sqrt(variances)[:, None]
+
+    def is_full(self, n_times: int) -> bool:
+        """Tell whether the full matrix serves a window."""
+        return self.matrix is not None and len(self.matrix) == n_times
+
+    def root(self, n_times: int) -> Any:
+        """Get the lower triangular matrix that whitens a window."""
+        if self.is_full(n_times):
+            return np.linalg.inv(np.linalg.cholesky(np.asarray(self.matrix)))
+        rows = self._predictors()[:n_times, :n_times]
+        t, lag = np.arange(n_times)[:, None], np.arange(len(rows))
+        values = rows[np.minimum(t, len(rows) - 1), lag]
+        t, lag = np.nonzero(lag <= t)
+        if n_times > _DENSE:
+            return sparse.csr_array((values[t, lag], (t, t - lag)))
+        root = np.zeros((n_times, n_times))
+        root[t, t - lag] = values[t, lag]
+        return root
+
+    def autocovariance(self, n_lags: int) -> np.ndarray:
+        """Get the autocovariance of the autoregression from lag 0."""
+        rows = self._predictors()
+        start = np.ones(len(rows))
+        for m in range(1, len(rows)):
+            start[m] = -rows[m, 1 : m + 1] @ start[m - 1 :: -1] / rows[m, 0]
+        drive = np.zeros(max(n_lags, len(rows)))
+        drive[: len(rows)] = np.convolve(rows[-1], start)[: len(rows)]
+        return signal.lfilter([1], rows[-1], drive)[:n_lags]
+
+    def spectrum(self, freqs: np.ndarray) -> np.ndarray:
+        """Get its spectrum, of mean 1, at frequencies in cycles a sample."""
+        taps = self._predictors()[-1]
+        return abs(np.polyval(taps[::-1], np.exp(-2j * np.pi * freqs))) ** -2
+
+
+class Filter:
+    """Whitening of one window in time, along the last axis.
+
+    With ``centered``, a constant is unknown: only differences between samples
+    count. They are the same whatever baseline has been subtracted.
+    """
+
+    def __init__(self, root: Any, centered: bool) -> None:
+        self.root, self.centered = root, centered
+        n_times = root.shape[0]
+        self.rank = n_times - centered
+        self.log_det = -2 * float(np.log(root.diagonal()).sum())
+        self.constant = np.zeros(n_times)
+        if centered:
+            self.constant = root @ np.ones(n_times)
+            self.log_det += np.log(self.constant @ self.constant / n_times)
+            self.constant /= np.linalg.norm(self.constant)
+
+    def whiten(self, x: np.ndarray) -> np.ndarray:
+        """Make a series white."""
+        white = x.reshape(-1, x.shape[-1]) @ self.root.T
+        if self.centered:
+            white -= np.outer(white @ self.constant, self.constant)
+        return white.reshape(x.shape)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """Apply the precision."""
+        return (self.whiten(x).reshape(-1, x.shape[-1]) @ self.root).reshape(x.shape)
+
+    def color(self, white: np.ndarray) -> np.ndarray:
+        """Give a white series this covariance."""
+        solve = spsolve_triangular if sparse.issparse(self.root) else np.linalg.solve
+        x = solve(self.root, white.reshape(-1, white.shape[-1]).T).T
+        return (x - self.centered * x.mean(axis=1, keepdims=True)).reshape(white.shape)
+
+
+def lag_moments(x: np.ndarray) -> np.ndarray:
+    """Average x[t - i] x[t - j] of (n_components, n_trials, n_times) series.
+
+    Time runs both ways. The result has shape (n_components, order + 1, order + 1).
+    """
+    _, n_trials, n_times = x.shape
+    order = min(_MAX_ORDER, n_times // 2)
+    moments = np.empty((len(x), order + 1, order + 1))
+    for lag in range(order + 1):
+        earlier = x[..., order - lag : n_times - lag]
+        moments[:, 0, lag] = np.einsum("knt,knt->k", x[..., order:], earlier)
+    moments[:, :, 0] = moments[:, 0]
+    # Raising both lags moves the sum by one sample.
+    head, tail = (
+        part.swapaxes(1, 2) @ part
+        for part in (x[..., order - 1 :: -1].copy(), x[..., : -order - 1 : -1].copy())
+    )
+    for lag in range(order):
+        moments[:, lag + 1, 1:] = moments[:, lag, :-1] + head[:, lag] - tail[:, lag]
+    return (moments + moments[:, ::-1, ::-1]) / (2 * n_trials * (n_times - order))
+
+
+def fit_autoregressions(
+    moments: np.ndarray, counts: np.ndarray
+) -> tuple[list[Temporal], np.ndarray]:
+    """Run Burg's lattice on lag moments, to the order that AIC picks for each.
+
+    Also returns the filters whose errors have unit variance under each model.
+    """
+    size = moments.shape[1]
+    moments = moments + FLOOR * moments[:, :1, :1] * np.eye(size)
+    taps, reflections = np.zeros((2, len(moments), size))
+    taps[:, 0] = 1
+    for m in range(1, size):
+        forward, backward = taps[:, : m + 1], taps[:, m::-1]
+        both = np.stack([forward, backward], axis=1)
+        power = both @ moments[:, : m + 1, : m + 1] @ both.swapaxes(1, 2)
+        reflections[:, m] = -2 * power[:, 0, 1] / (power[:, 0, 0] + power[:, 1, 1])
+        taps[:, : m + 1] = forward + reflections[:, m, None] * backward
+    misfit = counts[:, None] * np.cumsum(np.log1p(-(reflections**2)), axis=1)
+    orders = np.argmin(misfit + 2 * np.arange(size), axis=1)
+    models = [Temporal(r[1 : p + 1]) for r, p in zip(reflections, orders, strict=True)]
+    taps[:, 1:], reflections[np.arange(size) > orders[:, None]] = 0, 0
+    for m in range(1, orders.max() + 1):
+        taps[:, : m + 1] = taps[:, : m + 1] + reflections[:, m, None] * taps[:, m::-1]
+    return models, taps / np.sqrt(np.prod(1 - reflections**2, axis=1))[:, None]
+
+
+def full_matrix(scatter: np.ndarray, centered: bool) -> np.ndarray:
+    """Make a scatter matrix a covariance of mean variance 1 that can be inverted."""
+    # The added constant is one that a centred filter ignores.
+    matrix = scatter * (len(scatter) / np.trace(scatter)) + centered / len(scatter)
+    try:
+        np.linalg.cholesky(matrix - FLOOR * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        matrix[np.diag_indices_from(matrix)] += FLOOR
+    return matrix

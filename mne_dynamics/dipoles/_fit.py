@@ -1,0 +1,192 @@
+"""Fitting dipoles to an average."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.stats import chi2, norm
+
+from .._shared.checks import (
+    check_finite,
+    check_int,
+    check_not_flat,
+    check_option,
+    check_type,
+)
+from .._shared.instances import with_data
+from .._shared.log import Verbose, logged, logger
+from .._shared.spans import time_slice
+from .._shared.subspace import make_projector
+from .._shared.whitening import (
+    channel_rows,
+    check_projectors,
+    make_whitener,
+    source_channels,
+)
+from ..covariance import StructuredNoiseCovariance
+from ..covariance._model import NoiseModel
+from ..covariance._temporal import Temporal
+from ._evidence import list_widths, make_evidences, smooth_basis
+from ._head import Head
+from ._search import SCAN_STEP, Search
+
+
+@logged
+def fit_dipoles(
+    evoked: mne.Evoked,
+    cov: mne.Covariance,
+    bem: Any,
+    trans: Any = None,
+    *,
+    n_dipoles: int = 1,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    orientation: str = "fixed",
+    verbose: Verbose = None,
+) -> tuple[list[mne.Dipole], mne.Evoked]:
+    """Fit dipoles that keep their positions over a window.
+
+    The likelihood is that of the noise in space and time. Time courses have a
+    smoothness prior, whose width and size are learned.
+
+    Parameters
+    ----------
+    evoked : mne.Evoked
+        The average. Its ``nave`` and its baseline are honoured.
+    cov : StructuredNoiseCovariance | mne.Covariance
+        The noise of single trials. A plain covariance is white in time.
+    bem : mne.bem.ConductorModel | path-like
+        A sphere or a BEM solution.
+    trans : mne.transforms.Transform | path-like | None
+        The head-to-MRI transform, which a BEM needs.
+    n_dipoles : int
+        The number of dipoles.
+    tmin, tmax : float | None
+        The window, in seconds.
+    orientation : "fixed" | "free"
+        Whether a dipole keeps its orientation too. If so its amplitude is signed.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    dipoles : list of mne.Dipole
+        In head coordinates, the strongest first. ``gof`` is the percentage of the
+        spatially whitened data that all of them explain at each time. ``conf`` has
+        the 95% limits of the position, given the other dipoles: ``"depth"``,
+        ``"long"`` and ``"trans"`` in m, and the volume ``"vol"`` in m³.
+    residual : mne.Evoked
+        The data in the window, less the dipoles' fields.
+
+    See Also
+    --------
+    compute_structured_covariance, mne.fit_dipole
+    """
+    check_type("evoked", evoked, mne.Evoked, "an Evoked")
+    check_type("cov", cov, mne.Covariance, "an mne.Covariance")
+    check_option("orientation", orientation, ("fixed", "free"))
+    check_int("n_dipoles", n_dipoles)
+    info, times = evoked.info, evoked.times
+    names = sorted(source_channels(info, cov=(cov["names"], cov["bads"])))
+    window = np.arange(len(times))[time_slice(times, tmin, tmax)]
+    data = evoked.data[channel_rows(evoked.ch_names, names)]
+    check_finite(data, names)
+    if len(times) > 1:
+        check_not_flat(np.ptp(data, axis=1), names)
+    projector = make_projector([*info["projs"], *cov["projs"]], names)
+    spatial = make_whitener(cov, info, names).matrix * np.sqrt(evoked.nave)
+    if len(spatial) < 6 * n_dipoles:
+        raise ValueError(
+            f"{n_dipoles} dipole(s) need data of rank {6 * n_dipoles}, got "
+            f"{len(spatial)}. Fit fewer, or use more channels."
+        )
+    white = [Temporal(np.empty(0))]
+    model = NoiseModel(spatial, spatial.T, np.zeros(len(spatial), int), white, 0.0)
+    unmixing, samples, baseline = spatial, window, np.empty(0, int)
+    if isinstance(cov, StructuredNoiseCovariance) and cov.model_ not in (
+        "diagonal",
+        "spatial",
+    ):
+        structure = cov._current(names)
+        structure.check_rate(info)
+        check_projectors(structure.model.unmixing, names, info)
+        model, unmixing = structure.model, structure.model.unmixing @ projector
+        unmixing *= np.sqrt(evoked.nave)
+        if evoked.baseline and evoked.baseline[1] >= times[0]:
+            # The baseline is all that ties the window to a level.
+            baseline = np.arange(len(times))[time_slice(times, *evoked.baseline)]
+            samples = np.union1d(window, baseline)
+        filters = model.filters_at(samples, bool(len(baseline)), structure.centered)
+    else:
+        filters = model.filters_at(samples, False, False)
+
+    inside, bases = np.isin(samples, window), []
+    for width in list_widths(len(window)):
+        smooth = smooth_basis(len(window), width)
+        basis = np.zeros((len(samples), smooth.shape[1]))
+        basis[inside] = smooth
+        if len(baseline):
+            basis -= basis[np.isin(samples, baseline)].mean(axis=0)
+        bases.append(basis)
+    evidences = make_evidences(
+        unmixing @ data[:, samples], model.groups, filters, bases
+    )
+    head = Head(info, names, bem, trans)
+
+    def gains(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, fields = head.gains(points)
+        return points, fields @ unmixing.T
+
+    search = Search(evidences, gains, orientation == "fixed")
+    search.run(head.grid(SCAN_STEP), n_dipoles)
+    points = np.array([source.point for source in search.sources])
+    moments = search.moments()[..., inside]
+    fields = head.gains(points)[1].swapaxes(1, 2) @ moments
+    cropped = evoked.copy().crop(times[window[0]], times[window[-1]], verbose="error")
+    residual = projector @ (data[:, window] - fields.sum(axis=0))
+    misfit = np.sum((spatial @ residual) ** 2, axis=0)
+    total = np.sum((spatial @ data[:, window]) ** 2, axis=0)
+    gof = 100 * np.maximum(1 - misfit / np.maximum(total, 1e-300), 0)
+
+    dipoles, rotation = [], head.to_head[:3, :3]
+    for point, moment, spread in zip(
+        points, moments, search.covariances(), strict=True
+    ):
+        main = np.linalg.svd(moment, full_matrices=False)[0][:, 0]
+        amplitude = main @ moment
+        sign = np.sign(amplitude[abs(amplitude).argmax()]) or 1
+        ori, amplitude = np.tile(sign * main, (len(window), 1)), sign * amplitude
+        if orientation == "free":
+            amplitude = np.linalg.norm(moment, axis=0)
+            ori[amplitude > 0] = (
+                moment.T[amplitude > 0] / amplitude[amplitude > 0, None]
+            )
+        outward = rotation @ (point - head.center)
+        limits = _limits(rotation @ spread @ rotation.T, outward, main)
+        each = np.ones(len(window))
+        dipole = mne.Dipole(
+            times[window],
+            np.outer(each, rotation @ point + head.to_head[:3, 3]),
+            amplitude,
+            ori,
+            gof.copy(),
+            evoked.comment,
+            {key: value * each for key, value in limits.items()},
+            misfit.copy(),
+            np.full(len(window), len(spatial) - n_dipoles),
+        )
+        dipoles.append(dipole)
+    logger.info("Fitted %d dipole(s), at best %.1f%% explained", n_dipoles, gof.max())
+    order = np.argsort(-np.sum((spatial @ fields) ** 2, axis=(1, 2)))
+    return [dipoles[k] for k in order], with_data(cropped, names, residual)
+
+
+def _limits(
+    spread: np.ndarray, outward: np.ndarray, ori: np.ndarray
+) -> dict[str, float]:
+    """Give the 95% limits of a position: in depth, along the dipole, and across."""
+    axes = np.linalg.qr(np.column_stack([outward, ori, np.eye(3)]))[0]
+    std = np.sqrt(np.diag(axes.T @ spread @ axes))
+    limits = dict(zip(("depth", "long", "trans"), norm.ppf(0.975) * std, strict=True))
+    volume = 4 / 3 * np.pi * np.sqrt(chi2.ppf(0.95, 3) ** 3 * np.linalg.det(spread))
+    return limits | dict(vol=volume)
