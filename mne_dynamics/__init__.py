@@ -9,12 +9,15 @@ from .covariance import (
 from .dipoles import fit_dipoles
 from .emg import EMGOnsetDetector, find_emg_events, rank_channels, read_emg_detector
 from .inverse import KalmanEMInverse, apply_kalman_em, read_kalman_em
+from .mvar import MVAR, SlidingMVAR, read_mvar, read_sliding_mvar
 
 __version__ = "0.1.0"
 
 __all__ = [
     "EMGOnsetDetector",
     "KalmanEMInverse",
+    "MVAR",
+    "SlidingMVAR",
     "StructuredNoiseCovariance",
     "apply_kalman_em",
     "compute_structured_covariance",
@@ -23,6 +26,8 @@ __all__ = [
     "rank_channels",
     "read_emg_detector",
     "read_kalman_em",
+    "read_mvar",
+    "read_sliding_mvar",
     "read_structured_covariance",
     "simulation",
 ]

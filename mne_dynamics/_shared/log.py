@@ -35,6 +35,12 @@ def logged(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Valu
     return wrapper
 
 
-def progress(items: Iterable[_Value], label: str) -> Iterator[_Value]:
+def progress(
+    items: Iterable[_Value], label: str, count: int | None = None
+) -> Iterator[_Value]:
     """Iterate under MNE's progress bar, which shows once a second has passed."""
-    yield from ProgressBar(list(items), mesg=label, delay=1.0)
+    if count is None:
+        items = list(items)
+        count = len(items)
+    steps = ProgressBar(range(count), mesg=label, delay=1.0)
+    yield from (item for _, item in zip(steps, items, strict=True))

@@ -85,6 +85,15 @@ def fitted_rows(info: mne.Info, names: Sequence[str]) -> np.ndarray:
     return channel_rows(info["ch_names"], names)
 
 
+def check_sfreq(info: mne.Info, sfreq: float) -> None:
+    """Refuse data at another sampling rate than a fit's."""
+    if not np.isclose(info["sfreq"], sfreq, rtol=1e-6):
+        raise ValueError(
+            f"The model was fitted at {sfreq:g} Hz, but the data have "
+            f"{info['sfreq']:g} Hz. Resample them, or fit again."
+        )
+
+
 def check_projectors(matrix: np.ndarray, names: Sequence[str], info: mne.Info) -> None:
     """Refuse data whose projectors remove what the rows of a fitted matrix see."""
     change = matrix @ make_projector(info["projs"], names) - matrix

@@ -21,6 +21,7 @@ from .._shared.whitening import (
     Whitener,
     channel_rows,
     check_projectors,
+    check_sfreq,
     covariance_matrix,
     fitted_rows,
 )
@@ -45,13 +46,8 @@ class Structure:
 
     def check_rate(self, info: mne.Info) -> None:
         """Refuse data at another sampling rate."""
-        if self.settings["temporal"] != "white" and not np.isclose(
-            info["sfreq"], self.sfreq or 0, rtol=1e-6
-        ):
-            raise ValueError(
-                f"The noise was modelled at {self.sfreq:g} Hz, but the data have "
-                f"{info['sfreq']:g} Hz. Resample one of the two."
-            )
+        if self.sfreq is not None and self.settings["temporal"] != "white":
+            check_sfreq(info, self.sfreq)
 
     def on(self, names: Sequence[str]) -> "Structure":
         """Reorder the channels, or keep some of them, which needs one group."""

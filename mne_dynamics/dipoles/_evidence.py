@@ -85,6 +85,12 @@ class Evidence:
         factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
         return factors, weights.reshape(n, n_columns, n_basis) * std[:, None]
 
+    def excess(self, columns: np.ndarray, weights: np.ndarray) -> float:
+        """Compare the residual's power in these time courses with the noise model's."""
+        grams = self.grams[self.members.argmax(axis=1)]
+        left = self.projections - np.einsum("lij,lj->li", grams, columns.T @ weights)
+        return float(np.mean(np.sum(left**2, axis=1) / np.einsum("lii->l", grams)))
+
     def scan(
         self, gains: np.ndarray, others: np.ndarray, std: np.ndarray, fixed: bool
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -121,8 +121,13 @@ class Search:
         return np.array([source.moments for source in self.sources]) @ courses
 
     def covariances(self) -> list[np.ndarray]:
-        """Get the covariance of each position from the curvature of the evidence."""
-        found = []
+        """Get the covariance of each position from the curvature of the evidence.
+
+        It is widened if the residual is stronger than the noise model expects.
+        """
+        columns, std = self._stack(self.sources)
+        weights = self.evidence.solve(columns[None], std)[1][0]
+        excess, found = max(self.evidence.excess(columns, weights), 1), []
         for index, (points, gains) in enumerate(self._cubes(_STEPS[1])):
             shifts = points - self.sources[index].point
             squares = (shifts[:, :, None] * shifts[:, None]).reshape(-1, 9)
@@ -130,5 +135,5 @@ class Search:
             fit = np.linalg.lstsq(design, self._try(index, gains)[0])[0]
             values, vectors = np.linalg.eigh(fit[:9].reshape(3, 3))
             # No position is less certain than the head is large.
-            found.append(vectors / np.maximum(values, 0.05**-2) @ vectors.T)
+            found.append(vectors / np.maximum(values / excess, 0.05**-2) @ vectors.T)
         return found

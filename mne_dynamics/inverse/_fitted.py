@@ -13,7 +13,7 @@ from .._shared.instances import projected_copy, with_data
 from .._shared.log import progress, warn
 from .._shared.spans import time_slice
 from .._shared.storage import storable
-from .._shared.whitening import Whitener, check_projectors
+from .._shared.whitening import Whitener, check_projectors, check_sfreq
 from ._background import WORK_SIZE, Background
 from ._design import Piece, Stimuli
 from ._estimate import MAX_CHUNK, Estimate
@@ -139,11 +139,7 @@ class Fitted:
 
     def check_compatible(self, info: mne.Info) -> None:
         """Refuse data that the model does not describe."""
-        if not np.isclose(info["sfreq"], self.timing.sfreq, rtol=1e-6):
-            raise ValueError(
-                f"The dynamics were fitted at {self.timing.sfreq:g} Hz, but the data "
-                f"have {info['sfreq']:g} Hz. Resample them, or fit again."
-            )
+        check_sfreq(info, self.timing.sfreq)
         names, matrix = self.whitener.names, self.whitener.matrix
         if (grade := compensation_grade(info, names)) != self.compensation:
             raise ValueError(

@@ -4,15 +4,19 @@ from ._emg import EMGSimulation, score_onsets, simulate_emg
 from ._evoked import EvokedSimulation, simulate_evoked
 from ._head import make_forward, make_info, make_sphere
 from ._metrics import score_localization
+from ._network import TappingSimulation, simulate_chain, simulate_tapping
 
 __all__ = [
     "EMGSimulation",
     "EvokedSimulation",
+    "TappingSimulation",
     "make_forward",
     "make_info",
     "make_sphere",
     "score_localization",
     "score_onsets",
+    "simulate_chain",
     "simulate_emg",
     "simulate_evoked",
+    "simulate_tapping",
 ]

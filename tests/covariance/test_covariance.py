@@ -193,7 +193,7 @@ def test_never_stale(cov, simulation, evoked, forward):
         assert type(total) is mne.Covariance and total.nfree == 2 * cov.nfree
     with pytest.raises(ValueError, match="needs the channels"):
         cov.copy().pick_channels(cov.ch_names[:9]).score(epochs)
-    with pytest.raises(ValueError, match="modelled at 100 Hz"):
+    with pytest.raises(ValueError, match="fitted at 100 Hz"):
         cov.whiten(evoked.copy().resample(50))
 
 

@@ -1,0 +1,145 @@
+"""Least squares by the orthogonalisation of Bagarinao et al.
+
+Their equations 2 to 8 are a block Cholesky factorisation of the normal equations:
+the factor's blocks are N_m and -α_mr, and forward substitution gives the B_m.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from .lags import LagSums
+from .storage import storable
+
+CRITERIA = ("aic", "bic", "hq", "fpe")
+# Normal equations lose as many digits as their smallest pivot has zeros. Below
+# this one, a ridge of its size takes over.
+MIN_PIVOT = 1e-10
+
+
+@storable
+@dataclass
+class Process:
+    """x[t] = intercept + Σ coefs[m - 1] x[t - m] + e[t], with e of covariance cov."""
+
+    coefs: np.ndarray  # (order, n, n)
+    cov: np.ndarray
+    intercept: np.ndarray
+
+    def companion(self) -> np.ndarray:
+        """Build the matrix of the equivalent process of order one."""
+        order, n, _ = self.coefs.shape
+        return np.vstack(
+            [np.hstack(list(self.coefs)), np.eye((order - 1) * n, order * n)]
+        )
+
+    def radius(self) -> float:
+        """Compute the largest modulus of the poles."""
+        return float(abs(np.linalg.eigvals(self.companion())).max())
+
+    def is_stable(self) -> bool:
+        """Tell stability; for a large model, from whether a free run grows."""
+        order, n, _ = self.coefs.shape
+        if order * n <= 500:
+            return self.radius() < 1
+        drive = np.zeros((3000, n))
+        drive[0] = np.random.default_rng(0).standard_normal(n)
+        with np.errstate(all="ignore"):
+            x = abs(self.run(drive))
+        return bool(x[2000:].max() <= 2 * x[1000:2000].max() < np.inf)
+
+    def run(self, drive: np.ndarray) -> np.ndarray:
+        """Respond to a drive of shape (n_times, n), from rest."""
+        order, flat = len(self.coefs), np.hstack(list(self.coefs[::-1]))
+        x = np.pad(drive, ((order, 0), (0, 0)))
+        for t in range(len(drive)):
+            x[t + order] += flat @ x[t : t + order].ravel()
+        return x[order:]
+
+    def predict(self, block: np.ndarray) -> np.ndarray:
+        """Predict all but the first ``order`` samples of a block, one step ahead."""
+        order, (n_times, n_segments, n) = len(self.coefs), block.shape
+        total = np.tile(self.intercept, ((n_times - order) * n_segments, 1))
+        for lag, coef in enumerate(self.coefs, 1):
+            total += block[order - lag : n_times - lag].reshape(-1, n) @ coef.T
+        return total.reshape(-1, n_segments, n)
+
+
+class Regression:
+    """The factorised normal equations of signals of about unit variance."""
+
+    def __init__(self, sums: LagSums, n: int, ridge: float) -> None:
+        self.n, self.count, self.mean = n, sums.count, sums.total / sums.count
+        gram = sums.centered()
+        gram /= sums.count
+        self.power, self.rescued = gram[:n, :n].copy(), False
+        least = MIN_PIVOT * np.trace(self.power) / n
+        diagonal = np.diag_indices(len(gram) - n)
+        gram[n:, n:][diagonal] += ridge
+        try:
+            self.factor = cholesky(gram[n:, n:], lower=True, check_finite=False)
+            self.rescued = np.diag(self.factor).min() ** 2 < least
+        except np.linalg.LinAlgError:
+            self.rescued = True
+        if self.rescued:
+            gram[n:, n:][diagonal] += least
+            self.power[np.diag_indices(n)] += least
+            self.factor = cholesky(gram[n:, n:], lower=True, check_finite=False)
+        self.B = solve_triangular(
+            self.factor, gram[n:, :n], lower=True, check_finite=False
+        )
+
+    def process(self) -> Process:
+        """Solve for the model of the full order."""
+        n, options = self.n, dict(lower=True, trans="T", check_finite=False)
+        flat = solve_triangular(self.factor, self.B, **options).T
+        coefs = flat.reshape(n, -1, n).swapaxes(0, 1).copy()
+        intercept = self.mean[:n] - flat @ self.mean[n:]
+        return Process(coefs, self.power - self.B.T @ self.B, intercept)
+
+    def criteria(self) -> dict[str, np.ndarray]:
+        """Get each criterion from order 0 up; the FPE as its logarithm."""
+        n, count = self.n, self.count
+        blocks = self.B.reshape(-1, n, n)
+        explained = np.cumsum(
+            [0 * self.power, *(blocks.swapaxes(1, 2) @ blocks)], axis=0
+        )
+        log_det = np.linalg.slogdet(self.power - explained)[1]
+        used = n * np.arange(len(log_det)) + 1
+        return dict(
+            aic=log_det + 2 * n * used / count,
+            bic=log_det + np.log(count) * n * used / count,
+            hq=log_det + 2 * np.log(np.log(count)) * n * used / count,
+            fpe=log_det + n * np.log((count + used) / np.maximum(count - used, 1e-9)),
+        )
+
+    def f_statistics(self, unmixing: np.ndarray) -> tuple[np.ndarray, int]:
+        """Test all lags of each source in each target, for x = unmixing @ channels.
+
+        Returns the statistics as [target, source], and the residual degrees of freedom.
+        """
+        n, process, mixing = self.n, self.process(), np.linalg.inv(unmixing)
+        order, dof = len(process.coefs), self.count - len(self.factor) - 1
+        inverse = cho_solve((self.factor, True), np.eye(len(self.factor)))
+        turned = (inverse.reshape(-1, n) @ unmixing).reshape(order, n, order, n)
+        spread = np.einsum("aj,makj->jmk", unmixing, turned)
+        coefs = (mixing @ process.coefs @ unmixing).transpose(2, 0, 1)
+        wald = np.sum(coefs * np.linalg.solve(spread, coefs), axis=1).T
+        variances = np.diag(mixing @ process.cov @ mixing.T)
+        return wald / variances[:, None] * dof / order, dof
+
+
+def best_ridge(sums: LagSums, n: int) -> float:
+    """Choose the ridge whose Gaussian prior makes the data most probable."""
+    gram = sums.centered() / sums.count
+    values, vectors = np.linalg.eigh(gram[n:, n:])
+    values, cross = np.maximum(values, 0), vectors.T @ gram[n:, :n]
+    ridges, misfits = np.geomspace(1e-8, 1e2, 41) * values.mean(), []
+    for ridge in ridges:
+        sign, log_det = np.linalg.slogdet(
+            gram[:n, :n] - cross.T / (values + ridge) @ cross
+        )
+        misfit = n * np.log1p(values / ridge).sum() + (sums.count - 1) * log_det
+        misfits.append(misfit if sign > 0 else np.inf)
+    return float(ridges[np.argmin(misfits)])

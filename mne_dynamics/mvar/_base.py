@@ -1,0 +1,144 @@
+"""What the static and the sliding model share: reading data, and measures."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.signal import welch
+
+from .._shared.autoregression import Process
+from .._shared.base import Estimator
+from .._shared.checks import check_int, check_memory, check_number, check_option
+from .._shared.containers import check_freqs, check_size
+from .._shared.log import progress, warn
+from .._shared.series import Series, signal_names
+from .._shared.whitening import channel_rows
+from ._measures import MEASURES, NEED_FULL_RANK, measure, power_spectra
+from ._space import Space, make_space
+
+
+class Autoregressive(Estimator):
+    """The base of estimators that hold one or more processes in one space."""
+
+    picks: Any
+    n_components: int | None
+    ridge: float | str
+    subtract_evoked: bool
+    reject_by_annotation: bool
+    ch_names_: list[str]
+    info_: mne.Info
+    _space: Space
+    _processes: list[Process]
+
+    def _open(self, inst: Any) -> tuple[Series, Space]:
+        """Check the settings and the data, and find the components."""
+        if self.n_components is not None:
+            check_int("n_components", self.n_components)
+        if self.ridge != "auto":
+            check_number("ridge", self.ridge, 0)
+        names = signal_names(inst.info, self.picks)
+        series = Series(inst, names, self.reject_by_annotation, self.subtract_evoked)
+        if self.n_components is None:
+            series.check_distinct()
+        _warn_if_low_passed(series)
+        return series, make_space(series.covariance, series.types, self.n_components)
+
+    def _keep(self, series: Series, space: Space, processes: list[Process]) -> None:
+        info = series.inst.info
+        self.info_ = mne.pick_info(
+            info, channel_rows(info["ch_names"], series.names), verbose=False
+        )
+        self._all_names = list(info["ch_names"])
+        self._space, self._processes = space, processes
+        self.n_components_, self.ch_names_ = len(space.unmixing), series.names
+
+    def _require_full_rank(self, what: str) -> None:
+        if not self._space.is_full:
+            raise ValueError(
+                f"{what} conditions on all other channels, which has no meaning for "
+                f"{len(self.ch_names_)} channels of rank {self.n_components_}. Pick at "
+                "most that many channels, or use 'coh', 'pdc' or 'dtf'."
+            )
+
+    def _warn_if_unstable(self) -> None:
+        if count := sum(not process.is_stable() for process in self._processes):
+            warn(
+                f"{count} of {len(self._processes)} model(s) are unstable, so their "
+                "spectra describe no steady process. Remove drifts, lower the order, or "
+                "use ridge='auto'."
+            )
+
+    def _measure(self, method: str, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Get frequencies, and values as [source, target, frequency, process]."""
+        self._check_fitted()
+        check_option("method", method, MEASURES)
+        if method in NEED_FULL_RANK:
+            self._require_full_rank(repr(method))
+        sfreq, n = self.info_["sfreq"], len(self.ch_names_)
+        freqs = check_freqs(freqs, sfreq)
+        check_size(n, len(freqs) * len(self._processes), method == "csd")
+        self._warn_if_unstable()
+        shape = n, n, len(freqs), len(self._processes)
+        values = np.empty(shape, complex if method == "csd" else float)
+        for index, process in enumerate(progress(self._processes, method)):
+            values[..., index] = measure(
+                method, process, self._space, freqs / sfreq, sfreq
+            ).T
+        return freqs, values
+
+    def _power(self, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Get frequencies, and densities as [channel, frequency, process]."""
+        self._check_fitted()
+        sfreq = self.info_["sfreq"]
+        freqs = check_freqs(freqs, sfreq)
+        self._warn_if_unstable()
+        spectra = [
+            power_spectra(p, self._space, freqs / sfreq, sfreq) for p in self._processes
+        ]
+        return freqs, np.stack(spectra, axis=2)
+
+
+def check_order(
+    order: int, n: int, count: int, ridge: float | str, remedy: str
+) -> None:
+    """Require enough samples for a residual covariance of full rank, and memory."""
+    needed = n + 1 + (0 if ridge else n * order)
+    if count < needed:
+        raise ValueError(
+            f"The data are too short: order {order} with {n} components needs {needed} "
+            f"samples that have a past, and there are {count}. {remedy}"
+        )
+    check_memory(
+        4 * 8.0 * (n * (order + 1)) ** 2,
+        f"Order {order} with {n} components",
+        "Lower the order or n_components.",
+    )
+
+
+def warn_rescued() -> None:
+    """Tell that the normal equations needed a ridge."""
+    warn(
+        "The data are almost perfectly predictable, so a tiny ridge was added. This "
+        "comes of low-pass filtering or of pure sinusoids: resample to about 2.5 times "
+        "the filter's edge, or lower the order."
+    )
+
+
+def _warn_if_low_passed(series: Series) -> None:
+    edge, sfreq = series.inst.info["lowpass"], series.sfreq
+    if edge >= sfreq / 5:
+        start, stop = max(series.spans, key=lambda span: span[1] - span[0])
+        if stop - start < 128:
+            return
+        block = series.read(start, min(stop, start + 2048))[:, :8, :32]
+        power = welch(block, window="blackman", nperseg=128, axis=0)[1].mean(axis=1)
+        if not np.all(
+            np.median(power[42:], axis=0) < 1e-5 * np.median(power[2:8], axis=0)
+        ):
+            return
+    advice = f"{2.5 * edge:g} Hz" if edge < sfreq / 5 else "2.5 times the filter's edge"
+    warn(
+        f"The data are low-passed far below the Nyquist frequency of {sfreq / 2:g} Hz, so "
+        f"the model will mostly describe the filter. Resample to about {advice}, or fit "
+        "unfiltered data."
+    )

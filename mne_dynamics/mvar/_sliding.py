@@ -1,0 +1,336 @@
+"""Autoregressive models in short windows."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import mne
+import numpy as np
+
+from .._shared.autoregression import Regression, best_ridge
+from .._shared.checks import check_events, check_int, check_memory, check_number
+from .._shared.containers import make_container
+from .._shared.figures import Figure
+from .._shared.instances import cut_epochs
+from .._shared.lags import LagSums, complete_sums, lag_products, lag_sums
+from .._shared.log import Verbose, logged, progress
+from .._shared.series import Series, as_instance, combine
+from .._shared.storage import FileName, read_object, storable
+from . import _viz
+from ._base import Autoregressive, check_order, warn_rescued
+
+
+@storable
+class SlidingMVAR(Autoregressive):
+    """Autoregressive models in short windows, for changes over time.
+
+    All windows share one set of components, so that they compare.
+
+    Parameters
+    ----------
+    order : int
+        The number of lags.
+    window : float
+        The length of a window in seconds, with the lags.
+    step : float
+        The time from one window to the next, in seconds.
+    picks : str | list | None
+        The channels. None is the good data channels.
+    n_components : int | None
+        The most principal components to model. None is the rank of the data.
+    ridge : float | "auto"
+        As in :class:`MVAR`. ``"auto"`` chooses one value for all windows.
+    subtract_evoked : bool
+        Whether to remove each condition's average from trials.
+    reject_by_annotation : bool
+        Whether to leave out the windows or trials of Raw that touch a BAD span.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Attributes
+    ----------
+    times_ : ndarray, shape (n_windows,)
+        The centre of each window, as in the data's ``times``.
+    synchronization_ : ndarray, shape (n_windows,)
+        The log determinant of the residual covariance :footcite:`BagarinaoEtAl`.
+    normalized_synchronization_ : ndarray, shape (n_windows,)
+        The same for channels that have unit variance in each window.
+    ridge_ : float
+        The penalty.
+    n_components_ : int
+        The number of components.
+    info_ : mne.Info
+        The channels' information.
+    ch_names_ : list of str
+        The channels.
+
+    See Also
+    --------
+    MVAR, read_sliding_mvar
+
+    References
+    ----------
+    .. footbibliography::
+    """
+
+    def __init__(
+        self,
+        order: int,
+        *,
+        window: float,
+        step: float,
+        picks: Any = None,
+        n_components: int | None = None,
+        ridge: float | str = 0.0,
+        subtract_evoked: bool = False,
+        reject_by_annotation: bool = True,
+        verbose: Verbose = None,
+    ) -> None:
+        self.order = order
+        self.window = window
+        self.step = step
+        self.picks = picks
+        self.n_components = n_components
+        self.ridge = ridge
+        self.subtract_evoked = subtract_evoked
+        self.reject_by_annotation = reject_by_annotation
+        self.verbose = verbose
+
+    @logged
+    def fit(
+        self,
+        inst: Any,
+        *,
+        events: np.ndarray | None = None,
+        tmin: float = -0.5,
+        tmax: float = 0.5,
+        sfreq: float | None = None,
+        names: Sequence[str] | None = None,
+        verbose: Verbose = None,
+    ) -> Self:
+        """Fit a model to each window.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The data, as in :meth:`MVAR.fit`. Each window pools all trials.
+        events : ndarray, shape (n_events, 3) | None
+            For Raw, the events to which windows are locked.
+        tmin, tmax : float
+            The times around those events, in seconds.
+        sfreq : float | None
+            The sampling rate of an array.
+        names : sequence of str | None
+            The names of time courses.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        self : SlidingMVAR
+            The fitted models.
+        """
+        order, inst = check_int("order", self.order), as_instance(inst, sfreq, names)
+        if events is not None:
+            inst = cut_epochs(
+                inst, check_events(events), tmin, tmax, self.reject_by_annotation
+            )
+        rate = inst.info["sfreq"]
+        width = round(check_number("window", self.window, 0, strict=True) * rate)
+        step = max(round(check_number("step", self.step, 0, strict=True) * rate), 1)
+        series, space = self._open(inst)
+        n = len(space.unmixing)
+        remedy = (
+            "Lengthen the window, lower the order or n_components, or use ridge='auto'."
+        )
+        check_order(
+            order, n, max(width - order, 0) * series.n_segments, self.ridge, remedy
+        )
+        by_span = [
+            np.arange(a + -a % step, b - width + 1, step) for a, b in series.spans
+        ]
+        starts = np.concatenate(by_span)
+        if not len(starts):
+            raise ValueError(
+                f"No window of {self.window:g} s fits in the data: shorten it."
+            )
+        check_memory(
+            8.0 * len(starts) * (order + 1) * n**2,
+            f"{len(starts)} models of {n} components",
+            "Use a longer step or fewer components.",
+        )
+
+        def read(start: int, stop: int) -> np.ndarray:
+            return combine(series.read(start, stop), space.unmixing)
+
+        if self.ridge == "auto":
+            some = starts[:: -(-len(starts) // 9)].tolist()
+            ridges = [
+                best_ridge(lag_sums([read(a, a + width)], order), n) for a in some
+            ]
+        ridge = float(np.median(ridges) if self.ridge == "auto" else self.ridge)
+        # Each group of windows is one block in memory.
+        size = max(series.size // (step * series.n_segments), 1)
+        groups = [at[k : k + size] for at in by_span for k in range(0, len(at), size)]
+        windows = (
+            sums
+            for at in groups
+            for sums in window_sums(
+                read(at[0], at[-1] + width), at - at[0], width, order
+            )
+        )
+        times = inst.times[0] + (starts + (width - 1) / 2) / rate
+        processes, measures, rescued = [], [], False
+        for sums, time in zip(
+            progress(windows, "Windows", len(starts)), times, strict=True
+        ):
+            power = np.linalg.eigvalsh(sums.centered()[:n, :n]) / sums.count
+            if power[0] < 1e-12 * max(power[-1], 1):
+                raise ValueError(
+                    f"A channel is flat or redundant in the window at {time:.3f} s. Cover "
+                    "that time with a BAD annotation, or leave the channel out."
+                )
+            regression = Regression(sums, n, ridge)
+            processes.append(regression.process())
+            measures.append(space.synchronization(processes[-1].cov, regression.power))
+            rescued |= regression.rescued
+        if rescued:
+            warn_rescued()
+
+        self.times_, self.ridge_ = times, ridge
+        self.synchronization_, self.normalized_synchronization_ = np.array(
+            measures
+        ).T.copy()
+        self._field = _field(series, space.type_scales)
+        self._step = step / rate
+        self._keep(series, space, processes)
+        return self
+
+    @logged
+    def connectivity(self, method: str, *, freqs: Any = None) -> Any:
+        """Compute a measure of connectivity over frequency and time.
+
+        Parameters
+        ----------
+        method : str
+            As in :meth:`MVAR.connectivity`.
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+
+        Returns
+        -------
+        connectivity : mne_connectivity.SpectroTemporalConnectivity
+            Its dense data are ``[source, target, frequency, window]``.
+        """
+        freqs, values = self._measure(method, freqs)
+        return make_container(values, self.ch_names_, method, freqs, self.times_)
+
+    @logged
+    def compute_tfr(self, *, freqs: Any = None) -> Any:
+        """Compute the power spectra of the windows.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+
+        Returns
+        -------
+        tfr : mne.time_frequency.AverageTFRArray
+            The one-sided densities.
+        """
+        freqs, power = self._power(freqs)
+        info, times = self.info_.copy(), self.times_.copy()
+        return mne.time_frequency.AverageTFRArray(
+            info, power, times, freqs, method="mvar"
+        )
+
+    def plot_synchronization(
+        self, *, normalized: bool = False, show: bool = True
+    ) -> Figure:
+        """Plot the synchronisation above the field of the strongest channel.
+
+        Parameters
+        ----------
+        normalized : bool
+            Whether to show the form for channels of unit variance.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure. The field is the average, if there are trials.
+        """
+        self._check_fitted()
+        values = (
+            self.normalized_synchronization_ if normalized else self.synchronization_
+        )
+        return _viz.plot_synchronization(
+            self.times_, values, self._step, *self._field, show
+        )
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "order": len(self._processes[0].coefs),
+            "channels": len(self.ch_names_),
+            "components": self.n_components_,
+            "windows": f"{len(self.times_)} from {self.times_[0]:.3f} to {self.times_[-1]:.3f} s",
+        }
+
+
+def window_sums(
+    block: np.ndarray, starts: np.ndarray, width: int, order: int
+) -> Iterator[LagSums]:
+    """Give the sums of each window, multiplying the samples of an overlap once."""
+    edges = np.union1d(starts + order, starts + width).tolist()
+    pieces, held = zip(edges, edges[1:], strict=False), deque[tuple[int, np.ndarray]]()
+    reached = 0
+    for start in starts.tolist():
+        stop = start + width
+        while reached < stop:
+            first, reached = next(pieces)
+            if first >= start + order:
+                part = block[first - order : reached]
+                held.append((first, lag_products(part, range(order + 1), order)))
+        while held[0][0] < start + order:
+            held.popleft()
+        window = block[start:stop]
+        row, total = (
+            np.sum([p for _, p in held], axis=0),
+            window[order:].sum(axis=(0, 1)),
+        )
+        count = (width - order) * block.shape[1]
+        yield complete_sums(row, total, count, window[:order], window[-order:])
+
+
+def _field(series: Series, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+    """Get the times, the average and the name of the channel that varies most."""
+    if series.is_raw:
+        best = int(np.argmax(np.diag(series.covariance) / scales**2))
+        parts = series.segments(np.eye(len(scales))[[best]])
+        field = np.full(len(series.inst.times), np.nan)
+        for span, part in zip(series.spans, parts, strict=True):
+            field[slice(*span)] = part[:, 0, 0]
+    else:
+        average = series.inst.get_data(series.names, verbose=False).mean(axis=0)
+        best = int(np.argmax(average.std(axis=1) / scales))
+        field = average[best]
+    skip = -(-len(field) // 20000)
+    return series.inst.times[::skip].copy(), field[::skip].copy(), series.names[best]
+
+
+def read_sliding_mvar(fname: FileName) -> SlidingMVAR:
+    """Read a fitted :class:`SlidingMVAR`.
+
+    Parameters
+    ----------
+    fname : path-like
+        A file written by :meth:`SlidingMVAR.save`.
+
+    Returns
+    -------
+    model : SlidingMVAR
+        The fitted models.
+    """
+    return read_object(fname, SlidingMVAR)

@@ -1,0 +1,71 @@
+"""The white components in which a model is fitted, and the way back to channels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._shared.autoregression import Process
+from .._shared.storage import storable
+from .._shared.subspace import numerical_rank, scales_by_type, sorted_eigh
+
+
+@storable
+@dataclass
+class Space:
+    """A map between channels and components."""
+
+    unmixing: np.ndarray  # (n_components, n_channels)
+    mixing: np.ndarray  # (n_channels, n_components)
+    type_scales: np.ndarray  # (n_channels,), the RMS of each one's sensor type
+    shares: np.ndarray  # (n_channels,), how much of each lies in the components' span
+    log_volume: float  # what the log determinant of a covariance gains in channels
+
+    @property
+    def is_full(self) -> bool:
+        """Tell whether there are as many components as channels."""
+        return len(self.unmixing) == len(self.mixing)
+
+    def in_channels(self, process: Process, scaled: bool = False) -> Process:
+        """Express a process in channels, in their own units or scaled by type."""
+        scales = self.type_scales if scaled else np.ones(len(self.mixing))
+        mixing = self.mixing / scales[:, None]
+        coefs = mixing @ process.coefs @ (self.unmixing * scales)
+        return Process(
+            coefs, mixing @ process.cov @ mixing.T, mixing @ process.intercept
+        )
+
+    def synchronization(
+        self, cov: np.ndarray, power: np.ndarray
+    ) -> tuple[float, float]:
+        """Get log det of a residual covariance, as it is and for unit-variance data."""
+        sign, log_det = np.linalg.slogdet(cov)
+        if sign <= 0:
+            raise np.linalg.LinAlgError("The residual covariance is singular.")
+        variances = np.sum(self.mixing @ power * self.mixing, axis=1)
+        plain = float(log_det + self.log_volume)
+        return plain, plain - float(self.shares @ np.log(variances))
+
+
+def make_space(
+    covariance: np.ndarray, types: Sequence[str], n_components: int | None
+) -> Space:
+    """Whiten the channels, within their rank or their strongest components."""
+    variances = np.diag(covariance)
+    scales, type_scales = np.sqrt(variances), scales_by_type(variances, types)
+    values, vectors = sorted_eigh(covariance / np.outer(scales, scales))
+    rank = min(numerical_rank(values), n_components or len(values))
+    if rank < len(values):
+        scales = type_scales
+        values, vectors = sorted_eigh(covariance / np.outer(scales, scales))
+        rank = min(rank, numerical_rank(values))
+    axes, std = vectors[:, :rank], np.sqrt(values[:rank])
+    shares = np.sum(axes**2, axis=1)
+    log_volume = 2 * float(np.log(std).sum() + shares @ np.log(scales))
+    return Space(
+        (axes / std).T / scales,
+        scales[:, None] * axes * std,
+        type_scales,
+        shares,
+        log_volume,
+    )

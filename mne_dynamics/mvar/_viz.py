@@ -1,0 +1,76 @@
+"""Figures of autoregressive models."""
+
+import numpy as np
+
+from .._shared.figures import Figure, finish, new_figure, plain
+
+
+def plot_grid(
+    freqs: np.ndarray,
+    values: np.ndarray,
+    power: np.ndarray,
+    names: list[str],
+    method: str,
+    show: bool,
+) -> Figure:
+    """Draw [source, target, frequency] values, with spectra on the diagonal."""
+    n, values = len(names), abs(values) if np.iscomplexobj(values) else values
+    figure, axes = new_figure(n, n, (2 + 1.3 * n, 1.5 + 1.1 * n), sharex=True)
+    links = values[~np.eye(n, dtype=bool)]
+    limits = 1.05 * links.min(initial=0), 1.05 * links.max(initial=0) or 1
+    for (source, target), ax in np.ndenumerate(axes):
+        if source == target:
+            ax.plot(freqs, np.log10(power[source]), color="0.4", lw=1)
+            ax.set(facecolor="0.95", yticks=[])
+        else:
+            ax.fill_between(freqs, values[source, target], alpha=0.7, lw=0)
+            ax.set_ylim(limits)
+            ax.tick_params(labelleft=target == (source == 0))
+        if not source:
+            ax.set_title(plain(f"to {names[target]}"), fontsize="medium")
+        if not target:
+            ax.set_ylabel(plain(f"from {names[source]}"))
+    figure.suptitle(f"{method} (log power on the diagonal)")
+    figure.supxlabel("Frequency (Hz)", fontsize="medium")
+    return finish(figure, show)
+
+
+def plot_order(criteria: dict[str, np.ndarray], order: int, show: bool) -> Figure:
+    """Draw each criterion over its own minimum."""
+    figure, axes = new_figure()
+    ax = axes[0, 0]
+    for name, curve in criteria.items():
+        label = "log FPE" if name == "fpe" else name.upper()
+        ax.plot(
+            np.arange(1, len(curve)), curve[1:] - curve[1:].min(), ".-", label=label
+        )
+    ax.axvline(order, color="k", lw=0.8, label="Order of the model")
+    ax.set_yscale("symlog", linthresh=0.01)
+    ax.set(xlabel="Order", ylabel="Criterion over its minimum", ylim=(-1e-3, None))
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return finish(figure, show)
+
+
+def plot_synchronization(
+    times: np.ndarray,
+    values: np.ndarray,
+    step: float,
+    field_times: np.ndarray,
+    field: np.ndarray,
+    name: str,
+    show: bool,
+) -> Figure:
+    """Draw s above a field, with gaps where windows are missing."""
+    figure, axes = new_figure(2, 1, (7, 4.5), sharex=True)
+    top, bottom = axes[:, 0]
+    gaps = np.flatnonzero(np.diff(times) > 1.5 * step) + 1
+    top.plot(
+        np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan), ".-", ms=3
+    )
+    top.set_ylabel("s (log det of residuals)")
+    bottom.plot(field_times, field, "k", lw=0.8)
+    bottom.set(xlabel="Time (s)", ylabel=plain(name))
+    for ax in (top, bottom) if field_times[0] < 0 else ():
+        ax.axvline(0, color="0.6", lw=0.8)
+    return finish(figure, show)

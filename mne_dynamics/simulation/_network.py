@@ -1,0 +1,161 @@
+"""Signals that drive one another."""
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from scipy.signal import lfilter
+
+from .._shared.checks import check_number
+from .._shared.cortex import source_positions
+from ._emg import simulate_emg
+from ._noise import fixed_gain, simulate_noise, type_scales
+
+
+def resonance(freq: float, width: float, sfreq: float) -> np.ndarray:
+    """Give the denominator of a rhythm with a centre and a bandwidth in Hz."""
+    radius = np.exp(-np.pi * width / sfreq)
+    return np.array([1, -2 * radius * np.cos(2 * np.pi * freq / sfreq), radius**2])
+
+
+def simulate_chain(
+    duration: float = 60.0, *, rng: int | np.random.Generator | None = None
+) -> tuple[mne.io.BaseRaw, np.ndarray]:
+    """Simulate EEG at 100 Hz in which ``a`` drives ``b``, and ``b`` drives ``c``.
+
+    Parameters
+    ----------
+    duration : float
+        The length in seconds.
+    rng : int | numpy.random.Generator | None
+        The seed or generator.
+
+    Returns
+    -------
+    raw : mne.io.Raw
+        The three channels, and an unconnected fourth, ``d``.
+    coef : ndarray, shape (2, 4, 4)
+        The true coefficients as ``[lag - 1, target, source]``.
+    """
+    n_times = round(100 * check_number("duration", duration, 0.01))
+    x = 1e-6 * np.random.default_rng(rng).standard_normal((4, n_times + 500))
+    coef = np.zeros((2, 4, 4))
+    coef[0, 1, 0], coef[1, 2, 1] = 0.4, -0.3
+    for k, (freq, width) in enumerate([(10, 4), (20, 15), (15, 20), (25, 6)]):
+        denominator = resonance(freq, width, 100)
+        coef[:, k, k] = -denominator[1:]
+        drive = x[k] + lfilter(np.r_[0, coef[:, k, k - 1]], 1, x[k - 1])
+        x[k] = lfilter([1], denominator, drive)
+    info = mne.create_info(list("abcd"), 100, "eeg")
+    return mne.io.RawArray(x[:, 500:], info, verbose=False), coef
+
+
+@dataclass(frozen=True, repr=False)
+class TappingSimulation:
+    """A simulated finger-tapping experiment and its truth.
+
+    Attributes
+    ----------
+    raw : mne.io.Raw
+        The sensors and the channel ``"EMG"``.
+    events : ndarray, shape (n_taps, 3)
+        The onsets of the muscle.
+    contacts : ndarray, shape (n_taps, 3)
+        The moments at which the finger lands, 100 ms later.
+    labels : list of mne.Label
+        The cortex within 15 mm of the two sources. The first drives the second.
+    centers : ndarray, shape (2, 3)
+        The two sources, in head coordinates.
+    """
+
+    raw: mne.io.BaseRaw
+    events: np.ndarray
+    contacts: np.ndarray
+    labels: list[mne.Label]
+    centers: np.ndarray
+
+
+def visible_source(gain: np.ndarray, points: np.ndarray, target: list[float]) -> int:
+    """Find the source that the sensors see best among the nearest to a point."""
+    near = np.linalg.norm(points - target, axis=1).argsort()[
+        : max(len(points) // 100, 3)
+    ]
+    return int(near[np.linalg.norm(gain[:, near], axis=0).argmax()])
+
+
+def simulate_tapping(
+    forward: mne.Forward,
+    info: mne.Info,
+    *,
+    n_taps: int = 60,
+    rng: int | np.random.Generator | None = None,
+) -> TappingSimulation:
+    """Simulate tapping with the right index finger, about once in 1.5 s.
+
+    A source in the left motor cortex responds to each tap, and its 20 Hz rhythm
+    drives a source on the right 15 ms later. Around each contact, twelve more
+    sources on the left lose their independence and follow one input.
+
+    Parameters
+    ----------
+    forward : mne.Forward
+        A forward solution on a surface source space.
+    info : mne.Info
+        The sensors, at 200 Hz or more.
+    n_taps : int
+        The number of taps.
+    rng : int | numpy.random.Generator | None
+        The seed or generator.
+
+    Returns
+    -------
+    simulation : TappingSimulation
+        The data and the truth.
+    """
+    rng, sfreq = np.random.default_rng(rng), check_number("sfreq", info["sfreq"], 200)
+    onsets = np.cumsum(rng.uniform(1.3, 1.7, n_taps))
+    emg = simulate_emg(
+        onsets[-1] + 1.5, sfreq=sfreq, snr=20, burst=(0.12, 0.2), onsets=onsets, rng=rng
+    )
+    times, gain, src = emg.raw.times, fixed_gain(forward, info), forward["src"]
+    points, scaled = source_positions(src), gain / type_scales(gain, info)
+    sources = [visible_source(scaled, points, [x, 0, 0.095]) for x in (-0.04, 0.04)]
+    since = times - onsets[np.maximum(np.searchsorted(onsets, times + 0.6) - 1, 0)]
+
+    def bump(center: float, width: float) -> np.ndarray:
+        return np.exp(-0.5 * ((since - center) / width) ** 2)
+
+    def rhythm(drive: np.ndarray, freq: float, width: float) -> np.ndarray:
+        x = lfilter([1], resonance(freq, width, sfreq), drive)
+        return x / x.std()
+
+    first, second = rng.standard_normal((2, len(times)))
+    first = rhythm(first, 20, 8)
+    second = 0.7 * rhythm(second, 12, 15) + 0.7 * np.roll(first, round(0.015 * sfreq))
+    courses = [
+        first + 2 * bump(0.02, 0.03) - bump(0.12, 0.03),
+        second + 1.5 * bump(0.1, 0.03),
+    ]
+    shared = 0.98 * bump(0.1, 0.08)
+    drives = rng.standard_normal((13, len(times)))
+    drives = np.sqrt(1 - shared) * drives[1:] + np.sqrt(shared) * drives[0]
+    distances = np.linalg.norm(points - points[sources[0]], axis=1)
+    around = rng.choice(np.flatnonzero((distances > 0.03) & (points[:, 0] < -0.03)), 12)
+    data = simulate_noise(gain, info, len(times), 300, None, rng)
+    data += 1e-8 * gain[:, sources] @ courses + 2e-8 * gain[:, around] @ rhythm(
+        drives, 25, 60
+    )
+
+    raw = mne.io.RawArray(data, info.copy(), verbose=False)
+    raw.add_channels([emg.raw], force_update_info=True)
+    labels = []
+    for part, hemi, source in zip(src, ("lh", "rh"), sources, strict=False):
+        near = np.linalg.norm(part["rr"] - points[source], axis=1) <= 0.015
+        subject = part.get("subject_his_id")
+        labels.append(
+            mne.Label(
+                np.flatnonzero(near), hemi=hemi, name=f"motor-{hemi}", subject=subject
+            )
+        )
+    contacts = emg.events + [round(0.1 * sfreq), 0, 0]
+    return TappingSimulation(raw, emg.events, contacts, labels, points[sources])
