@@ -1,6 +1,13 @@
 """Methods that model time, for MEG and EEG in MNE-Python."""
 
 from . import simulation
+from .blind import (
+    SOBI,
+    BlindIdentification,
+    combine_planar_pairs,
+    read_blind_identification,
+    read_sobi,
+)
 from .covariance import (
     StructuredNoiseCovariance,
     compute_structured_covariance,
@@ -14,20 +21,25 @@ from .mvar import MVAR, SlidingMVAR, read_mvar, read_sliding_mvar
 __version__ = "0.1.0"
 
 __all__ = [
+    "BlindIdentification",
     "EMGOnsetDetector",
     "KalmanEMInverse",
     "MVAR",
+    "SOBI",
     "SlidingMVAR",
     "StructuredNoiseCovariance",
     "apply_kalman_em",
+    "combine_planar_pairs",
     "compute_structured_covariance",
     "find_emg_events",
     "fit_dipoles",
     "rank_channels",
+    "read_blind_identification",
     "read_emg_detector",
     "read_kalman_em",
     "read_mvar",
     "read_sliding_mvar",
+    "read_sobi",
     "read_structured_covariance",
     "simulation",
 ]

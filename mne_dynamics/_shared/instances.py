@@ -7,6 +7,7 @@ import numpy as np
 
 from .checks import check_number
 from .spans import split_raw
+from .whitening import channel_rows
 
 
 def loaded_epochs(epochs: mne.BaseEpochs) -> mne.BaseEpochs:
@@ -23,7 +24,10 @@ def projected_copy(inst: Any, names: list[str]) -> Any:
     with mne.use_log_level("error"):
         if not isinstance(inst, mne.Evoked):
             inst.load_data()
-        return inst.pick([inst.ch_names.index(name) for name in names]).apply_proj()
+        if broken := [name for name in inst.info["bads"] if name not in names]:
+            # A projector ignores bad channels, but would still spread their NaN.
+            inst.drop_channels(broken)
+        return inst.apply_proj().pick(channel_rows(inst.ch_names, names))
 
 
 def with_data(inst: Any, names: list[str], data: np.ndarray) -> Any:

@@ -8,7 +8,7 @@ from scipy.fft import dct
 from .._shared.storage import storable
 from . import _likelihood, _mixture, _window_variance
 from ._clean import clean
-from ._rest import Rest, find_rest, whiten
+from ._rest import find_rest, whiten
 from ._trace import Detection, Trace
 
 # Faster recordings are averaged down to these rates, in Hz. Differences, which the

@@ -2,6 +2,7 @@
 
 from ._emg import EMGSimulation, score_onsets, simulate_emg
 from ._evoked import EvokedSimulation, simulate_evoked
+from ._feedback import FeedbackSimulation, simulate_feedback, simulate_tones
 from ._head import make_forward, make_info, make_sphere
 from ._metrics import score_localization
 from ._network import TappingSimulation, simulate_chain, simulate_tapping
@@ -9,6 +10,7 @@ from ._network import TappingSimulation, simulate_chain, simulate_tapping
 __all__ = [
     "EMGSimulation",
     "EvokedSimulation",
+    "FeedbackSimulation",
     "TappingSimulation",
     "make_forward",
     "make_info",
@@ -18,5 +20,7 @@ __all__ = [
     "simulate_chain",
     "simulate_emg",
     "simulate_evoked",
+    "simulate_feedback",
     "simulate_tapping",
+    "simulate_tones",
 ]

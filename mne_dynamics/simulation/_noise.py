@@ -33,11 +33,12 @@ def simulate_noise(
     n_background: int,
     sensor_cov: mne.Covariance | None,
     rng: np.random.Generator,
+    ratio: float = 3.0,
 ) -> np.ndarray:
     """Simulate ongoing activity, shape (n_channels, n_times).
 
     Each background source has a 1/f-like spectrum of its own slope, and a
-    quarter of them an alpha rhythm too. Together they are three times as strong
+    quarter of them an alpha rhythm too. Together they are ``ratio`` times as strong
     as the sensor noise, which is white in time.
     """
     sensor = rng.standard_normal((len(gain), n_times))
@@ -60,5 +61,5 @@ def simulate_noise(
     white = fft.rfft(rng.standard_normal((n_background, n_times)))
     courses = fft.irfft(white * np.sqrt(power), n_times)
     brain = gain[:, rng.integers(gain.shape[1], size=n_background)] @ courses
-    ratio = np.median(type_scales(sensor, info) / type_scales(brain, info))
-    return sensor + 3 * ratio * brain
+    ratio *= np.median(type_scales(sensor, info) / type_scales(brain, info))
+    return sensor + ratio * brain

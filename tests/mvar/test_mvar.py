@@ -239,7 +239,10 @@ def test_average_reference(raw, projection):
 def test_ridge_helps_short_data(raw):
     def error(ridge, scale=1):
         model = md.MVAR(8, ridge=ridge).fit(like(raw, scale * raw.get_data()[:, :60]))
-        return model.get_residual(raw).get_data().std()
+        return (
+            model.get_residual(like(raw, scale * raw.get_data())).get_data().std()
+            / scale
+        )
 
     assert error("auto") < 0.9 * error(0)
     assert error(0.1, 1e-9) == pytest.approx(error(0.1))

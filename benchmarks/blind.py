@@ -1,0 +1,150 @@
+"""The accuracy of identified paths, and SOBI beside pyRiemann and FastICA.
+
+Usage: python benchmarks/blind.py [loops] [tones] [jacobi] [fastica]
+"""
+
+import sys
+from functools import cache, partial
+
+import mne
+import numpy as np
+from _common import DATA, print_head, print_row, timed
+from pyriemann.geometry.ajd import rjd
+from scipy.signal import lfilter
+
+import mne_dynamics as md
+from mne_dynamics.blind._diagonalize import joint_diagonalize
+from mne_dynamics.simulation import simulate_feedback, simulate_tones
+
+
+def errors(found, truth):
+    """Give both paths' L2 errors in percent, relative to the larger for an absent one."""
+    sizes = np.linalg.norm(truth, axis=2)
+    sizes = np.where(sizes > 0, sizes, sizes.max())
+    return 100 * (np.linalg.norm(found - truth, axis=2) / sizes)[[0, 1], [1, 0]]
+
+
+def loops():
+    """Identify ARMA loops over the whole band; means of ten seeds."""
+    freqs = np.linspace(0, 350, 129)
+    print_head("loop", "samples", "there (%)", "back (%)", "VAR(30) there", "back")
+    for name, gains in (("both paths", (0.8, -0.7)), ("no path back", (0.8, 0))):
+        for n_times in (25_000, 100_000, 200_000):
+            rows = []
+            for seed in range(10):
+                sim = simulate_feedback(n_times / 700, gains=gains, rng=seed)
+                ours = (
+                    md.BlindIdentification().fit(sim.raw).transfer_function(freqs=freqs)
+                )
+                shifts = np.exp(-2j * np.pi * freqs[:, None] / 700 * np.arange(1, 31))
+                A = np.tensordot(shifts, md.MVAR(30).fit(sim.raw).coef_, 1)
+                var = (A * (1 - np.eye(2)) / (1 - np.einsum("fii->fi", A))[..., None]).T
+                truth = sim.transfer_function(freqs)
+                rows.append(
+                    [*errors(ours.get_data("dense"), truth), *errors(var, truth)]
+                )
+            print_row(name, n_times, *np.mean(rows, axis=0))
+
+
+@cache
+def whole_head(seed):
+    """Simulate 130 tones on 61 planar pairs at 700 Hz."""
+    info = md.simulation.make_info(sfreq=700)
+    pairs = mne.pick_types(info, meg="grad").reshape(-1, 2)
+    info = mne.pick_info(info, pairs[np.linspace(0, 101, 61).astype(int)].ravel())
+    return simulate_tones(md.simulation.make_forward(info), info, rng=seed)
+
+
+def tones():
+    """Run the whole chain; the errors are below 60 Hz, and means of three seeds."""
+    freqs, rows = np.linspace(0, 60, 61), {}
+    recipes = {
+        "default": (dict(), dict(freq=0.4556)),
+        "the paper's": (dict(n_components=2, subtract_evoked=False), dict(freq=0.4556)),
+        "no separation": (dict(), dict()),
+    }
+    for seed in range(3):
+        sim = whole_head(seed)
+        clean = md.combine_planar_pairs(sim.clean, picks=sim.picks).get_data()
+        for name, (options, stimulus) in recipes.items():
+            fit = md.BlindIdentification(picks=sim.picks, **options).fit(
+                sim.raw, **stimulus
+            )
+            alike = np.corrcoef(fit.get_signals(sim.raw).get_data(), clean)
+            found = fit.transfer_function(freqs=freqs).get_data("dense")
+            row = [
+                np.diag(alike, 2).min(),
+                *errors(found, sim.transfer_function(freqs)),
+            ]
+            rows.setdefault(name, []).append([*row, fit.innovation_correlation_])
+    print_head("recipe", "correlation", "there (%)", "back (%)", "innovations")
+    for name, values in rows.items():
+        print_row(name, *np.mean(values, axis=0))
+
+
+def lagged(x):
+    """Whiten, and give the whitener and the symmetric covariances at 50 lags."""
+    white = np.linalg.inv(np.linalg.cholesky(np.cov(x)))
+    z = white @ (x - x.mean(axis=1, keepdims=True))
+    matrices = np.array([z[:, k:] @ z[:, :-k].T / z.shape[1] for k in range(1, 51)])
+    return white, (matrices + matrices.swapaxes(1, 2)) / 2
+
+
+def amari(product):
+    """Measure how far a matrix is from a scaled permutation."""
+    sizes, n = abs(product), len(product)
+    return sum(np.sum(sizes / sizes.max(k, keepdims=True)) - n for k in (0, 1)) / (
+        2 * n * (n - 1)
+    )
+
+
+def jacobi():
+    """Diagonalise the same matrices: 32 channels, 50 lags."""
+    rng = np.random.default_rng(0)
+    angles, mixing = np.linspace(0.1, 2.8, 32), rng.standard_normal((32, 32))
+    sources = np.array(
+        [
+            lfilter([1], [1, -1.7 * np.cos(a), 0.72], rng.standard_normal(30000))
+            for a in angles
+        ]
+    )
+    real = mne.io.read_raw(DATA / "eeg_visual/test_raw.set").get_data()
+    print_head(
+        "data",
+        "ours (s)",
+        "rjd (s)",
+        "ratio",
+        "off-diagonal",
+        "of rjd",
+        "Amari",
+        "of rjd",
+    )
+    for name, x in (("eeg_visual", real), ("simulated", mixing @ sources)):
+        white, matrices = lagged(x)
+        runs = partial(joint_diagonalize, matrices, 3000, 1e-9), partial(rjd, matrices)
+        times, rotations = [timed(run) for run in runs], [run()[0] for run in runs]
+        left = [np.sum((R.T @ matrices @ R * (1 - np.eye(32))) ** 2) for R in rotations]
+        distances = [
+            amari(R.T @ white @ mixing * sources.std(axis=1)) for R in rotations
+        ]
+        print_row(
+            name,
+            *times,
+            times[1] / times[0],
+            *left,
+            *(distances if x is not real else ["", ""]),
+        )
+
+
+def fastica():
+    """Time 122 channels and 200,000 samples."""
+    raw = whole_head(0).raw
+    ica = mne.preprocessing.ICA(max_iter=50, rng=0)
+    times = timed(partial(md.SOBI().fit, raw)), timed(partial(ica.fit, raw))
+    print_head("SOBI (s)", "FastICA (s)", "its iterations (cut off at 50)", "ratio")
+    print_row(*times, ica.n_iter_, times[0] / times[1])
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("loops", "tones", "jacobi", "fastica"):
+        globals()[part]()

@@ -1,0 +1,556 @@
+"""Transfer functions between sites, from their ongoing activity."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import mne
+import numpy as np
+from scipy import signal
+
+from .._shared.base import Estimator
+from .._shared.checks import (
+    check_finite,
+    check_int,
+    check_number,
+    check_option,
+    check_type,
+)
+from .._shared.containers import check_freqs, check_size, make_container
+from .._shared.figures import Figure
+from .._shared.log import Verbose, logged, logger
+from .._shared.parallel import run_jobs
+from .._shared.series import as_instance
+from .._shared.storage import FileName, read_object, storable
+from .._shared.whitening import check_sfreq, fitted_rows
+from . import _trust, _viz
+from ._correlations import correlate, resampled_responses
+from ._realization import Innovations, balanced_truncation, radius
+from ._reduction import Paths, reduce_paths
+from ._separation import plain_signals, remixed_signals
+from ._sites import as_sites, find_sites
+
+_MAX_SITES = 32
+_N_ORDERS = 7  # that are compared
+
+
+@storable
+class BlindIdentification(Estimator):
+    """Identify the paths of a feedback system from its output alone.
+
+    Each site is a filtered sum of the others plus filtered noise of its own
+    :footcite:`KishidaEtAl`. The paths can be told apart if each delays by at least
+    one sample, the noises are independent, and the system is minimum phase.
+
+    Parameters
+    ----------
+    order : int | "auto"
+        The number of states. ``"auto"`` chooses it by Hannan and Quinn's criterion.
+    picks : str | list | None
+        The sites. Two planar gradiometers at one position, or a tuple of two names
+        within a list, are one site: their principal component.
+    n_components : int | "auto"
+        With a stimulus, how many of the components that follow it are remixed.
+        ``"auto"`` is all that stand out, and at least one for each site.
+    reduce : bool
+        Whether to replace each path by the simplest one that the data cannot tell
+        from it. That is more accurate, and a path without evidence becomes zero.
+    subtract_evoked : bool
+        Whether to remove the average response, with a stimulus or from Epochs. It
+        drives all sites at once, so it would pass for coupling.
+    reject_by_annotation : bool
+        Whether to leave out the BAD spans of Raw.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Attributes
+    ----------
+    order_ : int
+        The number of states.
+    A_, B_, C_ : ndarray
+        The model ``x[t+1] = A x[t] + B e[t]``, ``y[t] = C x[t] + e[t]``, in the
+        data's units.
+    innovation_cov_ : ndarray, shape (n_sites, n_sites)
+        The covariance of ``e``.
+    singular_values_ : ndarray
+        Those of the weighted Hankel matrix: the canonical correlations between past
+        and future.
+    innovation_correlation_ : float
+        The largest between two sites. Far from 0, it shows field spread or a common
+        input.
+    zero_radius_ : float
+        The largest modulus of the zeros. Minimum phase needs it below 1.
+    order_spread_ : float
+        How much the paths typically change at the next six orders, relative to the
+        largest path.
+    sobi_ : SOBI | None
+        The separation, if there was a stimulus.
+    components_ : list of int | None
+        Its components that were remixed.
+    ch_names_ : list of str
+        The sites.
+
+    See Also
+    --------
+    SOBI, combine_planar_pairs, read_blind_identification
+
+    References
+    ----------
+    .. footbibliography::
+    """
+
+    def __init__(
+        self,
+        order: int | str = "auto",
+        *,
+        picks: Any = None,
+        n_components: int | str = "auto",
+        reduce: bool = True,
+        subtract_evoked: bool = True,
+        reject_by_annotation: bool = True,
+        verbose: Verbose = None,
+    ) -> None:
+        self.order = order
+        self.picks = picks
+        self.n_components = n_components
+        self.reduce = reduce
+        self.subtract_evoked = subtract_evoked
+        self.reject_by_annotation = reject_by_annotation
+        self.verbose = verbose
+
+    @logged
+    def fit(
+        self,
+        inst: Any,
+        *,
+        freq: float | None = None,
+        events: np.ndarray | None = None,
+        sfreq: float | None = None,
+        names: Sequence[str] | None = None,
+        verbose: Verbose = None,
+    ) -> Self:
+        """Identify the model, and warn of each assumption that looks broken.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The data, as in :meth:`MVAR.fit`.
+        freq : float | None
+            The rate of a periodic stimulus in Raw. All channels of the sites' types
+            are then separated, and the components that follow it are remixed.
+        events : ndarray, shape (n_events, 3) | None
+            The same, for stimuli that are jittered.
+        sfreq : float | None
+            The sampling rate of an array.
+        names : sequence of str | None
+            The names of time courses.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        self : BlindIdentification
+            The fitted model.
+        """
+        order = None if self.order == "auto" else check_int("order", self.order)
+        count = (
+            None
+            if self.n_components == "auto"
+            else check_int("n_components", self.n_components)
+        )
+        inst, reject = as_instance(inst, sfreq, names), self.reject_by_annotation
+        sites = find_sites(inst.info, self.picks)
+        if not 2 <= len(sites) <= _MAX_SITES:
+            raise ValueError(
+                f"Identification needs 2 to {_MAX_SITES} sites, got {len(sites)}. Choose "
+                "them with picks; a pair of planar gradiometers is one site."
+            )
+        if freq is None and events is None:
+            trials = isinstance(inst, mne.BaseEpochs) and min(
+                np.unique(inst.events[:, 2], return_counts=True)[1]
+            )
+            signals = plain_signals(
+                inst, sites, reject, self.subtract_evoked and trials > 1
+            )
+        else:
+            check_type("With freq or events, inst", inst, mne.io.BaseRaw, "a Raw")
+            signals = remixed_signals(
+                inst, sites, freq, events, count, reject, self.subtract_evoked
+            )
+        flat = np.concatenate([x.reshape(-1, len(sites)) for x in signals.segments])
+        mean, std = flat.mean(axis=0), flat.std(axis=0)
+        _trust.check_rank(flat, list(sites))
+        correlations = correlate(
+            [(x - mean) / std for x in signals.segments], order or 1
+        )
+        hankel = correlations.hankel()
+        if order is None:
+            highest = min(hankel.size, 30 + 5 * len(sites))
+            order = (
+                int(hankel.criterion(highest, correlations.counts.sum()).argmin()) + 1
+            )
+        model = hankel.realize(order)
+        others = range(order + 1, min(order + _N_ORDERS, hankel.size + 1))
+        trust = _trust.assess(
+            model, [hankel.realize(k) for k in others], correlations, list(sites)
+        )
+        logger.info("%d states for %d sites", order, len(sites))
+
+        self.innovation_correlation_, self.zero_radius_, self.order_spread_ = trust
+        self.order_, self.singular_values_ = order, hankel.values
+        self.A_, self.B_, self.C_ = model.A, model.B / std, std[:, None] * model.C
+        self.innovation_cov_ = model.cov * np.outer(std, std)
+        self.sobi_, self.components_ = signals.sobi, signals.components
+        self._correlations, self._std, self._reduced = correlations, std, self.reduce
+        self._paths = self._reduce(model)
+        self._sites, self._names, self._matrix = sites, signals.names, signals.matrix
+        self._sfreq, self.ch_names_ = float(inst.info["sfreq"]), list(sites)
+        return self
+
+    def _reduce(self, model: Innovations) -> Paths:
+        count, horizon = (
+            int(self._correlations.counts.sum()),
+            self._correlations.horizon,
+        )
+        return (
+            reduce_paths(model, count, horizon) if self._reduced else Paths(model, {})
+        )
+
+    def _at(self, order: int | None) -> Paths:
+        self._check_fitted()
+        if order is None:
+            return self._paths
+        hankel = self._correlations.hankel()
+        if check_int("order", order) > hankel.size:
+            raise ValueError(
+                f"order must be at most {hankel.size} here: fit again with {order}."
+            )
+        return self._reduce(hankel.realize(order))
+
+    def _in_units(self, values: np.ndarray, noise: bool = False) -> np.ndarray:
+        """Scale [source, target, ...] responses, and clear the diagonal if asked."""
+        gains = self._std / self._std[:, None] - (not noise) * np.eye(len(self._std))
+        return values * gains[..., None]
+
+    def _impulses(
+        self, duration: float, order: int | None, noise: bool = False
+    ) -> np.ndarray:
+        model = self._at(order)
+        n_times = round(check_number("duration", duration, 0) * self._sfreq) + 1
+        with np.errstate(all="ignore"):
+            values = self._in_units(model.impulses(n_times), noise)
+        if not np.isfinite(values).all():
+            raise ValueError("A path is unstable and overflows: shorten the duration.")
+        return values
+
+    def transfer_function(
+        self, *, freqs: Any = None, order: int | None = None, noise: bool = False
+    ) -> Any:
+        """Compute the frequency responses of the open-loop paths.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        order : int | None
+            Another number of states than that of the fit.
+        noise : bool
+            Whether the diagonal holds each site's noise filter, or zero.
+
+        Returns
+        -------
+        paths : mne_connectivity.SpectralConnectivity
+            Complex, as ``[source, target, frequency]``.
+        """
+        model, freqs = self._at(order), check_freqs(freqs, self._sfreq)
+        check_size(max(len(self.A_), len(self.C_)), len(freqs), True)
+        values = self._in_units(model.responses(freqs / self._sfreq), noise)
+        return make_container(values, self.ch_names_, "transfer function", freqs)
+
+    def impulse_response(
+        self, *, duration: float = 0.1, order: int | None = None, noise: bool = False
+    ) -> Any:
+        """Compute the impulse responses of the open-loop paths.
+
+        Parameters
+        ----------
+        duration : float
+            The last lag, in seconds.
+        order : int | None
+            Another number of states than that of the fit.
+        noise : bool
+            Whether the diagonal holds each site's noise filter, or zero.
+
+        Returns
+        -------
+        paths : mne_connectivity.TemporalConnectivity
+            The weight of each lag from 0, as ``[source, target, lag]``.
+        """
+        values = self._impulses(duration, order, noise)
+        times = np.arange(values.shape[2]) / self._sfreq
+        return make_container(values, self.ch_names_, "impulse response", times=times)
+
+    def get_system(self, source: str, target: str, *, tol: float = 0.01) -> Any:
+        """Get one path as a system, reduced by balanced truncation.
+
+        Parameters
+        ----------
+        source, target : str
+            The sites. The same one twice gives its noise filter.
+        tol : float
+            The most that the response may change, relative to its peak. An unstable
+            path is never reduced.
+
+        Returns
+        -------
+        system : scipy.signal.StateSpace
+            The discrete system.
+        """
+        model = self._at(None)
+        for name, site in dict(source=source, target=target).items():
+            check_option(name, site, self.ch_names_)
+        j, i = self.ch_names_.index(source), self.ch_names_.index(target)
+        A, B, C = model.matrices(j, i)
+        if check_number("tol", tol, 0, 1) and radius(A) < 1 and C.any():
+            A, B, C = balanced_truncation(A, B, C, tol)
+        C = C * self._std[i] / self._std[j]
+        return signal.StateSpace(A, B, C, [[float(i == j)]], dt=1 / self._sfreq)
+
+    @logged
+    def confidence_bands(
+        self,
+        *,
+        freqs: Any = None,
+        level: float = 0.95,
+        n_resamples: int = 200,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Compute the uncertainty of the paths, by a bootstrap over blocks of time.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        level : float
+            The confidence level at each frequency.
+        n_resamples : int
+            The number of resamples.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+        n_jobs : int | None
+            The number of jobs.
+
+        Returns
+        -------
+        radius : mne_connectivity.SpectralConnectivity
+            The radius of the region around each complex value of
+            :meth:`transfer_function`. The gain is within that value's modulus plus or
+            minus this. It is that of the paths before reduction, so it errs on the
+            wide side, but it takes the order and the separation as known.
+        """
+        model, freqs = self._at(None).model, check_freqs(freqs, self._sfreq)
+        check_number("level", level, 0, 1, strict=True)
+        check_size(
+            len(model.C), len(freqs) * check_int("n_resamples", n_resamples, 2), True
+        )
+        n_parts, cycles = len(self._correlations.counts), freqs / self._sfreq
+        shares = np.full(n_parts, 1 / n_parts)
+        weights = np.random.default_rng(rng).multinomial(n_parts, shares, n_resamples)
+        jobs = [
+            (self._correlations, self.order_, cycles, weights[start : start + 25])
+            for start in range(0, n_resamples, 25)
+        ]
+        drawn = np.concatenate(run_jobs(resampled_responses, jobs, n_jobs, "Bootstrap"))
+        values = np.quantile(abs(drawn - model.responses(cycles)), level, axis=0)
+        return make_container(
+            self._in_units(values), self.ch_names_, "confidence", freqs
+        )
+
+    def get_signals(self, inst: Any) -> Any:
+        """Get the signals of the sites, remixed and combined as in the fit.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.Evoked
+            The data at the sensors.
+
+        Returns
+        -------
+        signals : mne.io.Raw | mne.Epochs | mne.Evoked
+            One channel for each site. The response is not subtracted.
+        """
+        self._check_fitted()
+        kinds = mne.io.BaseRaw, mne.BaseEpochs, mne.Evoked
+        check_type("inst", inst, kinds, "Raw, Epochs or Evoked")
+        own = {name for members in self._sites.values() for name in members}
+        fitted_rows(inst.info, [name for name in self._names if name not in own])
+        return as_sites(inst, self._sites, self._names, self._matrix)
+
+    def _predictions(self, evoked: mne.Evoked) -> tuple[np.ndarray, np.ndarray]:
+        """Get the sites' averages, and each as [source, target, time] predicts it."""
+        self._check_fitted()
+        check_type("evoked", evoked, mne.Evoked, "an Evoked")
+        check_sfreq(evoked.info, self._sfreq)
+        ready = evoked.ch_names == self.ch_names_ != self._names
+        data = evoked.data if ready else self.get_signals(evoked).data
+        check_finite(data, self.ch_names_)
+        if not data.any(axis=1).all():
+            raise ValueError(
+                "The average is zero at a site, so no error can be relative to it."
+            )
+        impulses = self._impulses(np.ptp(evoked.times), None)
+        return data, signal.fftconvolve(impulses, data[:, None], axes=2)[
+            ..., : data.shape[1]
+        ]
+
+    def prediction_error(self, evoked: mne.Evoked) -> np.ndarray:
+        """Compute how badly one site's average predicts another's through their path.
+
+        Parameters
+        ----------
+        evoked : mne.Evoked
+            The baseline-corrected average, at the sensors.
+
+        Returns
+        -------
+        errors : ndarray, shape (n_sites, n_sites)
+            The squared error over the squared target, as ``[source, target]``: 0 is
+            perfect, and 1 no better than no path. The diagonal is 0.
+        """
+        data, predicted = self._predictions(evoked)
+        errors = np.sum((data - predicted) ** 2, axis=2) / np.sum(data**2, axis=1)
+        return errors * (1 - np.eye(len(data)))
+
+    def _orders(self, orders: Sequence[int] | None) -> list[int]:
+        self._check_fitted()
+        last = min(self.order_ + _N_ORDERS, len(self.singular_values_) + 1)
+        return list(range(self.order_, last) if orders is None else orders)
+
+    def plot_bode(
+        self,
+        *,
+        freqs: Any = None,
+        orders: Sequence[int] | None = None,
+        show: bool = True,
+    ) -> Figure:
+        """Plot the gain and phase of the paths, overlaid across orders.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        orders : sequence of int | None
+            The orders. None is that of the fit and the next six.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure, with the six strongest paths at most. The first order is bold.
+        """
+        orders, freqs = self._orders(orders), check_freqs(freqs, self._sfreq)
+        values = [
+            self._in_units(self._at(k).responses(freqs / self._sfreq)) for k in orders
+        ]
+        return _viz.plot_bode(freqs, np.array(values), self._strongest(), show)
+
+    def plot_impulse_response(
+        self,
+        *,
+        duration: float = 0.1,
+        orders: Sequence[int] | None = None,
+        show: bool = True,
+    ) -> Figure:
+        """Plot the impulse responses of the paths, overlaid across orders.
+
+        Parameters
+        ----------
+        duration : float
+            The last lag, in seconds.
+        orders : sequence of int | None
+            The orders. None is that of the fit and the next six.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure, with the six strongest paths at most. The first order is bold.
+        """
+        values = np.array([self._impulses(duration, k) for k in self._orders(orders)])
+        times = np.arange(values.shape[-1]) / self._sfreq
+        return _viz.plot_impulses(times, values, self._strongest(), show)
+
+    def plot_prediction(self, evoked: mne.Evoked, *, show: bool = True) -> Figure:
+        """Plot each site's average against its prediction from another's.
+
+        Parameters
+        ----------
+        evoked : mne.Evoked
+            As in :meth:`prediction_error`.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure, with the six strongest paths at most.
+        """
+        (data, predicted), errors = (
+            self._predictions(evoked),
+            self.prediction_error(evoked),
+        )
+        return _viz.plot_predictions(
+            evoked.times, data, predicted, errors, self._strongest(), show
+        )
+
+    def plot_singular_values(self, *, show: bool = True) -> Figure:
+        """Plot the singular values of the Hankel matrix, and the order.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        self._check_fitted()
+        return _viz.plot_singular_values(self.singular_values_, self.order_, show)
+
+    def _strongest(self) -> dict[str, tuple[int, int]]:
+        sizes, names = (
+            _trust.path_sizes(_trust.paths(self._paths.model)),
+            self.ch_names_,
+        )
+        links = sorted(
+            np.argwhere(1 - np.eye(len(sizes))).tolist(), key=lambda k: -sizes[*k]
+        )
+        return {f"{names[j]} → {names[i]}": (j, i) for j, i in sorted(links[:6])}
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "sites": ", ".join(self.ch_names_),
+            "order": self.order_,
+            "innovation correlation": f"{self.innovation_correlation_:.2f}",
+            "spread across orders": f"{self.order_spread_:.0%}",
+        }
+
+
+def read_blind_identification(fname: FileName) -> BlindIdentification:
+    """Read a fitted :class:`BlindIdentification`.
+
+    Parameters
+    ----------
+    fname : path-like
+        A file written by :meth:`BlindIdentification.save`.
+
+    Returns
+    -------
+    identification : BlindIdentification
+        The fitted model.
+    """
+    return read_object(fname, BlindIdentification)

@@ -1,0 +1,397 @@
+"""Second-order blind identification as an MNE ICA."""
+
+from typing import Any, Self
+
+import mne
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+from .._shared.checks import (
+    check_events,
+    check_int,
+    check_number,
+    check_option,
+    check_type,
+)
+from .._shared.instances import projected_copy, with_data
+from .._shared.lags import lag_products
+from .._shared.log import Verbose, logged, logger, progress, warn
+from .._shared.picks import pick_names
+from .._shared.series import Series, as_instance, combine
+from .._shared.spans import chunk_spans, split_raw, time_slice
+from .._shared.storage import FileName, atomic_path, read_object, storable, write_object
+from .._shared.subspace import numerical_rank, scales_by_type, sorted_eigh
+from .._shared.whitening import channel_rows, fitted_rows
+from ._diagonalize import joint_diagonalize
+from ._periodic import Trials, event_trials, locking, periodic_trials
+
+_LONGEST_LAG = 0.3  # s
+_N_LAGS = 40
+
+
+@storable
+class SOBI(mne.preprocessing.ICA, BaseEstimator):
+    """Separate sources by their different spectra :footcite:`BelouchraniEtAl1997`.
+
+    The components are uncorrelated at many lags. Unlike those of other ICA methods
+    they may be Gaussian, and no random start is involved. All methods of
+    :class:`mne.preprocessing.ICA` work.
+
+    Parameters
+    ----------
+    n_components : int | float | None
+        The number of components, or the share of variance that they must explain.
+        None is the rank of the data.
+    lags : "auto" | array-like
+        The lags in seconds. ``"auto"`` is 40 of them up to 0.3 s, closer together
+        at the start.
+    max_iter : int
+        The most iterations of the joint diagonalisation.
+    tol : float
+        It stops when a step could move no more than this share of the lagged
+        covariances to their diagonals.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Attributes
+    ----------
+    lags_ : ndarray
+        The lags in seconds, rounded to samples.
+
+    See Also
+    --------
+    BlindIdentification, read_sobi
+
+    Notes
+    -----
+    Components are sorted by the variance that they explain, and the largest value
+    of each pattern is positive.
+
+    References
+    ----------
+    .. footbibliography::
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        lags: Any = "auto",
+        max_iter: int = 3000,
+        tol: float = 1e-9,
+        verbose: Verbose = None,
+    ) -> None:
+        # ICA accepts only its own methods, so it is given one and then corrected.
+        super().__init__(method="infomax", verbose=False)
+        self.method, self.fit_params = "sobi", {}
+        self.n_components = n_components
+        self.lags = lags
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def __sklearn_is_fitted__(self) -> bool:
+        """Tell whether fit has run."""
+        return self.current_fit != "unfitted"
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError("This SOBI is not fitted yet. Call fit first.")
+
+    @logged
+    def fit(
+        self,
+        inst: mne.io.BaseRaw | mne.BaseEpochs,
+        picks: Any = None,
+        *,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        reject_by_annotation: bool = True,
+        verbose: Verbose = None,
+    ) -> Self:
+        """Find the components.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs
+            The data.
+        picks : str | list | None
+            The channels. None is the good data channels.
+        tmin, tmax : float | None
+            The times to use.
+        reject_by_annotation : bool
+            Whether to leave out the BAD spans of Raw.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        self : SOBI
+            The fitted decomposition.
+        """
+        check_type("inst", inst, (mne.io.BaseRaw, mne.BaseEpochs), "Raw or Epochs")
+        check_int("max_iter", self.max_iter)
+        check_number("tol", self.tol, 0)
+        inst = as_instance(inst)
+        # Sorted channels make even the rounding independent of their order.
+        names = sorted(pick_names(inst.info, picks))
+        series = Series(
+            inst, names, reject_by_annotation, window=time_slice(inst.times, tmin, tmax)
+        )
+        lags = self._lags(series)
+        scales = scales_by_type(np.diag(series.covariance), series.types)
+        values, axes = sorted_eigh(series.covariance / np.outer(scales, scales))
+        n = self._count(values)
+        std = np.sqrt(values[:n])
+        matrices = lagged_covariances(series, (axes[:, :n] / std).T / scales, lags)
+        matrices = (matrices + matrices.swapaxes(1, 2)) / 2
+        rotation, n_iter, left = joint_diagonalize(matrices, self.max_iter, self.tol)
+        if left > self.tol:
+            warn(
+                f"SOBI did not converge in {n_iter} iterations: {left:.2g} is left, and tol "
+                f"is {self.tol:g}. Raise max_iter, or lower n_components.",
+                ConvergenceWarning,
+            )
+        patterns = axes[:, :n] * std @ rotation
+        rotation *= np.sign(patterns[abs(patterns).argmax(axis=0), np.arange(n)])
+        rotation = rotation[
+            :, np.argsort(-np.linalg.norm(patterns, axis=0), kind="stable")
+        ]
+        logger.info("%d components at %d lags, in %d iterations", n, len(lags), n_iter)
+
+        rows = np.sort(channel_rows(inst.ch_names, names))
+        self.info = mne.pick_info(inst.info, rows, verbose=False)
+        self.ch_names = list(self.info["ch_names"])
+        order = channel_rows(names, self.ch_names)
+        self.pre_whitener_, self.pca_mean_ = (
+            scales[order, None],
+            (series.mean / scales)[order],
+        )
+        # ICA.apply needs the whole basis, to restore what the components leave out.
+        self.pca_components_ = np.ascontiguousarray(axes[order].T)
+        self.pca_explained_variance_ = np.maximum(values, 0)
+        self.unmixing_matrix_, self.mixing_matrix_ = (
+            rotation.T / std,
+            std[:, None] * rotation,
+        )
+        self.n_components_, self.n_iter_, self.n_samples_ = n, n_iter, series.count(0)
+        self.lags_, self.reject_ = lags / series.sfreq, None
+        self.fit_params = dict(
+            lags=self.lags_.tolist(), max_iter=self.max_iter, tol=self.tol
+        )
+        self.exclude: list[int] = []
+        self.labels_: dict[str, list[int]] = {}
+        # ICA's plots and sources need this one private attribute.
+        self._ica_names = [f"ICA{index:03d}" for index in range(n)]
+        self.current_fit = "raw" if series.is_raw else "epochs"
+        return self
+
+    def _lags(self, series: Series) -> np.ndarray:
+        longest = max(stop - start for start, stop in series.spans)
+        if isinstance(self.lags, str):
+            check_option("lags", self.lags, ("auto",))
+            last = max(min(max(_LONGEST_LAG * series.sfreq, 10), longest // 3), 1)
+            steps = np.arange(1, min(_N_LAGS, int(last)) + 1)
+            return np.round(
+                steps + (last - len(steps)) * (steps / len(steps)) ** 3
+            ).astype(int)
+        lags = np.unique(np.round(np.asarray(self.lags, float) * series.sfreq))
+        if not (len(lags) and 0 <= lags[0] and 1 <= lags[-1] < longest):
+            raise ValueError(
+                f"lags must be seconds from {1 / series.sfreq:g} (one sample) to below "
+                f"{longest / series.sfreq:g} (the longest clean span), got {self.lags}."
+            )
+        return lags[lags > 0].astype(int)
+
+    def _count(self, values: np.ndarray) -> int:
+        rank, wanted = numerical_rank(values), self.n_components
+        if isinstance(wanted, float):
+            share = check_number("n_components", wanted, 0, 1, strict=True)
+            return min(
+                int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1, rank
+            )
+        if wanted is not None and check_int("n_components", wanted) > rank:
+            raise ValueError(
+                f"n_components={wanted} exceeds the rank of the data, {rank}. Use at most "
+                "that, or None."
+            )
+        return wanted or rank
+
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Get the unmixing and mixing matrices of the channels, in their units."""
+        self._check_fitted()
+        axes = self.pca_components_[: self.n_components_]
+        unmixing = self.unmixing_matrix_ @ axes / self.pre_whitener_.T
+        return unmixing, self.pre_whitener_ * (axes.T @ self.mixing_matrix_)
+
+    @logged
+    def find_periodic_components(
+        self,
+        raw: mne.io.BaseRaw,
+        *,
+        freq: float | None = None,
+        events: np.ndarray | None = None,
+        reject_by_annotation: bool = True,
+    ) -> tuple[list[int], np.ndarray]:
+        """Find the components that follow a stimulus.
+
+        Parameters
+        ----------
+        raw : mne.io.Raw
+            The recording.
+        freq : float | None
+            The rate of a strictly periodic stimulus in Hz, to within 0.5%.
+        events : ndarray, shape (n_events, 3) | None
+            Or else the stimuli, if they are jittered.
+        reject_by_annotation : bool
+            Whether to leave out BAD spans.
+
+        Returns
+        -------
+        indices : list of int
+            The components that stand out from chance, best first. If there is none,
+            a warning says so.
+        scores : ndarray, shape (n_components,)
+            The share of each component's variance that repeats: its mean
+            autocorrelation at multiples of the period, or between trials.
+        """
+        unmixing = self._matrices()[0]
+        check_type("raw", raw, mne.io.BaseRaw, "a Raw")
+        fitted_rows(raw.info, self.ch_names)
+        sources = whole_signals(
+            Series(raw, self.ch_names, reject_by_annotation), unmixing
+        )
+        indices, scores = select_locked(
+            sources, stimulus_trials(raw, sources, freq, events)
+        )
+        if not indices:
+            warn(
+                "No component follows the stimulus more than chance would. Check freq, "
+                "or use events if the stimuli are jittered."
+            )
+        return indices, scores
+
+    def remix(self, inst: Any, indices: list[int]) -> Any:
+        """Project some components back to the sensors, and nothing else.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.Evoked
+            The data.
+        indices : list of int
+            The components.
+
+        Returns
+        -------
+        remixed : mne.io.Raw | mne.Epochs | mne.Evoked
+            A copy with the fitted channels.
+        """
+        unmixing, mixing = self._matrices()
+        if not len(indices) or max(check_int("indices", k, 0) for k in indices) >= len(
+            unmixing
+        ):
+            raise ValueError(
+                f"indices must be components below {len(unmixing)}, got {indices}."
+            )
+        fitted_rows(inst.info, self.ch_names)
+        kept = np.unique(indices)
+        sources = unmixing[kept] @ projected_copy(inst, self.ch_names).get_data()
+        return with_data(inst, self.ch_names, mixing[:, kept] @ sources)
+
+    @logged
+    def save(
+        self, fname: FileName, overwrite: bool = False, *, verbose: Verbose = None
+    ) -> Self:
+        """Save the decomposition.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file name. One that ends in ``.fif`` or ``.fif.gz`` is for
+            :func:`mne.preprocessing.read_ica`, which gives a plain ICA. Any other is
+            HDF5, for :func:`read_sobi`.
+        overwrite : bool
+            Whether to replace an existing file. A failed save leaves it intact.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        self : SOBI
+            The decomposition.
+        """
+        self._check_fitted()
+        if str(fname).endswith((".fif", ".fif.gz")):
+            with atomic_path(fname, overwrite) as path:
+                super().save(path, verbose="error")
+        else:
+            write_object(fname, self, overwrite)
+        return self
+
+
+def lagged_covariances(
+    series: Series, matrix: np.ndarray, lags: np.ndarray
+) -> np.ndarray:
+    """Average x[t] x[t - lag]' for combinations x of the channels."""
+    reach, total = int(lags[-1]), np.zeros((len(lags), len(matrix), len(matrix)))
+    size = max(series.size // series.n_segments, 4 * reach)
+    parts = [
+        (span[0], *part) for span in series.spans for part in chunk_spans([span], size)
+    ]
+    for first, start, stop in progress(parts, "Lagged covariances"):
+        block = combine(series.read(max(start - reach, first), stop), matrix)
+        total += lag_products(block, lags.tolist(), reach if start > first else None)
+    return total / np.array([series.count(lag) for lag in lags])[:, None, None]
+
+
+def whole_signals(series: Series, matrix: np.ndarray) -> np.ndarray:
+    """Combine the channels of Raw, shape (n_signals, n_times), with NaN in the gaps."""
+    parts = series.segments(matrix)
+    signals = np.full((len(matrix), series.inst.n_times), np.nan)
+    for span, part in zip(series.spans, parts, strict=True):
+        signals[:, slice(*span)] = part[:, 0].T
+        # No trial may reach across a join.
+        signals[:, span[1] - 1] = np.nan if span[1] < signals.shape[1] else part[-1, 0]
+    return signals
+
+
+def stimulus_trials(
+    raw: mne.io.BaseRaw, signals: np.ndarray, freq: Any, events: Any
+) -> Trials:
+    """Find the repeats of a stimulus that is given by its rate or its events."""
+    if (freq is None) == (events is None):
+        raise ValueError("Give either freq or events.")
+    sfreq = raw.info["sfreq"]
+    if freq is None:
+        events = check_events(events)
+        return event_trials(events[:, 0] - raw.first_samp, events[:, 2], sfreq)
+    check_number("freq", freq, 0, sfreq / 4, strict=True)
+    return periodic_trials(signals, split_raw(raw, False)[0], freq, sfreq)
+
+
+def select_locked(sources: np.ndarray, trials: Trials) -> tuple[list[int], np.ndarray]:
+    """List the components that stand out, and give the scores of all."""
+    scores, pvalues = locking(sources, trials)
+    # In long recordings, even what merely leaks from a strong one is significant.
+    clear = (pvalues < 1e-3 / len(scores)) & (scores > 0.05 * scores.max())
+    return [int(index) for index in np.argsort(-scores) if clear[index]], scores
+
+
+def read_sobi(fname: FileName) -> SOBI:
+    """Read a fitted :class:`SOBI`.
+
+    Parameters
+    ----------
+    fname : path-like
+        An HDF5 file written by :meth:`SOBI.save`.
+
+    Returns
+    -------
+    sobi : SOBI
+        The decomposition.
+    """
+    return read_object(fname, SOBI)

@@ -1,0 +1,77 @@
+"""Checking what can be checked of the conditions for identification."""
+
+import numpy as np
+
+from .._shared.checks import list_names
+from .._shared.log import warn
+from .._shared.subspace import numerical_rank, sorted_eigh
+from ._correlations import Correlations
+from ._realization import Innovations, radius
+
+_FREQS = (np.arange(128) + 0.5) / 256
+_MAX_CORRELATION, _MAX_SPREAD = 0.1, 0.3
+
+
+def check_rank(samples: np.ndarray, names: list[str]) -> None:
+    """Refuse (n_samples, n_sites) signals of which one follows from the others."""
+    rank = numerical_rank(sorted_eigh(np.corrcoef(samples.T))[0])
+    if rank < len(names):
+        raise ValueError(
+            f"The sites {list_names(names)} have only rank {rank}, as after an average "
+            "reference. Pick fewer."
+        )
+
+
+def paths(model: Innovations) -> np.ndarray:
+    """Get the paths over the whole band, between signals of unit variance."""
+    return model.responses(_FREQS) * (1 - np.eye(len(model.C)))[..., None]
+
+
+def path_sizes(responses: np.ndarray) -> np.ndarray:
+    """Get the RMS gain of each path."""
+    return np.sqrt(np.mean(abs(responses) ** 2, axis=-1))
+
+
+def assess(
+    model: Innovations,
+    others: list[Innovations],
+    correlations: Correlations,
+    names: list[str],
+) -> tuple[float, float, float]:
+    """Warn, and give the innovations' correlation, the zeros' radius and the spread."""
+    std = np.sqrt(np.diag(model.cov))
+    alike = np.triu(model.cov / np.outer(std, std), 1)
+    worst = np.unravel_index(abs(alike).argmax(), alike.shape)
+    if abs(alike[worst]) > max(
+        _MAX_CORRELATION, 4 / np.sqrt(correlations.counts.sum())
+    ):
+        warn(
+            f"The innovations of {list_names([names[k] for k in worst])} are correlated at "
+            f"{alike[worst]:.2f}, so the paths are biased. That is zero-lag mixing or a "
+            "common input: pick sites further apart, or use source time courses."
+        )
+    zeros = radius(model.A - model.B @ model.C)
+    # A zero on the unit circle is seen as one whose effect outlasts the horizon.
+    if zeros > 0.9 and zeros**correlations.horizon > 0.02:
+        warn(
+            f"The model is barely minimum phase: a zero has modulus {zeros:.3f}. Filters "
+            "put zeros there, so use unfiltered data, or resample to the pass band."
+        )
+    if model.stabilized:
+        warn("A pole was drawn into the unit circle. Remove drifts and pure sinusoids.")
+    unstable = [name for k, name in enumerate(names) if radius(model.open_loop(k)) >= 1]
+    if unstable:
+        warn(
+            f"The open-loop paths into {list_names(unstable)} are unstable, so their "
+            "impulse responses grow. Try another order, or remove drifts."
+        )
+    own = paths(model)
+    changes = [path_sizes(paths(other) - own).max() for other in others]
+    # Paths that are absent cannot be stable relative to their own size.
+    spread = float(np.median(changes or [0]) / max(path_sizes(own).max(), 0.05))
+    if spread > _MAX_SPREAD and spread * path_sizes(own).max() > 0.02:
+        warn(
+            f"The paths are not stable across orders: they change by {spread:.0%}. See "
+            "plot_bode, and use a longer or steadier recording."
+        )
+    return float(alike[worst]), zeros, spread
