@@ -18,7 +18,7 @@ from mne_dynamics.simulation import simulate_feedback, simulate_tones
 
 
 def errors(found, truth):
-    """Give both paths' L2 errors in percent, relative to the larger for an absent one."""
+    """Give both paths' L2 errors in percent; an absent one's is of the other."""
     sizes = np.linalg.norm(truth, axis=2)
     sizes = np.where(sizes > 0, sizes, sizes.max())
     return 100 * (np.linalg.norm(found - truth, axis=2) / sizes)[[0, 1], [1, 0]]

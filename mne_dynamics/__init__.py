@@ -1,6 +1,7 @@
 """Methods that model time, for MEG and EEG in MNE-Python."""
 
 from . import simulation
+from ._report import add_to_report
 from .blind import (
     SOBI,
     BlindIdentification,
@@ -28,6 +29,7 @@ __all__ = [
     "SOBI",
     "SlidingMVAR",
     "StructuredNoiseCovariance",
+    "add_to_report",
     "apply_kalman_em",
     "combine_planar_pairs",
     "compute_structured_covariance",

@@ -64,7 +64,7 @@ def check_events(events: Any, name: str = "events") -> np.ndarray:
 def list_names(names: Sequence[str], mask: np.ndarray | None = None) -> str:
     """Name the first few (masked) channels for a message."""
     if mask is not None:
-        names = [names[index] for index in np.flatnonzero(mask)]
+        names = [names[index] for index in np.flatnonzero(mask).tolist()]
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return ", ".join(map(repr, names[:8])) + more
 

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 else:
@@ -21,6 +23,14 @@ def new_figure(
     share: Any = dict(sharex=sharex, sharey=sharey)
     return plt.subplots(
         n_rows, n_columns, figsize=size, squeeze=False, layout="constrained", **share
+    )
+
+
+def has_positions(info: Any) -> bool:
+    """Tell whether there are enough sensor positions for a topographic map."""
+    points = np.array([channel["loc"][:3] for channel in info["chs"]])
+    return bool(
+        len(points) > 3 and np.isfinite(points).all() and points.any(axis=1).all()
     )
 
 

@@ -55,8 +55,8 @@ def cut_epochs(
         usable |= (ends[:, 0] >= start) & (ends[:, 1] < stop)
     if not usable.any():
         raise ValueError(
-            f"None of the {len(events)} events has clean data from {tmin:g} to {tmax:g} s "
-            "around it. Event samples must include raw.first_samp."
+            f"None of the {len(events)} events has clean data from {tmin:g} to "
+            f"{tmax:g} s around it. Event samples must include raw.first_samp."
         )
     options = dict(baseline=None, proj=False, preload=True, event_repeated="drop")
     return mne.Epochs(

@@ -206,8 +206,8 @@ class Series:
         if alike.any():
             pair = [self.names[k] for k in np.argwhere(alike)[0]]
             raise ValueError(
-                f"The channels {list_names(pair)} are duplicates, up to a factor. Leave "
-                "one out, or add it to info['bads']."
+                f"The channels {list_names(pair)} are duplicates, up to a factor. "
+                "Leave one out, or add it to info['bads']."
             )
 
 

@@ -23,9 +23,11 @@ def numerical_rank(values: np.ndarray) -> int:
 
     Data that were stored as integers or in single precision leave null eigenvalues
     far above double rounding, so a cliff among the small ones also ends the count.
+    One that comes very early is no such thing, but the foot of a huge artefact.
     """
     values = values[values > 1e-13 * values[0]]
     cliff = (values[1:] < 1e-6 * values[0]) & (values[1:] < 1e-4 * values[:-1])
+    cliff[: max(len(values) // 7, 1)] = False
     return int(np.flatnonzero(cliff)[-1]) + 1 if cliff.any() else len(values)
 
 

@@ -22,6 +22,7 @@ class Correlations:
     grams: np.ndarray  # (n_parts, size, size)
     counts: np.ndarray  # (n_parts,)
     n: int
+    truncated: bool  # whether the signals remember more than the horizon holds
 
     @property
     def horizon(self) -> int:
@@ -55,8 +56,9 @@ def correlate(segments: list[np.ndarray], least_order: int) -> Correlations:
     ]
     if not possible:
         raise ValueError(
-            f"The data are too short: {n} sites at this order need {20 * n * least} samples "
-            f"in spans longer than {2 * least}. Use more data, fewer sites or a lower order."
+            f"The data are too short: {n} sites at this order need {20 * n * least} "
+            f"samples in spans longer than {2 * least}. Use more data, fewer sites or "
+            "a lower order."
         )
     longest = possible[-1]
     sums = lag_sums([x for x in segments if len(x) > longest], longest)
@@ -74,7 +76,10 @@ def correlate(segments: list[np.ndarray], least_order: int) -> Correlations:
         for label in np.unique(labels)
     ]
     return Correlations(
-        np.array([p.gram for p in parts]), np.array([p.count for p in parts]), n
+        np.array([p.gram for p in parts]),
+        np.array([p.count for p in parts]),
+        n,
+        bool(1.5 * memory > longest),
     )
 
 

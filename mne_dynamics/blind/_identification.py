@@ -161,8 +161,8 @@ class BlindIdentification(Estimator):
         sites = find_sites(inst.info, self.picks)
         if not 2 <= len(sites) <= _MAX_SITES:
             raise ValueError(
-                f"Identification needs 2 to {_MAX_SITES} sites, got {len(sites)}. Choose "
-                "them with picks; a pair of planar gradiometers is one site."
+                f"Identification needs 2 to {_MAX_SITES} sites, got {len(sites)}. "
+                "Choose them with picks; a pair of planar gradiometers is one site."
             )
         if freq is None and events is None:
             trials = isinstance(inst, mne.BaseEpochs) and min(

@@ -94,8 +94,8 @@ def locking(x: np.ndarray, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         n_terms += spectra.shape[2]
     if not n_terms:
         raise ValueError(
-            "Fewer than 3 repeats of the stimulus lie in clean data. Check freq, or that "
-            "the events include raw.first_samp."
+            "Fewer than 3 repeats of the stimulus lie in clean data. Check freq, or "
+            "that the events include raw.first_samp."
         )
     # Half the degrees of freedom allow for bins that are not quite independent.
     return np.maximum(locked / total, 0), stats.gamma.sf(evidence / 2, n_terms / 2)

@@ -117,7 +117,9 @@ class Hankel:
     def criterion(self, max_order: int, count: int) -> np.ndarray:
         """Get Hannan and Quinn's criterion for the orders from 1."""
         orders = np.arange(1, max_order + 1)
-        misfits = [np.linalg.slogdet(self.realize(order).cov)[1] for order in orders]
+        misfits = [
+            np.linalg.slogdet(self.realize(order).cov)[1] for order in orders.tolist()
+        ]
         return misfits + 4 * self.n * orders * np.log(np.log(count)) / count
 
 

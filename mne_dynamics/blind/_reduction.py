@@ -95,7 +95,7 @@ def reduce_paths(model: Innovations, count: int, horizon: int) -> Paths:
         ratio = np.zeros(2), np.ones(1)
         if best > penalty * 2 + len(model.A):
             impulse = abs((powers[:, 1 : horizon + 1].conj().T @ path).real)
-            latest = np.argmax(impulse > 0.5 * impulse.max()) + 1
+            latest = int(np.argmax(impulse > 0.5 * impulse.max())) + 1
             delays = sorted({1, *range(max(latest - 5, 1), latest + 1)})
             for form in product(
                 delays, range(1, _MAX_TERMS + 1), range(_MAX_TERMS + 1)

@@ -44,7 +44,7 @@ def remixed_signals(
     reject: bool,
     subtract_evoked: bool,
 ) -> Signals:
-    """Separate all channels of the sites' types, and remix what follows the stimulus."""
+    """Separate all channels of the sites' types; remix what follows the stimulus."""
     own = [name for members in sites.values() for name in members]
     others = pick_names(raw.info, sorted(set(raw.get_channel_types(own))))
     sobi = SOBI().fit(raw, sorted({*own, *others}), reject_by_annotation=reject)

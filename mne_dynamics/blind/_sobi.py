@@ -32,7 +32,7 @@ _N_LAGS = 40
 
 @storable
 class SOBI(mne.preprocessing.ICA, BaseEstimator):
-    """Separate sources by their different spectra :footcite:`BelouchraniEtAl1997`.
+    """Separate sources by their different spectra :footcite:`KishidaEtAl`.
 
     The components are uncorrelated at many lags. Unlike those of other ICA methods
     they may be Gaussian, and no random start is involved. All methods of
@@ -84,7 +84,8 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
     ) -> None:
         # ICA accepts only its own methods, so it is given one and then corrected.
         super().__init__(method="infomax", verbose=False)
-        self.method, self.fit_params = "sobi", {}
+        self.method = "sobi"
+        self.fit_params: dict[str, Any] = {}
         self.n_components = n_components
         self.lags = lags
         self.max_iter = max_iter
@@ -152,8 +153,8 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         rotation, n_iter, left = joint_diagonalize(matrices, self.max_iter, self.tol)
         if left > self.tol:
             warn(
-                f"SOBI did not converge in {n_iter} iterations: {left:.2g} is left, and tol "
-                f"is {self.tol:g}. Raise max_iter, or lower n_components.",
+                f"SOBI did not converge in {n_iter} iterations: {left:.2g} is left, "
+                f"and tol is {self.tol:g}. Raise max_iter, or lower n_components.",
                 ConvergenceWarning,
             )
         patterns = axes[:, :n] * std @ rotation
@@ -216,8 +217,8 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
             )
         if wanted is not None and check_int("n_components", wanted) > rank:
             raise ValueError(
-                f"n_components={wanted} exceeds the rank of the data, {rank}. Use at most "
-                "that, or None."
+                f"n_components={wanted} exceeds the rank of the data, {rank}. Use at "
+                "most that, or None."
             )
         return wanted or rank
 

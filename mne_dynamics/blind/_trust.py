@@ -46,16 +46,18 @@ def assess(
         _MAX_CORRELATION, 4 / np.sqrt(correlations.counts.sum())
     ):
         warn(
-            f"The innovations of {list_names([names[k] for k in worst])} are correlated at "
-            f"{alike[worst]:.2f}, so the paths are biased. That is zero-lag mixing or a "
-            "common input: pick sites further apart, or use source time courses."
+            f"The innovations of {list_names([names[k] for k in worst])} are "
+            f"correlated at {alike[worst]:.2f}, so the paths are biased. That is "
+            "zero-lag mixing or a common input: pick sites further apart, or use "
+            "source time courses."
         )
     zeros = radius(model.A - model.B @ model.C)
     # A zero on the unit circle is seen as one whose effect outlasts the horizon.
-    if zeros > 0.9 and zeros**correlations.horizon > 0.02:
+    if correlations.truncated and zeros > 0.9 and zeros**correlations.horizon > 0.02:
         warn(
-            f"The model is barely minimum phase: a zero has modulus {zeros:.3f}. Filters "
-            "put zeros there, so use unfiltered data, or resample to the pass band."
+            f"The model is barely minimum phase: a zero has modulus {zeros:.3f}. "
+            "Filters put zeros there, so use unfiltered data, or resample to the "
+            "pass band."
         )
     if model.stabilized:
         warn("A pole was drawn into the unit circle. Remove drifts and pure sinusoids.")

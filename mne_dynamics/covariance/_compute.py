@@ -57,7 +57,7 @@ def compute_structured_covariance(
     """Estimate the covariance of the noise in space and time.
 
     The noise is a sum of spatial components, in groups that each share one
-    covariance in time :footcite:`PlisEtAl2006`. Whatever is left at ``"auto"`` is
+    covariance in time :footcite:`PlisEtAl`. Whatever is left at ``"auto"`` is
     chosen by the likelihood of held-out trials.
 
     Parameters

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.figures import Figure, finish, new_figure
+from .._shared.figures import Figure, finish, has_positions, new_figure
 from ._model import NoiseModel
 
 
@@ -17,8 +17,7 @@ def plot_components(
     kinds = sorted(set(types) - {"grad"} or {"grad"}, key=lambda k: -np.sum(types == k))
     rows = np.flatnonzero(types == kinds[0])
     info = mne.pick_info(info, rows)
-    points = np.array([channel["loc"][:3] for channel in info["chs"]])
-    placed = len(rows) > 3 and np.isfinite(points).all() and points.any(axis=1).all()
+    placed = has_positions(info)
     figure, axes = new_figure(2, len(chosen), (0.8 + 2 * len(chosen), 4), sharey="row")
     freqs = np.linspace(0, 0.5, 513)[1:]
     for component, (top, bottom) in zip(chosen, axes.T, strict=True):

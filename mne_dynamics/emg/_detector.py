@@ -39,7 +39,7 @@ class EMGOnsetDetector(Estimator):
     ----------
     method : "likelihood" | "window_variance" | "mixture"
         ``"likelihood"`` whitens by a model of rest and places each onset at a change
-        point. The others are those of :footcite:t:`GorsheninEtAl2015`.
+        point. The others are those of :footcite:t:`GorsheninEtAl`.
     picks : str | list
         Channel types, names or indices. A tuple of two names within a list is a
         bipolar pair, and is called ``"anode-cathode"``.

@@ -1,4 +1,4 @@
-"""Moving separation of normal mixtures, after Gorshenin et al. (2015).
+"""Moving separation of normal mixtures, after Gorshenin et al.
 
 A mixture fitted to each window splits the variance in two: the dynamic component,
 which is the spread of the means, and the diffusive one, the mean of the variances.
@@ -74,7 +74,7 @@ def detect(rest: Rest, window: float, n_sigmas: float) -> Detection:
         roots = np.cbrt(variances[..., rest.mask])
         return (roots.mean(axis=-1) + n_sigmas * roots.std(axis=-1)) ** 3
 
-    outside = (components > bounds(components)[..., None]).any(axis=1)
+    outside = np.max(components > bounds(components)[..., None], axis=1)
     total = components.sum(axis=1).mean(axis=0)
     bound = float(bounds(total))
     bursts = []

@@ -98,7 +98,8 @@ def whiten(trace: Trace, rest: Rest) -> Trace:
     """Take the errors of an autoregressive model of rest, which is causal.
 
     The ridge keeps empty bands, where a filter has left only ringing, from being
-    raised.
+    raised. A narrow notch at the Nyquist frequency removes the ringing that
+    resampling spreads before each burst.
     """
     order = min(_ORDER, trace.samples(0.02))
     rows = np.flatnonzero(rest.mask[order:]) + order
@@ -109,6 +110,7 @@ def whiten(trace: Trace, rest: Rest) -> Trace:
     taps = np.r_[1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0])]
 
     def errors(x: np.ndarray) -> np.ndarray:
-        return np.pad(signal.lfilter(taps, 1, x)[order:], (order, 0), "symmetric")
+        white = np.pad(signal.lfilter(taps, 1, x)[order:], (order, 0), "symmetric")
+        return signal.lfilter([1, 1], [1, 0.7], white)
 
     return trace.map(errors)

@@ -1,4 +1,4 @@
-"""The window-variance detector, in the six steps of Gorshenin et al. (2015)."""
+"""The window-variance detector, in the six steps of Gorshenin et al."""
 
 import numpy as np
 from scipy.stats import chi2

@@ -64,8 +64,8 @@ class Autoregressive(Estimator):
         if count := sum(not process.is_stable() for process in self._processes):
             warn(
                 f"{count} of {len(self._processes)} model(s) are unstable, so their "
-                "spectra describe no steady process. Remove drifts, lower the order, or "
-                "use ridge='auto'."
+                "spectra describe no steady process. Remove drifts, lower the order, "
+                "or use ridge='auto'."
             )
 
     def _measure(self, method: str, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +138,7 @@ def _warn_if_low_passed(series: Series) -> None:
             return
     advice = f"{2.5 * edge:g} Hz" if edge < sfreq / 5 else "2.5 times the filter's edge"
     warn(
-        f"The data are low-passed far below the Nyquist frequency of {sfreq / 2:g} Hz, so "
-        f"the model will mostly describe the filter. Resample to about {advice}, or fit "
-        "unfiltered data."
+        f"The data are low-passed far below the Nyquist frequency of {sfreq / 2:g} "
+        "Hz, so the model will mostly describe the filter. Resample to about "
+        f"{advice}, or fit unfiltered data."
     )

@@ -87,12 +87,12 @@ def _from_filter(
     if method in ("pdc", "gpdc"):
         size = abs(A) / (np.sqrt(np.diag(cov))[:, None] if method == "gpdc" else 1)
         return size / np.linalg.norm(size, axis=1, keepdims=True)
-    partial = 1.0
+    partial = np.ones(())
     if method in ("pcoh", "ddtf"):
         white = np.linalg.inv(np.linalg.cholesky(cov)) @ A
         partial = abs(_normalized(white.conj().swapaxes(1, 2) @ white))
     if method == "pcoh":
-        return np.asarray(partial)
+        return partial
     size = abs(np.linalg.inv(A))
     if method == "dtf":
         return size / np.linalg.norm(size, axis=2, keepdims=True)

@@ -161,7 +161,8 @@ class MVAR(Autoregressive):
             if order == highest:
                 warn(
                     f"The best order by {self.order.upper()} is the largest tried, "
-                    f"{highest}. Raise max_order, resample to a lower rate, or give the order."
+                    f"{highest}. Raise max_order, resample to a lower rate, or give "
+                    "the order."
                 )
             else:
                 sums = _lower(sums, series, space, order)

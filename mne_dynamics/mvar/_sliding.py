@@ -187,8 +187,8 @@ class SlidingMVAR(Autoregressive):
             power = np.linalg.eigvalsh(sums.centered()[:n, :n]) / sums.count
             if power[0] < 1e-12 * max(power[-1], 1):
                 raise ValueError(
-                    f"A channel is flat or redundant in the window at {time:.3f} s. Cover "
-                    "that time with a BAD annotation, or leave the channel out."
+                    f"A channel is flat or redundant in the window at {time:.3f} s. "
+                    "Cover that time with a BAD annotation, or leave the channel out."
                 )
             regression = Regression(sums, n, ridge)
             processes.append(regression.process())
@@ -275,7 +275,8 @@ class SlidingMVAR(Autoregressive):
             "order": len(self._processes[0].coefs),
             "channels": len(self.ch_names_),
             "components": self.n_components_,
-            "windows": f"{len(self.times_)} from {self.times_[0]:.3f} to {self.times_[-1]:.3f} s",
+            "windows": len(self.times_),
+            "times": f"{self.times_[0]:.3f} to {self.times_[-1]:.3f} s",
         }
 
 

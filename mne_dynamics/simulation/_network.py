@@ -133,8 +133,8 @@ def simulate_tapping(
     first = rhythm(first, 20, 8)
     second = 0.7 * rhythm(second, 12, 15) + 0.7 * np.roll(first, round(0.015 * sfreq))
     courses = [
-        first + 2 * bump(0.02, 0.03) - bump(0.12, 0.03),
-        second + 1.5 * bump(0.1, 0.03),
+        first + 5 * bump(0.02, 0.03) - 2 * bump(0.12, 0.03),
+        second + 3 * bump(0.1, 0.03),
     ]
     shared = 0.98 * bump(0.1, 0.08)
     drives = rng.standard_normal((13, len(times)))

@@ -1,0 +1,94 @@
+"""Fitted objects in an mne.Report."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import mne
+
+from ._shared.checks import check_type
+from ._shared.figures import Figure, has_positions
+from .blind import SOBI, BlindIdentification
+from .covariance import StructuredNoiseCovariance
+from .emg import EMGOnsetDetector
+from .inverse import KalmanEMInverse
+from .mvar import MVAR, SlidingMVAR
+
+_FITTED = (
+    KalmanEMInverse,
+    EMGOnsetDetector,
+    StructuredNoiseCovariance,
+    MVAR,
+    SlidingMVAR,
+    SOBI,
+    BlindIdentification,
+)
+
+
+def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
+    """Draw the diagnostic figures of an object, with their titles."""
+    if isinstance(fitted, KalmanEMInverse):
+        yield "Convergence", fitted.plot_convergence(show=False)
+        yield "Spatial coupling", fitted.plot_coupling(show=False)
+    elif isinstance(fitted, EMGOnsetDetector):
+        yield "Onsets", fitted.plot(show=False)
+        yield "Aligned bursts", fitted.plot_bursts(show=False)
+    elif isinstance(fitted, StructuredNoiseCovariance):
+        if fitted.selection_:
+            yield "Choice of the model", fitted.plot_selection(show=False)
+        if inst is not None:
+            yield "Components", fitted.plot_components(inst.info, show=False)
+        if isinstance(inst, mne.BaseEpochs):
+            yield "Whiteness", fitted.plot_whiteness(inst, show=False)
+    elif isinstance(fitted, MVAR):
+        yield "Order", fitted.plot_order(show=False)
+        yield "Partial directed coherence", fitted.plot_connectivity(show=False)
+    elif isinstance(fitted, SlidingMVAR):
+        yield "Synchronisation", fitted.plot_synchronization(show=False)
+    elif isinstance(fitted, SOBI):
+        if has_positions(fitted.info):
+            picks = range(min(fitted.n_components_, 20))
+            yield "Components", fitted.plot_components(picks, show=False)
+    else:
+        yield "Singular values", fitted.plot_singular_values(show=False)
+        yield "Bode diagram", fitted.plot_bode(show=False)
+        yield "Impulse responses", fitted.plot_impulse_response(show=False)
+        if isinstance(inst, mne.Evoked):
+            yield "Prediction", fitted.plot_prediction(inst, show=False)
+
+
+def add_to_report(
+    report: mne.Report, fitted: Any, *, inst: Any = None, title: str | None = None
+) -> mne.Report:
+    """Add a fitted object, with its diagnostic figures, to a report.
+
+    Parameters
+    ----------
+    report : mne.Report
+        The report, which is changed in place.
+    fitted : object
+        Any fitted estimator of this package, or a
+        :class:`StructuredNoiseCovariance`.
+    inst : mne.Epochs | mne.Evoked | None
+        Data for further figures: Epochs show a covariance's components and
+        whiteness, and an Evoked the predictions of :class:`BlindIdentification`.
+    title : str | None
+        The title of the section. None is the name of the class.
+
+    Returns
+    -------
+    report : mne.Report
+        The same report.
+    """
+    import matplotlib.pyplot as plt
+
+    check_type("report", report, mne.Report, "an mne.Report")
+    check_type("fitted", fitted, _FITTED, "a fitted object of mne_dynamics")
+    if not isinstance(fitted, StructuredNoiseCovariance):
+        fitted._check_fitted()
+    where = dict(section=title or type(fitted).__name__, tags=("dynamics",))
+    figures = list(_figures(fitted, inst))
+    report.add_html(fitted._repr_html_(), "Summary", **where)
+    for name, figure in figures:
+        report.add_figure(figure, name, **where)
+        plt.close(figure)
+    return report
