@@ -140,7 +140,9 @@ def test_other_forms(form, expected, tmp_path):
     assert all(np.isfinite(values).all() for values in found.values())
     assert abs(fits["mvar"].coef_).max() < 10
     courses = [each["inverse"].sum(axis=0) for each in (found, expected)]
-    assert abs(np.subtract(*(c.argmax() / len(c) for c in courses))) < 0.1
+    grid = np.linspace(0, 1, 50)
+    courses = [np.interp(grid, np.linspace(0, 1, len(c)), c) for c in courses]
+    assert np.corrcoef(courses)[0, 1] > 0.7
     if raw.info["projs"]:
         for name, values in run(raw.apply_proj())[1].items():
             assert relative_error(values, found[name]) < 1e-4, name

@@ -42,7 +42,7 @@ trans = mne.transforms.Transform(
 )
 sphere = mne.make_sphere_model((0, 0, 0.04), None)
 forward = mne.make_forward_solution(info, trans, src, sphere)
-simulation = md.simulation.simulate_evoked(forward, info, snr=0.7, rng=3)
+simulation = md.simulation.simulate_evoked(forward, info, snr=1, rng=4)
 epochs = simulation.epochs
 
 # %%
@@ -67,18 +67,24 @@ maps = {
     "Kalman EM": stc,
     "dSPM": mne.minimum_norm.apply_inverse(evoked, operator),
 }
-fig, axes = plt.subplots(1, 3, figsize=(9, 4), subplot_kw=dict(projection="3d"))
-for ax, (name, estimate) in zip(axes, maps.items(), strict=True):
-    size = abs(estimate.data).max(axis=1) / abs(estimate.data).max()
-    for part, side, values in zip(
-        src, ("left", "right"), np.split(size, 2), strict=True
-    ):
-        points = meshes["inflated"].parts[side].coordinates
-        points = points + [-45 if side == "left" else 45, 0, 0]
-        mesh = points[part["vertno"]], np.searchsorted(part["vertno"], part["use_tris"])
-        options = dict(cmap="Reds", vmin=0, vmax=1, colorbar=False)
-        plotting.plot_surf(mesh, values, view="dorsal", axes=ax, **options)
-    ax.set(title=name, xlim=(-100, 100), ylim=(-100, 100), zlim=(-75, 75))
+fig, axes = plt.subplots(2, 3, figsize=(9, 5), subplot_kw=dict(projection="3d"))
+for row, (x, _, _) in zip(axes, simulation.centers, strict=True):
+    # Each row looks at one of the two patches.
+    index, side = (0, "left") if x < 0 else (1, "right")
+    view = dict(
+        hemi=side, view="lateral" if abs(x) > 0.02 else "medial", colorbar=False
+    )
+    used = src[index]["vertno"]
+    points = meshes["pial"].parts[side].coordinates[used]
+    points = (points + meshes["inflated"].parts[side].coordinates[used]) / 2
+    mesh = points, np.searchsorted(used, src[index]["use_tris"])
+    depth = datasets.load_fsaverage_data(data_type="sulcal").data.parts[side][used]
+    for ax, (name, estimate) in zip(row, maps.items(), strict=True):
+        size = abs(estimate.data).max(axis=1) / abs(estimate.data).max()
+        colors = dict(cmap="YlOrRd", vmin=0, vmax=1, threshold=0.2, bg_map=depth)
+        plotting.plot_surf(mesh, np.split(size, 2)[index], axes=ax, **view, **colors)
+        ax.set_title(name)
+fig.subplots_adjust(0, 0, 1, 0.92, 0, 0.1)
 
 # %%
 # How sure is it?
@@ -104,7 +110,7 @@ for ax, data, name in zip(
     axes, (evoked, inverse.get_residual(evoked)), ("Average", "Residual"), strict=True
 ):
     data.plot(
-        "grad", axes=ax, titles=dict(grad=name), ylim=dict(grad=(-40, 40)), show=False
+        "grad", axes=ax, titles=dict(grad=name), ylim=dict(grad=(-150, 150)), show=False
     )
 
 # %%

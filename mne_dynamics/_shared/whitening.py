@@ -7,7 +7,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from .checks import list_names
+from .checks import check_option, list_names
+from .picks import DATA_TYPES
 from .storage import storable
 from .subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
 
@@ -85,6 +86,24 @@ def fitted_rows(info: mne.Info, names: Sequence[str]) -> np.ndarray:
     return channel_rows(info["ch_names"], names)
 
 
+def compensation_grade(info: mne.Info, names: Sequence[str]) -> int:
+    """Read the CTF compensation grade, which is the upper half of a coil type."""
+    used = set(names)
+    coils = [ch["coil_type"] for ch in info["chs"] if ch["ch_name"] in used]
+    return max((int(coil) >> 16 for coil in coils), default=0)
+
+
+def check_compensation(
+    info: mne.Info, names: Sequence[str], expected: int, owner: str = "the fit"
+) -> None:
+    """Refuse data at another compensation grade than a model's."""
+    if (grade := compensation_grade(info, names)) != expected:
+        raise ValueError(
+            f"The data have compensation grade {grade}, but {owner} has {expected}. "
+            "Use apply_gradient_compensation, or compute it again."
+        )
+
+
 def check_sfreq(info: mne.Info, sfreq: float) -> None:
     """Refuse data at another sampling rate than a fit's."""
     if not np.isclose(info["sfreq"], sfreq, rtol=1e-6):
@@ -145,6 +164,8 @@ def requested_ranks(rank: Rank, info: mne.Info, names: list[str]) -> dict[str, i
     if isinstance(rank, dict):
         if not all(isinstance(n, int | np.integer) and n > 0 for n in rank.values()):
             raise ValueError(f"rank must hold positive integers, got {rank!r}.")
+        for key in rank:
+            check_option("A key of rank", key, ("meg", *DATA_TYPES))
         return rank
     if rank != "info":
         raise ValueError(f"rank must be None, 'info', 'full' or a dict, got {rank!r}.")

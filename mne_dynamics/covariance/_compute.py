@@ -21,10 +21,12 @@ from .._shared.parallel import run_jobs
 from .._shared.picks import pick_names
 from .._shared.spans import split_raw, time_slice
 from .._shared.subspace import make_projector, scales_by_type
-from .._shared.whitening import Rank, channel_rows, make_whitener
+from .._shared.trials import helmert_contrasts
+from .._shared.whitening import Rank, channel_rows, compensation_grade, make_whitener
 from ._covariance import Structure, StructuredNoiseCovariance, embed
 from ._estimate import (
     MULTI_PAIR,
+    Candidate,
     Noise,
     choose,
     fit_candidate,
@@ -39,7 +41,7 @@ _PIECE = 384  # samples of Raw in one trial
 
 @logged
 def compute_structured_covariance(
-    epochs: mne.BaseEpochs | mne.io.BaseRaw,
+    epochs: Any,
     *,
     tmin: float | None = None,
     tmax: float | None = None,
@@ -62,7 +64,7 @@ def compute_structured_covariance(
 
     Parameters
     ----------
-    epochs : mne.Epochs | mne.io.Raw
+    epochs : mne.Epochs | list of mne.Epochs | mne.io.Raw
         The data. The average of each condition is not taken for noise. Raw, such
         as an empty room, gives a stationary model.
     tmin, tmax : float | None
@@ -105,6 +107,8 @@ def compute_structured_covariance(
     ----------
     .. footbibliography::
     """
+    if isinstance(epochs, list) and all(isinstance(e, mne.BaseEpochs) for e in epochs):
+        epochs = mne.concatenate_epochs([e.copy() for e in epochs], verbose="error")
     check_type("epochs", epochs, (mne.BaseEpochs, mne.io.BaseRaw), "Epochs or Raw")
     check_option("model", model, _MODELS)
     check_option("grouping", grouping, ("auto", "strongest", "clusters"))
@@ -125,8 +129,10 @@ def compute_structured_covariance(
         limits = float(epochs.times[window][0]), float(epochs.times[window][-1])
 
     trials = make_projector(info["projs"], names) @ trials
-    count = len(trials) * (trials.shape[2] - centered)
+    count = len(trials) * trials.shape[2]
     marginal = sum(trial @ trial.T for trial in trials) / count
+    if centered:
+        trials -= trials.mean(axis=2, keepdims=True)
     if count < 3 * len(names):
         warn(
             f"Too few samples ({count}) for {len(names)} channels: the covariance is "
@@ -151,17 +157,20 @@ def compute_structured_covariance(
             "The full temporal matrices",
             "Use temporal='stationary' or a shorter window.",
         )
-    best, selection = candidates[0], []
-    if len(candidates) > 1:
+    best, chosen, selection = candidates[0], None, []
+    if len(noise.trials) < 2 * _N_FOLDS and model == "auto":
+        # So few trials cannot choose; one stationary pair is the safe model.
+        best = Candidate("kronecker", "stationary")
+    elif len(candidates) > 1 and len(noise.trials) >= 2 * _N_FOLDS:
         n_trials, n_values = (
             len(noise.trials),
             len(std) * (noise.trials.shape[2] - centered),
         )
-        folds = np.array_split(np.arange(n_trials), min(_N_FOLDS, n_trials))
+        folds = np.array_split(np.arange(n_trials), _N_FOLDS)
         jobs = [(noise, candidates, fold) for fold in folds]
         scores = np.mean(run_jobs(score_fold, jobs, n_jobs, "Held-out folds"), axis=0)
         scores = (scores - scores.max()) / n_values
-        best = choose(candidates, scores, len(std), model != "orthogonal")
+        best, chosen = choose(noise, candidates, scores)
         selection = [
             asdict(each) | dict(n_groups=each.n_groups(len(std)), score=float(score))
             for each, score in zip(candidates, scores, strict=True)
@@ -170,7 +179,7 @@ def compute_structured_covariance(
 
     if best.model == "diagonal":
         marginal = np.diag(np.diag(marginal))
-    fitted = embed(fit_candidate(noise, best), to_axes, noise.axes, scales)
+    fitted = embed(chosen or fit_candidate(noise, best), to_axes, noise.axes, scales)
     settings = asdict(best) | dict(selection=selection)
     structure = Structure(
         fitted,
@@ -181,6 +190,7 @@ def compute_structured_covariance(
         float(info["sfreq"]),
         limits,
         settings,
+        compensation_grade(info, names),
     )
     return StructuredNoiseCovariance._build(
         structure, order, info["bads"], info["projs"], count
@@ -203,16 +213,18 @@ def _read_epochs(
     trials = epochs.get_data(rows, verbose=False)[..., window].astype(float)
     _check_shape(*trials.shape[::2])
     check_finite(trials, names)
-    for code in np.unique(epochs.events[:, 2]):
-        alike = epochs.events[:, 2] == code
-        if (count := alike.sum()) > 1:
-            residuals = trials[alike] - trials[alike].mean(axis=0)
-            trials[alike] = residuals * np.sqrt(count / (count - 1))
+    _, kinds, counts = np.unique(
+        epochs.events[:, 2], return_inverse=True, return_counts=True
+    )
+    # Trials with codes of their own are taken as one condition.
+    kinds[counts[kinds] == 1] = -1
+    trials = np.concatenate(
+        [helmert_contrasts(trials[kinds == k]) for k in np.unique(kinds)]
+    )
     spread = np.ptp(trials, axis=2).max(axis=0)
     check_not_flat(spread, names)
-    means = trials.mean(axis=2, keepdims=True)
-    centered = bool(epochs.baseline or np.all(abs(means) < 1e-5 * spread[:, None]))
-    return (trials - means if centered else trials), centered
+    detrended = np.all(abs(trials.mean(axis=2)) < 1e-5 * spread)
+    return trials, bool(epochs.baseline or detrended)
 
 
 def _read_raw(

@@ -20,6 +20,7 @@ from .._shared.subspace import make_projector, numerical_rank, sorted_eigh
 from .._shared.whitening import (
     Whitener,
     channel_rows,
+    check_compensation,
     check_projectors,
     check_sfreq,
     covariance_matrix,
@@ -43,9 +44,12 @@ class Structure:
     sfreq: float | None  # None if it is white in time
     window: tuple[float, float] | None
     settings: dict[str, Any]
+    compensation: int | None = None
 
-    def check_rate(self, info: mne.Info) -> None:
-        """Refuse data at another sampling rate."""
+    def check_info(self, info: mne.Info) -> None:
+        """Refuse data at another sampling rate or compensation grade."""
+        if self.compensation is not None:
+            check_compensation(info, self.names, self.compensation)
         if self.sfreq is not None and self.settings["temporal"] != "white":
             check_sfreq(info, self.sfreq)
 
@@ -180,7 +184,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         if structure.settings["temporal"] == "white":
             return None
         channel_rows(self._known(), whitener.names)
-        structure.check_rate(info)
+        structure.check_info(info)
         rows = np.zeros((len(whitener.matrix), len(structure.names)))
         rows[:, channel_rows(structure.names, whitener.names)] = whitener.matrix
         return partial(structure.model.spectra, rows)
@@ -193,7 +197,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         if not good:
             raise ValueError("The data and the covariance share no good channel.")
         structure = self._current(good)
-        structure.check_rate(inst.info)
+        structure.check_info(inst.info)
         check_projectors(structure.model.unmixing, good, inst.info)
         rows = fitted_rows(inst.info, good)
         if isinstance(inst, mne.Evoked):

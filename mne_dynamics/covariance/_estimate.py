@@ -215,23 +215,34 @@ def score_fold(
     return scores
 
 
-def choose(
-    candidates: list[Candidate], scores: np.ndarray, rank: int, cautious: bool
-) -> Candidate:
-    """Take the best fit, and of equal fits the cheapest.
+def is_steady(noise: Noise, model: NoiseModel) -> bool:
+    """Tell whether the components' power varies over trials as by chance alone."""
+    power = np.mean(model.whiten(noise.trials, noise.centered) ** 2, axis=2)
+    spread = np.mean(power.var(axis=0, ddof=1) / power.mean(axis=0) ** 2)
+    return bool(spread < 2 * 2 / (noise.trials.shape[2] - noise.centered))
 
-    Held-out trials cannot show how noise will drift, as the pattern of mains hum
-    does. A ``cautious`` choice is therefore a well-shrunk model, if one keeps most
-    of the gain over a single temporal matrix.
+
+def choose(
+    noise: Noise, candidates: list[Candidate], scores: np.ndarray
+) -> tuple[Candidate, NoiseModel]:
+    """Fit the candidate with the best score, and of equal ones the cheapest.
+
+    Held-out trials cannot show how noise will drift later, as the pattern of mains
+    hum does. If it is unsteady already, the most shrunk model is taken that keeps
+    most of the gain over a single temporal matrix.
     """
-    costs = np.array([candidate.n_groups(rank) for candidate in candidates])
+    costs = np.array([each.n_groups(noise.trials.shape[1]) for each in candidates])
+    weights = np.array([each.shrinkage for each in candidates])
     scores = scores - 1e-7 * costs
-    shrunk = np.array([candidate.shrinkage >= 0.2 for candidate in candidates])
-    if cautious and shrunk.any() and costs.min() == 1:
+    best = candidates[scores.argmax()]
+    model = fit_candidate(noise, best)
+    if costs.min() == 1 and best.model in MULTI_PAIR and not is_steady(noise, model):
         gains = scores - scores[costs == 1].max()
-        if gains[shrunk].max() > 0.7 * gains.max():
-            scores = np.where(shrunk, scores, -np.inf)
-    return candidates[scores.argmax()]
+        weight = weights[gains >= 0.65 * gains.max()].max(initial=best.shrinkage)
+        if weight > best.shrinkage:
+            best = candidates[np.where(weights == weight, scores, -np.inf).argmax()]
+            model = fit_candidate(noise, best)
+    return best, model
 
 
 def list_candidates(
@@ -267,7 +278,9 @@ def list_candidates(
         kinds = ["stationary", "full"][: 1 + (n_trials >= 2 * n_times)]
     for name in MULTI_PAIR:
         for kind in kinds if model in (name, "auto") else ():
-            weights = (0.01, 0.25) if kind == "stationary" else (0.01, 0.2, 0.5, 0.8)
+            weights = (
+                (0.01, 0.25, 0.6) if kind == "stationary" else (0.01, 0.2, 0.5, 0.8)
+            )
             for weight in weights if shrinkage is None else (shrinkage,):
                 candidates += [
                     Candidate(name, kind, weight, *split) for split in splits

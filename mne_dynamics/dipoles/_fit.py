@@ -108,14 +108,13 @@ def fit_dipoles(
         "spatial",
     ):
         structure = cov._current(names)
-        structure.check_rate(info)
+        structure.check_info(info)
         check_projectors(structure.model.unmixing, names, info)
         model, unmixing = structure.model, structure.model.unmixing @ projector
         unmixing *= np.sqrt(evoked.nave)
-        if evoked.baseline and evoked.baseline[1] >= times[0]:
-            # The baseline is all that ties the window to a level.
-            baseline = np.arange(len(times))[time_slice(times, *evoked.baseline)]
-            samples = np.union1d(window, baseline)
+        # The baseline is all that ties the window to a level.
+        baseline = _baseline(evoked, unmixing @ data)
+        samples = np.union1d(window, baseline)
         filters = model.filters_at(samples, bool(len(baseline)), structure.centered)
     else:
         filters = model.filters_at(samples, False, False)
@@ -179,6 +178,23 @@ def fit_dipoles(
     logger.info("Fitted %d dipole(s), at best %.1f%% explained", n_dipoles, gof.max())
     order = np.argsort(-np.sum((spatial @ fields) ** 2, axis=(1, 2)))
     return [dipoles[k] for k in order], with_data(cropped, names, residual)
+
+
+def _baseline(evoked: mne.Evoked, data: np.ndarray) -> np.ndarray:
+    """List the samples of the baseline, unless a shift in time has outdated it."""
+    start, stop = evoked.baseline or (np.inf, np.inf)
+    margin = 0.5 / evoked.info["sfreq"]
+    samples = np.flatnonzero(
+        (evoked.times > start - margin) & (evoked.times < stop + margin)
+    )
+    if len(samples) < 2:
+        return samples[:0]
+    level = np.linalg.norm(data[:, samples].mean(axis=1))
+    return (
+        samples
+        if level < 0.05 * np.linalg.norm(data[:, samples].std(axis=1))
+        else samples[:0]
+    )
 
 
 def _limits(

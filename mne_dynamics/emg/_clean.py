@@ -15,18 +15,23 @@ _BLOCK = 0.1  # s, in which hum is steady and mains harmonics are orthogonal
 def make_trace(spans: list[tuple[int, np.ndarray]], sfreq: float, rate: float) -> Trace:
     """Join (first sample, data) spans, averaged down to no less than ``rate``.
 
-    Flat stretches are dropouts and are left out, unless they are so common that
-    they must be the rest itself. That is then given a trace of noise.
+    Flat stretches are dropouts and are left out, unless they are common and lie
+    between short pieces. They are then the rest itself, and get a trace of noise.
+    An envelope gets random signs, which make it a signal of that amplitude.
     """
     least = int(0.1 * sfreq)
     flats = [runs(np.diff(x) == 0) for _, x in spans]
     flats = [found[found[:, 1] - found[:, 0] >= least] + [0, 1] for found in flats]
-    share = sum(np.diff(f).sum() for f in flats) / sum(len(x) for _, x in spans)
+    total, n_flat = sum(len(x) for _, x in spans), sum(np.diff(f).sum() for f in flats)
+    piece = (total - n_flat) / max(sum(map(len, flats)) - 1, 1)
+    silent_rest = n_flat > 0.4 * total and piece < 5 * sfreq
+    envelope = _is_envelope(max((x for _, x in spans), key=len), sfreq)
     decim, parts, origins = max(int(sfreq / rate), 1), [], []
+    rng = np.random.default_rng(0)
     for (origin, x), flat in zip(spans, flats, strict=True):
-        if share > 0.4:
+        if silent_rest:
             level = 1e-3 * max(np.ptp(other) for _, other in spans)
-            x, flat = x + level * np.random.default_rng(0).random(len(x)), flat[:0]
+            x, flat = x + level * rng.random(len(x)), flat[:0]
         for start, stop in np.r_[0, flat.ravel(), len(x)].reshape(-1, 2):
             if stop - start >= least:
                 stop -= (stop - start) % decim
@@ -34,7 +39,22 @@ def make_trace(spans: list[tuple[int, np.ndarray]], sfreq: float, rate: float) -
                 origins.append(origin + start + decim // 2)
     edges = np.cumsum([0, *map(len, parts)])
     data = np.concatenate([[], *parts])
+    if envelope:
+        data *= rng.choice([-1, 1], len(data))
     return Trace(data, edges, np.array(origins), decim, sfreq / decim)
+
+
+def _is_envelope(x: np.ndarray, sfreq: float) -> bool:
+    """Tell whether a signal has been rectified and then smoothed."""
+    x = x[:: max(round(0.004 * sfreq), 1)][:100_000]
+    if len(x) < 100:
+        return False
+    low, middle, high = np.quantile(x, [0.05, 0.5, 0.99])
+    rising = np.diff(x) > 0
+    smooth = np.mean(rising[1:] == rising[:-1]) > 0.7 and 0.3 < rising.mean() < 0.7
+    return bool(
+        smooth and 0 < low and 1.5 * low < high and middle - low < high - middle
+    )
 
 
 def clean(trace: Trace) -> Trace:

@@ -230,6 +230,7 @@ class EMGOnsetDetector(Estimator):
             spans.append((start, part[0] - part[1] if len(part) == 2 else part[0]))
             spread = np.maximum(spread, [*np.ptp(part, axis=1), np.ptp(spans[-1][1])])
         if spans:
+            check_not_flat(spread[:-1], members)
             check_not_flat(spread[-1:], [name])
             trace = make_trace(spans, raw.info["sfreq"], RATES[self.method])
         if not spans or len(trace.data) < 0.5 * trace.sfreq:

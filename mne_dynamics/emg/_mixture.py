@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ._rest import Rest
-from ._trace import Detection, runs_by_span
+from ._trace import Detection, runs_by_span, trailing_mean
 
 _N_NORMALS = 3
 _N_START, _N_WARM = 10, 1  # iterations of EM in the first window, and in later ones
@@ -69,9 +69,12 @@ def detect(rest: Rest, window: float, n_sigmas: float) -> Detection:
     backward = np.roll(moving_components(x[::-1], width)[:, ::-1], width - 1, axis=1)
     components = np.array([forward, backward])[..., inner]
 
+    quiet = trailing_mean(rest.mask, width) > 0.99
+    quiet = quiet if quiet.sum() > width else rest.mask
+
     def bounds(variances: np.ndarray) -> np.ndarray:
         # The cube root of a variance is close to normal, as the rule requires.
-        roots = np.cbrt(variances[..., rest.mask])
+        roots = np.cbrt(variances[..., quiet])
         return (roots.mean(axis=-1) + n_sigmas * roots.std(axis=-1)) ** 3
 
     outside = np.max(components > bounds(components)[..., None], axis=1)

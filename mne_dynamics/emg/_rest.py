@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 from ._trace import Trace, frame_means
 
 _FRAME = 0.05  # s
-_SHORT = 41  # frames, in which a third must be rest for it to be seen directly
+_SHORT = 41  # frames, in which a quarter must be rest for it to be seen directly
 _ORDER = 12
 
 
@@ -49,6 +49,9 @@ def _rough_floor(level: np.ndarray, longest: int) -> np.ndarray:
     noise floor changes gradually, or else for good.
     """
     short = ndimage.percentile_filter(level, 25, _SHORT, mode="reflect")
+    # Between bursts that follow closely, rest is only a brief, deep dip.
+    dips = ndimage.grey_opening(ndimage.median_filter(level, 3), _SHORT)
+    short = np.where(dips < short - 5.5, dips + 1, short)
     long = np.minimum(_opening(short, longest), _opening(short, 4 * longest) + 15)
     steady = ndimage.morphological_gradient(short, 21, mode="nearest") < 3.5
     labels, count = ndimage.label(steady)

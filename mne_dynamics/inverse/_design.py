@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from .._shared.checks import check_memory
 from .._shared.spans import Span, chunk_spans
+from .._shared.trials import helmert_contrasts
 
 # Continuous data are fitted as independent pieces, which bounds memory and lets
 # one matrix product advance many of them. Each length costs its own edge terms.
@@ -79,6 +80,7 @@ class Stimuli:
 
     onsets: list[np.ndarray]  # one array for each condition
     lags: np.ndarray  # consecutive
+    joins: np.ndarray = field(default_factory=lambda: np.empty(0))  # which none crosses
 
     def design(self, samples: np.ndarray) -> sparse.csr_array:
         """Mark the lag of every stimulus at each of the given samples."""
@@ -91,7 +93,9 @@ class Stimuli:
             rows = np.repeat(np.arange(len(samples)), counts)
             which = np.arange(len(rows)) - (np.cumsum(counts) - counts - first)[rows]
             columns = samples[rows] - onsets[which] - self.lags[0]
-            entries = np.ones(len(rows)), (rows, columns)
+            runs = np.searchsorted(self.joins, [samples[rows], onsets[which]], "right")
+            kept = runs[0] == runs[1]
+            entries = np.ones(kept.sum()), (rows[kept], columns[kept])
             blocks.append(sparse.csr_array(entries, shape=(len(samples), n_lags)))
         return sparse.hstack(blocks, format="csr")
 
@@ -124,12 +128,7 @@ def trial_batches(
     batches = [Batch(means * weights[:, None], design, weights)]
     if not with_contrasts:
         return batches
-    contrasts = []
-    for group in trials:
-        k = np.arange(1, len(group))[:, None, None]
-        earlier = np.cumsum(group[:-1], axis=0)
-        contrasts.append((earlier - k * group[1:]) / np.sqrt(k * (k + 1)))
-    rest = np.concatenate(contrasts)
+    rest = np.concatenate([helmert_contrasts(group) for group in trials])
     size = max(_BATCH_SAMPLES // len(samples), 1)
     for start, stop in chunk_spans([(0, len(rest))], size):
         data = np.ascontiguousarray(rest[start:stop].swapaxes(0, 1))

@@ -2,24 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import mne
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._shared.checks import check_events, check_memory
+from .._shared.checks import check_events, check_memory, check_not_flat
 from .._shared.instances import projected_copy, with_data
-from .._shared.log import progress, warn
+from .._shared.log import logger, progress, warn
 from .._shared.spans import time_slice
 from .._shared.storage import storable
-from .._shared.whitening import Whitener, check_projectors, check_sfreq
+from .._shared.whitening import (
+    Whitener,
+    check_compensation,
+    check_projectors,
+    check_sfreq,
+)
 from ._background import WORK_SIZE, Background
 from ._design import Piece, Stimuli
 from ._estimate import MAX_CHUNK, Estimate
 from ._model import Head, Parameters, Select
 from ._prior import ResponsePrior
-from ._recording import Continuous, Timing, Trials
+from ._recording import Continuous, Timing, Trials, unexplained_time
 from ._response import Posterior, Response
 from ._smoother import Smoother
 from ._sources import Selection
@@ -61,6 +66,7 @@ class Fitted:
     reduced: tuple[np.ndarray, ...]
     reduction_tol: float
     compensation: int
+    lowpass: float
     locked: Locked | None = None
 
     def background(self) -> Background:
@@ -92,6 +98,18 @@ class Fitted:
             )
         return response.posterior()
 
+    def warn_if_unexplained(
+        self, trials: Trials, response: Posterior, remedy: str
+    ) -> None:
+        """Tell of a strong signal that the response leaves out."""
+        design = Stimuli([np.zeros(1, int)], self.timing.lags).design(trials.samples)
+        parts = np.split(response.at_sensors(), len(trials.codes))
+        fitted = np.array([design @ part for part in parts])
+        sample = unexplained_time(trials.samples, trials.averages(), fitted)
+        if sample is not None:
+            time = sample / self.timing.sfreq
+            warn(f"The estimate leaves out a strong signal at {time:.3f} s. {remedy}")
+
     def lock(self, recording: Recording, smoother: Smoother) -> Locked:
         """Find the stimulus-locked average of every condition."""
         response: Any = self.solve(recording, smoother)
@@ -103,7 +121,7 @@ class Fitted:
                 response = np.array([_whole(estimate, p)[:, 0] for p in pieces])
             else:
                 samples = samples - 1
-                stimuli = Stimuli(recording.stimuli.onsets, samples)
+                stimuli = replace(recording.stimuli, lags=samples)
                 response = estimate.locked_average(recording.pieces(False), stimuli)
         tmin = recording.tmin + (samples[0] - recording.samples[0]) / self.timing.sfreq
         names, codes, counts = recording.conditions, recording.codes, recording.counts
@@ -141,19 +159,18 @@ class Fitted:
         """Refuse data that the model does not describe."""
         check_sfreq(info, self.timing.sfreq)
         names, matrix = self.whitener.names, self.whitener.matrix
-        if (grade := compensation_grade(info, names)) != self.compensation:
+        step = self.timing.decim
+        if (
+            step > 1
+            and 2 * info["lowpass"] * step > info["sfreq"] >= 2 * self.lowpass * step
+        ):
             raise ValueError(
-                f"The data have compensation grade {grade}, but the fit had "
-                f"{self.compensation}. Use apply_gradient_compensation."
+                f"The fit was low-passed at {self.lowpass:g} Hz and skips samples, "
+                f"but the data reach {info['lowpass']:g} Hz. Filter them alike, or "
+                "fit with decim=1."
             )
+        check_compensation(info, names, self.compensation)
         check_projectors(matrix, names, info)
-
-
-def compensation_grade(info: mne.Info, names: list[str]) -> int:
-    """Read the CTF compensation grade, which is the upper half of a coil type."""
-    used = set(names)
-    coils = [ch["coil_type"] for ch in info["chs"] if ch["ch_name"] in used]
-    return max((int(coil) >> 16 for coil in coils), default=0)
 
 
 def _whole(estimate: Estimate, piece: Piece) -> np.ndarray:
@@ -182,7 +199,9 @@ class Application:
             self.recording = Trials(inst, fitted.whitener, fitted.timing)
             if not self.recording.n_usable:
                 raise ValueError("The data are too short for this model: crop less.")
-        if fitted.parameters.inputs.shape[1] > 1:
+        if self.recording.n_usable > 1:
+            check_not_flat(self.recording.spread, fitted.whitener.names)
+        if _has_input(fitted):
             fitted = self._match_inputs(fitted)
         self.fitted, self.response = fitted, known or fitted.solve(self.recording)
         if with_background == "auto":
@@ -206,12 +225,15 @@ class Application:
             found = raw.fingerprints(locked.events)
             inside = np.isfinite(found + locked.fingerprints).all(axis=1)
             expected = np.asarray(locked.fingerprints)[inside]
-            error = np.linalg.norm(found[inside] - expected)
-            if inside.any() and error <= 1e-4 * np.linalg.norm(expected):
+            found = found[inside]
+            same = np.linalg.norm(found - expected) < 1e-4 * np.linalg.norm(expected)
+            if same or _alike(found, expected):
                 raw.set_events(locked.events, locked.codes)
-                return (
-                    locked.response if isinstance(locked.response, Posterior) else None
-                )
+                known = same and isinstance(locked.response, Posterior)
+                return cast(Posterior, locked.response) if known else None
+            logger.info(
+                "This is not the fitted recording: pass events for its response."
+            )
         raw.set_events(None if events is None else check_events(events))
         return None
 
@@ -297,6 +319,14 @@ class Application:
         fields = whitener.colorer @ np.concatenate(parts, axis).swapaxes(0, 1)
         data = projected_copy(self.inst, whitener.names).get_data()
         return with_data(self.inst, whitener.names, data - fields.reshape(data.shape))
+
+
+def _alike(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Tell whether two sets of fingerprints are of one recording, processed apart."""
+    if len(found) < 8:
+        return False
+    a, b = found - found.mean(axis=0), expected - expected.mean(axis=0)
+    return bool(np.vdot(a, b) > 0.75 * np.linalg.norm(a) * np.linalg.norm(b))
 
 
 def _has_input(fitted: Fitted) -> bool:

@@ -18,13 +18,19 @@ from .._shared.checks import (
 from .._shared.figures import Figure
 from .._shared.log import Verbose, logged, logger, warn
 from .._shared.storage import FileName, read_object, storable
-from .._shared.whitening import Rank, make_whitener, source_channels
+from .._shared.whitening import (
+    Rank,
+    check_compensation,
+    compensation_grade,
+    make_whitener,
+    source_channels,
+)
 from ..covariance import StructuredNoiseCovariance
 from . import _viz
 from ._background import Background
 from ._design import Batch
 from ._fit import hold, prepare_em
-from ._fitted import Application, Fitted, Recording, compensation_grade, plan_output
+from ._fitted import Application, Fitted, Recording, plan_output
 from ._model import reduce_fitted
 from ._prior import learn_prior
 from ._recording import Continuous, Timing, Trials, check_fit_data, response_lags
@@ -53,10 +59,11 @@ class KalmanEMInverse(Estimator):
         The noise covariance of single trials. If it is a
         :class:`StructuredNoiseCovariance`, its spectra help to tell the response
         from the background.
-    loose : float | "auto"
+    loose : float | dict | "auto"
         The variance along the cortex over that normal to it: 0 fixes the
         orientations and 1 frees them. ``"auto"`` is 0.6 on surfaces, 1 in
-        volumes, and 0 if the orientations of ``forward`` are fixed.
+        volumes, and 0 if the orientations of ``forward`` are fixed. A dict gives
+        the value for ``"surface"``, as in MNE.
     depth : float | None
         The exponent of the depth weighting of ``Q``, from 0 to 1. The prior of the
         response always makes up for depth in full.
@@ -154,7 +161,7 @@ class KalmanEMInverse(Estimator):
         forward: mne.Forward,
         noise_cov: mne.Covariance,
         *,
-        loose: float | str = "auto",
+        loose: float | str | dict = "auto",
         depth: float | None = 0.8,
         rank: Rank = None,
         tmin: float | None = None,
@@ -282,11 +289,23 @@ class KalmanEMInverse(Estimator):
             (smoother.A, smoother.C, smoother.Q, smoother.R, smoother.initial),
             float(self.reduction_tol),
             compensation_grade(inst.info, names),
+            float(inst.info["lowpass"]),
         )
         if recording.codes:
             fitted.locked = fitted.lock(recording, smoother)
             if marks is not None:
                 fitted.locked.events, fitted.locked.fingerprints = events, marks
+            response, whole = (
+                fitted.locked.response,
+                self.tmin is None and self.tmax is None,
+            )
+            if (
+                whole
+                and isinstance(recording, Trials)
+                and isinstance(response, Posterior)
+            ):
+                remedy = "If it precedes the response's window, set tmin."
+                fitted.warn_if_unexplained(recording, response, remedy)
             explained = _explained_locked(fitted, recording.samples, averages, window)
         else:
             explained = _explained_continuous(fitted.background(), batches)
@@ -327,12 +346,8 @@ class KalmanEMInverse(Estimator):
             forward=(forward["sol"]["row_names"], forward["info"]["bads"]),
             noise_cov=(cov["names"], cov["bads"]),
         )
-        grades = [compensation_grade(each, names) for each in (info, forward["info"])]
-        if grades[0] != grades[1]:
-            raise ValueError(
-                f"The data have compensation grade {grades[0]}, but the forward "
-                f"solution {grades[1]}. Compute it from the compensated data."
-            )
+        grade = compensation_grade(forward["info"], names)
+        check_compensation(info, names, grade, "the forward solution")
         return names
 
     def _timing(self, inst: _Data) -> Timing:
@@ -380,7 +395,8 @@ class KalmanEMInverse(Estimator):
             or the signed current if orientations are fixed.
         output : "current" | "std" | "zscore"
             The posterior mean or standard deviation, in A·m, or the mean over the
-            spread that noise and background alone would give it, as in dSPM.
+            spread that noise and background alone would give it, as in dSPM. All
+            three are zero outside the response's window, if there is no background.
         background : bool | "auto"
             Whether to add ongoing activity to the response. ``"auto"`` does so
             except for an Evoked, in which it is noise that averaging has left.
@@ -416,15 +432,13 @@ class KalmanEMInverse(Estimator):
         check_option("background", background, ("auto", True, False))
         self._fitted.check_compatible(inst.info)
         application = Application(self._fitted, inst, events, background)
-        timing = self._fitted.timing
-        end = timing.lags[-1] / timing.sfreq
-        beyond = inst.times[-1] > end + 1.5 / timing.sfreq
-        if beyond and isinstance(inst, mne.Evoked) and self.tmax is None:
-            if not application.with_background:
-                warn(
-                    f"The fitted response ends at {end:g} s, and the estimate is zero "
-                    "after that. Fit longer epochs, or pass background=True."
-                )
+        trials, response = application.recording, application.response
+        whole = (
+            self.tmin is None and self.tmax is None and not application.with_background
+        )
+        if whole and isinstance(trials, Trials) and response is not None:
+            remedy = "The fitted data had none like it: fit on these data too."
+            self._fitted.warn_if_unexplained(trials, response, remedy)
         return application
 
     @logged
@@ -435,6 +449,7 @@ class KalmanEMInverse(Estimator):
         pick_ori: str | None = None,
         output: str = "current",
         label: mne.Label | None = None,
+        verbose: Verbose = None,
     ) -> Any:
         """Get the stimulus-locked average of the fitted recording.
 
@@ -448,6 +463,8 @@ class KalmanEMInverse(Estimator):
             As in :meth:`apply`.
         label : mne.Label | None
             The part of the cortex to return.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
 
         Returns
         -------
@@ -511,8 +528,7 @@ class KalmanEMInverse(Estimator):
     def input_effect_(self) -> np.ndarray | None:
         """``B`` in A·m, shape (n_conditions, n_states, n_lags), if there is one.
 
-        Under the prior its lags are those at which it moves the state. Otherwise
-        they are one sample earlier, as in the paper.
+        Its lags run from ``tmin`` to ``tmax``, and each moves the next sample.
         """
         self._check_fitted()
         fitted, n_lags = self._fitted, len(self._fitted.timing.lags)
@@ -523,6 +539,7 @@ class KalmanEMInverse(Estimator):
             states = states @ response.basis.T
             carried = spread(self.transition_, states)
             states[..., self.decim_ :] -= carried[..., : -self.decim_]
+            states = np.pad(states[..., 1:], ((0, 0), (0, 0), (0, 1)))
         else:
             states = fitted.parameters.inputs[:, :-1].copy()
         if not states.size:
@@ -607,7 +624,7 @@ def apply_kalman_em(
     forward: mne.Forward,
     noise_cov: mne.Covariance,
     *,
-    loose: float | str = "auto",
+    loose: float | str | dict = "auto",
     depth: float | None = 0.8,
     rank: Rank = None,
     tmin: float | None = None,

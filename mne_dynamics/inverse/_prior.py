@@ -125,6 +125,8 @@ def _smooth_spectra(power: np.ndarray, known: np.ndarray | None) -> np.ndarray:
     spectra = weights / weights.sum(axis=1, keepdims=True) @ (power / shape)
     width = breadth * max(1.0, power.shape[1] / 128)
     spectra[:, 1:] = gaussian_filter1d(spectra[:, 1:], width, axis=1)
+    # Data less their own mean have no constant term, which is not to say no noise.
+    spectra[:, 0] = spectra[:, :2].max(axis=1)
     return spectra * shape
 
 

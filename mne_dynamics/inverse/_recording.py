@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import mne
@@ -153,6 +154,9 @@ class Continuous:
             [(a + self.first, b + self.first) for a, b in spans]
             for spans in split_raw(raw, reject_by_annotation)
         )
+        self.joins = self.first + np.array(
+            [a for a, _ in split_raw(raw, False)[0][1:]], int
+        )
         decim = timing.decim
         self.grid = np.arange(self.first + -self.first % decim, self.last, decim)
         self.usable = np.zeros(len(self.grid), bool)
@@ -201,13 +205,16 @@ class Continuous:
         return np.where(inside[:, None], values, np.nan)
 
     def set_events(self, events: Any, codes: list[int] | None = None) -> None:
-        """Take the stimuli, if any, and then remove the level between them."""
+        """Take the stimuli, if any, and remove each run's level between them."""
         if events is not None:
             self._take(check_events(events), codes)
-        if self.timing.center and self.n_usable:
-            quiet = self.usable & (np.diff(self.stimuli.design(self.grid).indptr) == 0)
-            quiet = quiet if _enough(quiet, self.n_usable) else self.usable
-            self.data -= quiet @ self.data / quiet.sum()
+        quiet = self.usable & (np.diff(self.stimuli.design(self.grid).indptr) == 0)
+        edges = [self.first, *self.joins.tolist(), self.last]
+        for run in pairwise(edges) if self.timing.center else ():
+            rows = self._rows(*run)
+            usable = self.usable[rows]
+            chosen = quiet[rows] if _enough(quiet[rows], usable.sum()) else usable
+            self.data[rows] -= chosen @ self.data[rows] / max(chosen.sum(), 1)
 
     def _take(self, events: np.ndarray, codes: list[int] | None) -> None:
         lags = self.timing.lags
@@ -221,12 +228,20 @@ class Continuous:
                     f"in BAD spans or outside samples {self.first} to {self.last - 1}. "
                     "Event samples must include raw.first_samp."
                 )
+            if (
+                events[:, 0].min() < self.first
+                and events[:, 0].max() < self.last - self.first
+            ):
+                warn(
+                    f"{np.sum(events[:, 0] < self.first)} events lie before the first "
+                    f"sample, {self.first}. Event samples must include raw.first_samp."
+                )
             codes = np.unique(events[seen, 2]).tolist()
             if lost := np.setdiff1d(events[:, 2], codes).tolist():
                 warn(f"No event of the codes {lost} is usable, so they are left out.")
         self.codes, self.conditions = codes, [str(code) for code in codes]
         self.stimuli = Stimuli(
-            [events[events[:, 2] == code, 0] for code in codes], lags
+            [events[events[:, 2] == code, 0] for code in codes], lags, self.joins
         )
         self.counts = np.array([np.sum(events[seen, 2] == code) for code in codes])
 
@@ -241,7 +256,7 @@ class Continuous:
         decim, lags = self.timing.decim, self.timing.lags
         coarse = np.arange(lags[0] // decim, lags[-1] // decim + 1)
         onsets = [(at + decim // 2) // decim for at in self.stimuli.onsets]
-        design = Stimuli(onsets, coarse).design(self.grid // decim)
+        design = Stimuli(onsets, coarse, self.joins / decim).design(self.grid // decim)
         found = deconvolve(self.data, design.multiply(self.usable[:, None]).tocsr())
         weights = interpolator(coarse * decim, lags, decim)
         return weights.T @ found.reshape(len(onsets), len(coarse), -1)
@@ -252,6 +267,18 @@ class Continuous:
             rows = self._rows(*span)
             data = self.data[rows, None]
             yield Piece(data, self.grid[rows], span, self.stimuli.design, 1.0)
+
+
+def unexplained_time(
+    samples: np.ndarray, averages: np.ndarray, fitted: np.ndarray
+) -> int | None:
+    """Find a sample at which most of the strongest signal is left, far above noise."""
+    # The first components are those in which sources show most.
+    for average, fit in zip(averages[..., :30], fitted[..., :30], strict=True):
+        left, power = np.sum((average - fit) ** 2, axis=1), np.sum(average**2, axis=1)
+        if left.max() > max(8 * np.median(left), 0.7 * power.max()):
+            return int(samples[left.argmax()])
+    return None
 
 
 def check_fit_data(recording: Trials | Continuous, names: list[str]) -> None:

@@ -39,10 +39,15 @@ def _normals(forward: mne.Forward) -> np.ndarray:
     return forward["source_nn"][2::3].astype(float)
 
 
-def _looseness(forward: mne.Forward, loose: float | str) -> np.ndarray:
+def _looseness(forward: mne.Forward, loose: float | str | dict) -> np.ndarray:
     """Give each source its tangential over its normal variance."""
     src = forward["src"]
     oriented: tuple[str, ...]
+    if isinstance(loose, dict):
+        kind = "discrete" if src.kind == "discrete" else "surface"
+        if any(value != 1 for key, value in loose.items() if key != kind):
+            raise ValueError(f"loose must be 1 for all but {kind!r}, got {loose}.")
+        loose = loose.get(kind, 1.0)
     if isinstance(loose, str):
         check_option("loose", loose, ("auto",))
         oriented, value = ("surf",), 0 if _is_fixed(forward) else _AUTO_LOOSE
@@ -79,7 +84,7 @@ def _length_scales(scales: Any, spacing: float) -> np.ndarray:
 def make_head(
     forward: mne.Forward,
     whitener: Whitener,
-    loose: float | str,
+    loose: float | str | dict,
     depth: float | None,
     length_scales: Any,
 ) -> tuple[Head, Whitener]:

@@ -523,7 +523,10 @@ class MVAR(Autoregressive):
         freqs, values = self._measure(method, freqs)
         names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
         rows = channel_rows(self.ch_names_, names)
-        values, power = values[rows][:, rows, :, 0], self._power(freqs)[1][rows, :, 0]
+        values, power = (
+            values[..., 0][np.ix_(rows, rows)],
+            self._power(freqs)[1][rows, :, 0],
+        )
         return _viz.plot_grid(freqs, values, power, names, method, show)
 
     def plot_order(self, *, show: bool = True) -> Figure:

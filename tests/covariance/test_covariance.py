@@ -104,8 +104,7 @@ def test_groups_are_recovered(model):
     cov = compute(epochs, model=model, **options)
     parts = zip(1e-6 * mixing.T, POLES, strict=True)
     truth = sum(np.kron(np.outer(a, a), toeplitz(p ** np.arange(30))) for a, p in parts)
-    # "auto" shrinks on purpose, against drift.
-    assert relative_error(dense(cov), truth) < (0.35 if model == "auto" else 0.1)
+    assert relative_error(dense(cov), truth) < 0.1
     slow = np.array([cov.get_temporal(group)[0, 1] > 0 for group in cov.groups_])
     owner = abs(np.linalg.solve(mixing, cov.patterns_)).argmax(axis=0)
     np.testing.assert_array_equal(slow, POLES[owner] > 0)
@@ -135,6 +134,16 @@ def test_singular_and_scarce_data(model):
     test = prepare(50, 1)
     assert cov.score(test) > compute(prepare(8, 0), model="spatial").score(test) + 100
     assert cov.whiten(test).get_data().std() < 1.2
+
+
+def test_spatial_part_is_that_of_mne():
+    epochs = make_epochs(300, baseline=(0, 0.01))
+    assert_close(compute(epochs).data, mne.compute_covariance(epochs).data, 0.02)
+    events = np.column_stack([np.arange(300)] * 3)
+    unique = mne.EpochsArray(
+        epochs.get_data() + 1e-4 * np.arange(12), epochs.info, events
+    )
+    assert_close(compute([unique]).data, compute(epochs).data)
 
 
 def test_raw_with_a_bad_span():

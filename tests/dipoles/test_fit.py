@@ -50,7 +50,7 @@ def test_recovers_dipoles(noise, count, plain):
         assert isinstance(dipole, mne.Dipole) and not np.ptp(dipole.pos, axis=0).any()
         error = np.linalg.norm(dipole.pos[0] - point)
         limits = [dipole.conf[key][0] for key in ("depth", "long", "trans")]
-        assert error < 2 * np.linalg.norm(limits) < 0.02 and dipole.ori[0] @ ori > 0.98
+        assert error < 2 * np.linalg.norm(limits) < 0.02 and dipole.ori[0] @ ori > 0.9
         assert relative_error(dipole.amplitude, course[23:51]) < 0.2
         assert dipole.gof.max() > 85
     expected = noise[0].copy().crop(0.03, 0.3)

@@ -48,6 +48,7 @@ def test_accuracy_at_10_db(method):
         (dict(), lambda x, t: x * (1 + 2 * (t > 50))),
         (dict(), lambda x, t: x * (2 + np.sin(t / 3))),
         (dict(), lambda x, t: x * (t > 2)),
+        (dict(snr=15, burst=(1, 2), rest=(0.2, 0.4)), None),
         (dict(snr=100), lambda x, t: x * (abs(x) > 1e-4)),
     ],
 )
@@ -58,6 +59,13 @@ def test_disturbances(options, change):
     events = md.find_emg_events(simulation.raw)
     scores = score_onsets(events, simulation)
     assert scores["f1"] >= 0.98 and scores["error"] <= 0.008
+
+
+def test_long_dropout_and_envelope(emg):
+    x = emg.raw.get_data()[0]
+    assert len(md.find_emg_events(as_raw(np.r_[x, np.zeros(40000)]))) == len(emg.events)
+    envelope = as_raw(abs(x)).filter(None, 10, "emg", method="iir")
+    assert score_onsets(md.find_emg_events(envelope), emg)["f1"] > 0.9
 
 
 def test_weak_bursts_among_strong_ones_stay():

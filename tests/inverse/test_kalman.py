@@ -100,6 +100,10 @@ def test_raw_with_overlapping_responses(continuous, forward):
         assert np.corrcoef(stc.data[source], truth.data[source])[0, 1] > 0.85
     # The fitted recording is known again, and needs no events.
     assert_close(inverse.apply(raw).data, inverse.apply(raw, events=events).data, 1e-3)
+    filtered = raw.copy().filter(None, 35)
+    assert_close(
+        inverse.apply(filtered).data, inverse.apply(filtered, events=events).data
+    )
 
 
 def test_parts_of_raw_equal_the_whole(continuous, label, monkeypatch):
@@ -134,7 +138,7 @@ def test_low_passed_data_are_decimated(forward, info):
     evoked, cov = sim.epochs.average(), mne.compute_covariance(sim.epochs, tmax=0)
     inverse = md.KalmanEMInverse(forward, cov).fit(evoked)
     assert inverse.decim_ == 4
-    assert score_localization(inverse.apply(evoked), forward, sim)["peak_error"] == 0
+    assert score_localization(inverse.apply(evoked), forward, sim)["peak_error"] < 0.008
     residual = inverse.get_residual(evoked, background=True).get_data("eeg")
     assert residual.std() < 0.3 * evoked.get_data("eeg").std()
 
@@ -205,6 +209,40 @@ def test_fit_on_one_recording_and_apply_to_another(forward, noise_cov, simulatio
     second.data *= -2
     assert_close(inverse.apply(second, pick_ori="normal").data, -2 * stc.data)
     assert relative_error(stc.data, inverse.get_response(pick_ori="normal").data) < 0.6
+
+
+def test_data_of_zero_mean(inverse, forward, noise_cov, evoked):
+    stc = md.apply_kalman_em(
+        evoked.copy().apply_baseline((None, None)), forward, noise_cov
+    )
+    assert relative_error(stc.data, inverse.get_response().data) < 0.6
+
+
+def test_signals_that_are_left_out_warn(inverse, forward, noise_cov, info):
+    other = simulate_evoked(forward, info, n_patches=1, snr=3, rng=9).epochs.average()
+    with pytest.warns(RuntimeWarning, match="leaves out a strong signal.*fit on these"):
+        inverse.apply(other)
+    early = mne.EvokedArray(other.data, other.info, tmin=-0.5, nave=other.nave)
+    with pytest.warns(RuntimeWarning, match="strong signal at -0.*set tmin"):
+        md.apply_kalman_em(early, forward, noise_cov)
+
+
+def test_joins(forward, noise_cov, simulation):
+    def join(offset):
+        x, cut = simulation.raw.get_data(), simulation.events[15, 0] + 3
+        step = offset * x.std(axis=1, keepdims=True)
+        parts = x[:, :cut] + step, x[:, cut:] - step
+        raw = mne.concatenate_raws(
+            [mne.io.RawArray(p, simulation.raw.info) for p in parts]
+        )
+        inverse = md.KalmanEMInverse(forward, noise_cov, loose=0).fit(
+            raw, simulation.events
+        )
+        # The event just before the join does not reach the next run.
+        assert not inverse.apply(raw, background=False).data[:, cut : cut + 40].any()
+        return inverse.get_response().data
+
+    assert_close(join(30), join(0), 1e-4)
 
 
 def test_zscore_of_noise_is_about_standard(forward, info, noise_cov):

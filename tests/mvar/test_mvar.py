@@ -277,7 +277,9 @@ def test_files_and_plots(model, tmp_path):
     container = read_connectivity(tmp_path / "pdc.nc")
     assert container.names == list("abcd")
     np.testing.assert_array_equal(dense(container), dense(model.connectivity("pdc")))
-    assert len(copy.plot_connectivity("gc", picks=["c", "a"]).axes) == 4
+    _, b_to_a, a_to_b, _ = copy.plot_connectivity("gc", picks=["b", "a"]).axes
+    assert a_to_b.get_ylabel() == "from a" and b_to_a.get_title() == "to a"
+    assert a_to_b.dataLim.y1 > 1 > 100 * b_to_a.dataLim.y1
     assert len(copy.plot_order().axes[0].lines) == 5
 
 
