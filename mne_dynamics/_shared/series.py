@@ -43,7 +43,11 @@ def as_instance(inst: Any, sfreq: float | None = None, names: Any = None) -> Any
             "inst must be Raw, Epochs, or scalar source estimates or arrays, got "
             f"{type(inst).__name__}."
         )
-    data = np.array(items) if len({item.shape for item in items}) == 1 else np.empty(0)
+    if len(shapes := sorted({item.shape for item in items})) > 1:
+        raise ValueError(
+            f"Trials must have one shape, got {shapes[:4]}. Crop them alike."
+        )
+    data = np.array(items)
     data = data[0] if isinstance(inst, (np.ndarray, *_ESTIMATES)) else data
     if data.ndim not in (2, 3) or data.dtype.kind not in "iuf":
         raise ValueError(
@@ -85,11 +89,14 @@ class Series:
         reject_by_annotation: bool = True,
         subtract_evoked: bool = False,
         window: slice = slice(None),
+        project: bool = True,
     ) -> None:
         self.inst, self.names, info = inst, list(names), inst.info
         self.sfreq, self.is_raw = float(info["sfreq"]), isinstance(inst, mne.io.BaseRaw)
         self.types = info.get_channel_types(channel_rows(info["ch_names"], names))
-        self._read_names, self._projector = _projection(info, self.names)
+        self._read_names, self._projector = (
+            _projection(info, self.names) if project else (self.names, None)
+        )
         self._rows = channel_rows(info["ch_names"], self._read_names)
         self.size = max(_BLOCK_SIZE // len(self._rows), 1024)
         start, stop, _ = window.indices(len(inst.times))

@@ -179,20 +179,16 @@ class BlindIdentification(Estimator):
         flat = np.concatenate([x.reshape(-1, len(sites)) for x in signals.segments])
         mean, std = flat.mean(axis=0), flat.std(axis=0)
         _trust.check_rank(flat, list(sites))
-        correlations = correlate(
-            [(x - mean) / std for x in signals.segments], order or 1
-        )
+        segments = [(x - mean) / std for x in signals.segments]
+        correlations = correlate(segments, order or 1)
         hankel = correlations.hankel()
-        if order is None:
-            highest = min(hankel.size, 30 + 5 * len(sites))
-            order = (
-                int(hankel.criterion(highest, correlations.counts.sum()).argmin()) + 1
-            )
+        order = order or hankel.best_order(int(correlations.counts.sum()))
         model = hankel.realize(order)
         others = range(order + 1, min(order + _N_ORDERS, hankel.size + 1))
         trust = _trust.assess(
             model, [hankel.realize(k) for k in others], correlations, list(sites)
         )
+        _trust.check_horizon(model, segments, correlations.horizon, inst.info["sfreq"])
         logger.info("%d states for %d sites", order, len(sites))
 
         self.innovation_correlation_, self.zero_radius_, self.order_spread_ = trust

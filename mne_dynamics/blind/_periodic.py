@@ -32,10 +32,10 @@ class Trials:
 
 
 def event_trials(onsets: np.ndarray, codes: np.ndarray, sfreq: float) -> Trials:
-    """Take what follows each event, up to 1 s or the usual time to the next."""
-    gaps = np.diff(np.unique(onsets))
+    """Take what follows each event, up to 1 s or the usual time to its like."""
+    groups = [np.unique(onsets[codes == code]) for code in np.unique(codes)]
+    gaps = np.concatenate([[], *map(np.diff, groups)])
     length = min(np.quantile(gaps, 0.1) if len(gaps) else np.inf, sfreq)
-    groups = [onsets[codes == code] for code in np.unique(codes)]
     return Trials(groups, max(int(length), 8), min(_TOP / sfreq, 0.45))
 
 
@@ -102,12 +102,17 @@ def locking(x: np.ndarray, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
 
 
 def subtract_locked(x: np.ndarray, trials: Trials) -> np.ndarray:
-    """Subtract each group's average from its trials."""
+    """Subtract each group's response from its trials.
+
+    Where groups overlap, taking them in turn converges on their joint regression.
+    """
     result = x.copy()
-    for group, onsets in enumerate(trials.onsets):
-        if (cut := trials.cut(x, group)).shape[1] < 3:
+    for group in list(range(len(trials.onsets))) * (
+        10 if len(trials.onsets) > 1 else 1
+    ):
+        if (cut := trials.cut(result, group)).shape[1] < 3:
             continue
-        average = cut.mean(axis=1)
+        average, onsets = cut.mean(axis=1), trials.onsets[group]
         for onset in onsets[(onsets >= 0) & (onsets < x.shape[1])]:
             part = result[:, onset : onset + trials.length]
             part -= average[:, : part.shape[1]]

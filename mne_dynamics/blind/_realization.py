@@ -8,6 +8,7 @@ its stable solution, which is not so if they are taken from the Hankel factors.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
@@ -42,6 +43,14 @@ class Innovations:
         itself gives its noise filter, less the direct term of 1.
         """
         return self.A - self.B @ self.C + np.outer(self.B[:, target], self.C[target])
+
+    def whitening(self, order: int) -> np.ndarray:
+        """Get the filter from signals to innovations, as [lag, innovation, signal]."""
+        taps, row, closed = [np.eye(len(self.C))], self.C, self.A - self.B @ self.C
+        for _ in range(order):
+            taps.append(-row @ self.B)
+            row = row @ closed
+        return np.array(taps)
 
     def responses(self, freqs: np.ndarray) -> np.ndarray:
         """Get the paths as [source, target, frequency], in cycles a sample.
@@ -107,20 +116,28 @@ class Hankel:
         P = solve_riccati(A - S @ RC, C.T @ RC, Q - S @ RS + _RIDGE * np.eye(order))
         B = np.linalg.solve(C @ P @ C.T + R, (A @ P @ C.T + S).T).T
         # The innovations' covariance is that of the model's errors on these data.
-        taps, row = [np.eye(n)], C
-        while len(taps) * n < len(self.gram):
-            taps.append(-row @ B)
-            row = row @ (A - B @ C)
-        errors = np.hstack(taps)
-        return Innovations(A, B, C, errors @ self.gram @ errors.T, stabilized)
+        model = Innovations(A, B, C, R, stabilized)
+        errors = np.hstack(list(model.whitening(2 * size // n)))
+        model.cov = errors @ self.gram @ errors.T
+        return model
 
-    def criterion(self, max_order: int, count: int) -> np.ndarray:
-        """Get Hannan and Quinn's criterion for the orders from 1."""
-        orders = np.arange(1, max_order + 1)
-        misfits = [
-            np.linalg.slogdet(self.realize(order).cov)[1] for order in orders.tolist()
-        ]
-        return misfits + 4 * self.n * orders * np.log(np.log(count)) / count
+    def best_order(self, count: int) -> int:
+        """Choose the order by Hannan and Quinn's criterion.
+
+        A delay needs a state for each of its samples, so high orders are tried too.
+        """
+
+        @cache
+        def criterion(order: int) -> float:
+            penalty = 4 * self.n * order * np.log(np.log(count)) / count
+            return float(np.linalg.slogdet(self.realize(order).cov)[1] + penalty)
+
+        ladder = (
+            np.r_[1:24, np.geomspace(24, max(self.size, 24), 14)].round().astype(int)
+        )
+        rough = min(ladder[ladder <= self.size].tolist(), key=criterion)
+        near = range(rough - rough // 8, min(rough + rough // 8, self.size) + 1)
+        return min(near, key=criterion)
 
 
 def balanced_truncation(

@@ -15,7 +15,9 @@ from .._shared.storage import storable
 from ._realization import Innovations
 
 _FREQS = (np.arange(256) + 0.5) / 512
-_MAX_TERMS = 4  # of a numerator, and of a denominator
+# The terms of a numerator and of a denominator: short ratios, and finite responses.
+_LONGEST = 16
+_FORMS = [*product(range(1, 5), range(5)), *product(range(5, _LONGEST + 1), [0])]
 Ratio = tuple[np.ndarray, np.ndarray]
 
 
@@ -85,7 +87,7 @@ def reduce_paths(model: Innovations, count: int, horizon: int) -> Paths:
     feedback = responses.T * (1 - np.eye(n))
     # The power that each site has from each site's noise.
     shares = abs(np.linalg.inv(np.eye(n) - feedback) * own.T[:, None]) ** 2
-    powers = np.exp(-2j * np.pi * np.outer(_FREQS, np.arange(horizon + _MAX_TERMS + 1)))
+    powers = np.exp(-2j * np.pi * np.outer(_FREQS, np.arange(horizon + _LONGEST + 1)))
     penalty, ratios = 2 * np.log(np.log(count)), {}
     for source, target in np.argwhere(1 - np.eye(n)).tolist():
         # Only what the source has of its own tells this path from the others.
@@ -96,12 +98,10 @@ def reduce_paths(model: Innovations, count: int, horizon: int) -> Paths:
         if best > penalty * 2 + len(model.A):
             impulse = abs((powers[:, 1 : horizon + 1].conj().T @ path).real)
             latest = int(np.argmax(impulse > 0.5 * impulse.max())) + 1
-            delays = sorted({1, *range(max(latest - 5, 1), latest + 1)})
-            for form in product(
-                delays, range(1, _MAX_TERMS + 1), range(_MAX_TERMS + 1)
-            ):
-                if (cost := penalty * (form[1] + form[2] + 1)) < best:
-                    misfit, found = _fit_ratio(path, roots, powers, *form)
+            delays = sorted({1, *range(max(latest - 7, 1), latest + 1)})
+            for delay, form in product(delays, _FORMS):
+                if (cost := penalty * (sum(form) + 1)) < best:
+                    misfit, found = _fit_ratio(path, roots, powers, delay, *form)
                     if (
                         misfit + cost < best
                         and abs(np.roots(found[1])).max(initial=0) < 1

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._shared.lags import lag_products
+from .._shared.log import warn
 from .._shared.picks import pick_names
 from .._shared.series import Series
 from ._periodic import subtract_locked
@@ -48,7 +49,10 @@ def remixed_signals(
     own = [name for members in sites.values() for name in members]
     others = pick_names(raw.info, sorted(set(raw.get_channel_types(own))))
     sobi = SOBI().fit(raw, sorted({*own, *others}), reject_by_annotation=reject)
-    (unmixing, mixing), series = sobi._matrices(), Series(raw, sobi.ch_names, reject)
+    (unmixing, mixing), series = (
+        sobi._matrices(),
+        Series(raw, sobi.ch_names, reject, project=False),
+    )
     sources = whole_signals(series, unmixing)
     trials = stimulus_trials(raw, sources, freq, events)
     chosen, scores = select_locked(sources, trials)
@@ -64,6 +68,12 @@ def remixed_signals(
         )
     if n_components is not None:
         chosen = np.argsort(-scores)[:n_components].tolist()
+    if len(chosen) < len(sites):
+        warn(
+            f"Only {len(chosen)} component(s) follow the stimulus, for {len(sites)} "
+            "sites. The most closely coupled are added, but may be noise: check "
+            "sobi_ and components_."
+        )
     while len(chosen) < len(sites):
         chosen.append(_most_coupled(sources, chosen, sobi.lags_ * series.sfreq))
     patterns = mixing[:, chosen]

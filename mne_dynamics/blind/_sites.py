@@ -65,6 +65,8 @@ def as_sites(inst: Any, sites: Sites, names: list[str], matrix: np.ndarray) -> A
         new["loc"] = result.info["chs"][row]["loc"].copy()
     info["dev_head_t"] = inst.info["dev_head_t"]
     info.set_meas_date(inst.info["meas_date"])
+    band = {edge: float(inst.info[edge]) for edge in ("highpass", "lowpass")}
+    info = mne.Info.from_json_dict(info.to_json_dict() | band)
     if isinstance(inst, mne.Evoked):
         return mne.EvokedArray(
             data, info, inst.times[0], inst.comment, inst.nave, verbose=False

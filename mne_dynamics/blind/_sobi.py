@@ -21,7 +21,12 @@ from .._shared.picks import pick_names
 from .._shared.series import Series, as_instance, combine
 from .._shared.spans import chunk_spans, split_raw, time_slice
 from .._shared.storage import FileName, atomic_path, read_object, storable, write_object
-from .._shared.subspace import numerical_rank, scales_by_type, sorted_eigh
+from .._shared.subspace import (
+    make_projector,
+    numerical_rank,
+    scales_by_type,
+    sorted_eigh,
+)
 from .._shared.whitening import channel_rows, fitted_rows
 from ._diagonalize import joint_diagonalize
 from ._periodic import Trials, event_trials, locking, periodic_trials
@@ -140,12 +145,14 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         inst = as_instance(inst)
         # Sorted channels make even the rounding independent of their order.
         names = sorted(pick_names(inst.info, picks))
-        series = Series(
-            inst, names, reject_by_annotation, window=time_slice(inst.times, tmin, tmax)
-        )
+        window = time_slice(inst.times, tmin, tmax)
+        series = Series(inst, names, reject_by_annotation, window=window, project=False)
+        # ICA's methods project within the picked channels, so the fit must too.
+        projector = make_projector(inst.info["projs"], names)
+        covariance = projector @ series.covariance @ projector.T
         lags = self._lags(series)
-        scales = scales_by_type(np.diag(series.covariance), series.types)
-        values, axes = sorted_eigh(series.covariance / np.outer(scales, scales))
+        scales = scales_by_type(np.diag(covariance), series.types)
+        values, axes = sorted_eigh(covariance / np.outer(scales, scales))
         n = self._count(values)
         std = np.sqrt(values[:n])
         matrices = lagged_covariances(series, (axes[:, :n] / std).T / scales, lags)
@@ -170,7 +177,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         order = channel_rows(names, self.ch_names)
         self.pre_whitener_, self.pca_mean_ = (
             scales[order, None],
-            (series.mean / scales)[order],
+            (projector @ series.mean / scales)[order],
         )
         # ICA.apply needs the whole basis, to restore what the components leave out.
         self.pca_components_ = np.ascontiguousarray(axes[order].T)
@@ -264,7 +271,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         check_type("raw", raw, mne.io.BaseRaw, "a Raw")
         fitted_rows(raw.info, self.ch_names)
         sources = whole_signals(
-            Series(raw, self.ch_names, reject_by_annotation), unmixing
+            Series(raw, self.ch_names, reject_by_annotation, project=False), unmixing
         )
         indices, scores = select_locked(
             sources, stimulus_trials(raw, sources, freq, events)

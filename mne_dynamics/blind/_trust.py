@@ -1,6 +1,7 @@
 """Checking what can be checked of the conditions for identification."""
 
 import numpy as np
+from scipy.signal import oaconvolve
 
 from .._shared.checks import list_names
 from .._shared.log import warn
@@ -19,6 +20,39 @@ def check_rank(samples: np.ndarray, names: list[str]) -> None:
         raise ValueError(
             f"The sites {list_names(names)} have only rank {rank}, as after an average "
             "reference. Pick fewer."
+        )
+
+
+def check_horizon(
+    model: Innovations, segments: list[np.ndarray], horizon: int, sfreq: float
+) -> None:
+    """Warn if the innovations of two sites are related at a lag beyond the horizon."""
+    x, n = max(segments, key=len)[:50_000], len(model.C)
+    reach = min(round(0.5 * sfreq), len(x) // 4)
+    if reach <= horizon:
+        return
+    taps = model.whitening(2 * horizon)[:, :, :, None]
+    errors = np.stack(
+        [
+            oaconvolve(x.swapaxes(1, 2), taps[:, k], axes=0)[: len(x)].sum(1)
+            for k in range(n)
+        ]
+    )
+    spectra = np.fft.rfft(
+        errors / errors.std(axis=(1, 2), keepdims=True), 2 * len(x), 1
+    )
+    count, sizes = x[..., 0].size, []
+    for k in range(n):
+        cross = np.sum(np.delete(spectra, k, 0) * spectra[k].conj(), axis=2)
+        sizes.append(
+            abs(np.fft.irfft(cross)[:, horizon + 1 : reach + 1]).max(0) / count
+        )
+    largest = np.max(sizes, axis=0)
+    if largest.max() > max(0.05, 6 / np.sqrt(count)):
+        warn(
+            "The sites are related at a lag of "
+            f"{(horizon + 1 + largest.argmax()) / sfreq:.3f} s, which the model does "
+            "not reach, so a path is missing. Resample to a lower rate."
         )
 
 

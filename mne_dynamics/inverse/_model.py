@@ -17,7 +17,7 @@ Select = Callable[[np.ndarray], np.ndarray]
 _SMALL = 200  # so few states are never reduced
 # A direction that is left out does harm only to second order.
 _THRESHOLD = 5.0
-_SLOW = 3.0  # slow modes weigh more, as their errors add up over time
+_SLOW = 6.0  # slow modes weigh more, as their errors add up over time
 
 
 @storable
@@ -108,7 +108,10 @@ def reduce_fitted(
     """Reduce a model for its own coupling, and for its ``slow`` modes if asked."""
     coupling = head.kernels.coupling(parameters.alpha)
     couplings = [coupling] if coupling.nnz else []
-    return reduce_model(head, parameters, couplings, tol, slow and bool(couplings))
+    if slow and couplings:
+        # With those modes in hand, the same error needs far fewer other directions.
+        return reduce_model(head, parameters, couplings, 3 * tol, slow=True)
+    return reduce_model(head, parameters, couplings, tol)
 
 
 def reduce_model(

@@ -102,8 +102,8 @@ class SlidingMVAR(Autoregressive):
         inst: Any,
         *,
         events: np.ndarray | None = None,
-        tmin: float = -0.5,
-        tmax: float = 0.5,
+        tmin: float | None = None,
+        tmax: float | None = None,
         sfreq: float | None = None,
         names: Sequence[str] | None = None,
         verbose: Verbose = None,
@@ -116,8 +116,8 @@ class SlidingMVAR(Autoregressive):
             The data, as in :meth:`MVAR.fit`. Each window pools all trials.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the events to which windows are locked.
-        tmin, tmax : float
-            The times around those events, in seconds.
+        tmin, tmax : float | None
+            The times around those events, in seconds. None is 0.5 s to that side.
         sfreq : float | None
             The sampling rate of an array.
         names : sequence of str | None
@@ -131,7 +131,10 @@ class SlidingMVAR(Autoregressive):
             The fitted models.
         """
         order, inst = check_int("order", self.order), as_instance(inst, sfreq, names)
+        if events is None and (tmin, tmax) != (None, None):
+            raise ValueError("tmin and tmax go with events. Crop the data instead.")
         if events is not None:
+            tmin, tmax = -0.5 if tmin is None else tmin, 0.5 if tmax is None else tmax
             inst = cut_epochs(
                 inst, check_events(events), tmin, tmax, self.reject_by_annotation
             )
@@ -240,7 +243,13 @@ class SlidingMVAR(Autoregressive):
             The one-sided densities.
         """
         freqs, power = self._power(freqs)
-        info, times = self.info_.copy(), self.times_.copy()
+        # Resampling is the public way to an info at the rate of the windows.
+        zeros = np.zeros((len(power), round(4 * self._step * self.info_["sfreq"])))
+        blank = mne.EvokedArray(zeros, self.info_.copy(), verbose="error")
+        info, times = (
+            blank.resample(1 / self._step, verbose="error").info,
+            self.times_.copy(),
+        )
         return mne.time_frequency.AverageTFRArray(
             info, power, times, freqs, method="mvar"
         )

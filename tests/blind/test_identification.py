@@ -105,6 +105,41 @@ def test_more_sites():
     assert relative_error(paths(md.BlindIdentification().fit(raw), freqs), truth) < 0.04
 
 
+def delayed(delay):
+    x = signal.lfilter(
+        [1], [1, -0.5], np.random.default_rng(0).standard_normal((2, 60000))
+    )
+    x[1, delay:] += 0.7 * x[0, :-delay]
+    return x
+
+
+def test_long_delays():
+    fit = md.BlindIdentification().fit(delayed(45), sfreq=700)
+    assert_close(
+        fit.impulse_response().get_data("dense")[0, 1], 0.7 * np.eye(71)[45], 0.03
+    )
+    with pytest.warns(RuntimeWarning, match="lag of 0.200 s"):
+        md.BlindIdentification().fit(delayed(140), sfreq=700)
+
+
+def test_overlapping_event_codes_invent_no_path():
+    rng, onsets = np.random.default_rng(0), np.arange(100, 59000, 300)
+    x = np.array(
+        [signal.lfilter([1], [1, a], rng.standard_normal(60000)) for a in (-0.8, 0.3)]
+    )
+    for onset in onsets:
+        x[:, onset : onset + 80] += (
+            3 * np.hanning(80) * np.sin(np.arange(80) / [[4], [5]])
+        )
+    later = onsets + rng.integers(20, 50, len(onsets))
+    events = [
+        [at, 0, code] for code, times in enumerate([onsets, later]) for at in times
+    ]
+    raw = mne.io.RawArray(x, mne.create_info(2, 200, "eeg"))
+    fit = md.BlindIdentification().fit(raw, events=np.array(events))
+    assert abs(fit.transfer_function().get_data()).max() < 0.05
+
+
 def test_warnings(loop):
     x = loop.raw.get_data()
     with pytest.warns(RuntimeWarning, match="correlated at 0.*zero-lag mixing"):

@@ -101,6 +101,12 @@ def test_units_types_and_order(sobi, mixture):
     assert abs(alike[:8, 8:]).max(axis=0).min() > 0.9999
 
 
+def test_projector_beyond_the_picks(mixture):
+    raw = mixture[0].copy().apply_proj()
+    sources = md.SOBI().fit(raw, raw.ch_names[:6]).get_sources(raw).get_data()
+    assert_close(np.cov(sources, bias=True), np.eye(5))
+
+
 def test_is_an_ica(sobi, mixture, tmp_path):
     raw, sources, mixing = mixture
     assert isinstance(sobi, mne.preprocessing.ICA) and "sobi" in sobi._repr_html_()

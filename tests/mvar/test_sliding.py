@@ -25,6 +25,7 @@ def test_windows_equal_separate_fits(step):
         assert_close(
             pdc[..., k], model.connectivity("pdc", freqs=[10, 20]).get_data("dense")
         )
+    assert sliding.compute_tfr().sfreq == pytest.approx(1 / step)
     assert_close(sliding.compute_tfr().data[..., -1], model.compute_psd().get_data())
 
 
