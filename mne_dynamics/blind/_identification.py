@@ -44,7 +44,7 @@ class BlindIdentification(Estimator):
     Parameters
     ----------
     order : int | "auto"
-        The number of states. ``"auto"`` chooses it by Hannan and Quinn's criterion.
+        The number of states. ``"auto"`` chooses it by AIC.
     picks : str | list | None
         The sites. Two planar gradiometers at one position, or a tuple of two names
         within a list, are one site: their principal component.

@@ -122,14 +122,14 @@ class Hankel:
         return model
 
     def best_order(self, count: int) -> int:
-        """Choose the order by Hannan and Quinn's criterion.
+        """Choose the order by AIC: a state too few biases the paths, one too many not.
 
         A delay needs a state for each of its samples, so high orders are tried too.
         """
 
         @cache
         def criterion(order: int) -> float:
-            penalty = 4 * self.n * order * np.log(np.log(count)) / count
+            penalty = 4 * self.n * order / count
             return float(np.linalg.slogdet(self.realize(order).cov)[1] + penalty)
 
         ladder = (
