@@ -113,9 +113,11 @@ def speed():
         tmax=0.495,
         rng=0,
     ).epochs
+    # MNE's "auto" tries these three, and factor analysis too, which takes far longer.
+    methods = dict(shrunk="shrunk", auto=["shrunk", "diagonal_fixed", "empirical"])
     peers = {
-        method: timed(partial(mne.compute_covariance, epochs, method=method))
-        for method in ("shrunk", "auto")
+        name: timed(partial(mne.compute_covariance, epochs, method=method))
+        for name, method in methods.items()
     }
     print_head("model", "time (s)", "MNE (s)", "ratio", "memory (GB)")
     for model in ("spatial", "kronecker", "orthogonal", "independent", "auto"):

@@ -1,9 +1,10 @@
 """Localisation beside MNE's methods, what each part earns, and the uncertainty.
 
-Usage: python benchmarks/kalman_accuracy.py [number of seeds]
+Usage: python benchmarks/kalman_accuracy.py [number of a table, from 0]
 """
 
 import sys
+from functools import partial
 
 import mne
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.stats import norm
 
 import mne_dynamics as md
 
-SEEDS = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+SEEDS = range(20)
 EMPTY_ROOM = mne.read_cov(DATA / "meg_auditory/empty_room-cov.fif")
 CELLS = {
     "SNR 1": dict(snr=1),
@@ -23,8 +24,7 @@ CELLS = {
     "SNR 0.35, 600 Hz low-passed at 40 Hz": dict(snr=0.35, sfreq=600, lowpass=40),
     "SNR 1, EEG": dict(snr=1, picks="eeg"),
     "SNR 0.35, EEG": dict(snr=0.35, picks="eeg"),
-    "SNR 0.35, one point": dict(snr=0.35, n_patches=1, radius=0),
-    "SNR 1, three 20 mm patches": dict(snr=1, n_patches=3, radius=0.02),
+    "SNR 0.5, 1 to 3 patches of 0 to 20 mm": dict(snr=0.5, varied=True),
 }
 PARTS = {
     "no spatial coupling": dict(length_scales=()),
@@ -34,8 +34,10 @@ PARTS = {
 }
 
 
-def simulate(seed, picks="meg", sfreq=200, spacing="ico4", **options):
+def simulate(seed, picks="meg", sfreq=200, spacing="ico4", varied=False, **options):
     """Simulate trials; every third seed has correlated patches."""
+    if varied:
+        options |= dict(n_patches=1 + seed // 2 % 3, radius=0.005 * (seed % 5))
     simulation = md.simulation.simulate_evoked(
         real_forward(spacing, picks),
         real_info(picks, sfreq),
@@ -106,6 +108,6 @@ def uncertainty():
 
 
 if __name__ == "__main__":
-    uncertainty()
-    for cell in CELLS.items():
-        compare(*cell)
+    tables = [uncertainty, *(partial(compare, *cell) for cell in CELLS.items())]
+    for number in sys.argv[1:] or range(len(tables)):
+        tables[int(number)]()

@@ -1,6 +1,6 @@
 """Time, memory and the error of the reduction.
 
-Usage: python benchmarks/kalman_speed.py [cortex] [iteration] [scaling] [reduction]
+Usage: python benchmarks/kalman_speed.py [cortex|iteration|samples|sources|reduction]
 """
 
 import sys
@@ -64,31 +64,36 @@ def iteration():
     peer["transition"] = fits[1].transition_.toarray()
     peer["selection"] = peer["state_cov"] = np.eye(587)
     peer.initialize_known(np.zeros(587), np.eye(587))
-    theirs = timed(peer.smooth)
+    # Just what EM needs, and no copies of it: the rest would not fit in memory.
+    peer.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
+    peer.smoother_state_autocov = True
+    theirs = timed(partial(peer.smooth, update_filter=False, update_smoother=False))
     print_head("one EM iteration (s)", "statsmodels pass (s)", "ratio")
     print_row(ours, theirs, theirs / ours)
 
 
-def scaling():
-    """Time three iterations on Raw over samples and sources."""
+def scaling(cases):
+    """Time three iterations on Raw, for grades of the grid and lengths in seconds."""
     info = md.simulation.make_info(sfreq=250)
-    forwards = {
-        grade: md.simulation.make_forward(info, grade=grade) for grade in (3, 4, 5)
-    }
-    sim = md.simulation.simulate_evoked(forwards[3], info, n_trials=620, rng=0)
+    n_trials = max(seconds for _, seconds in cases) + 20
+    coarse = md.simulation.make_forward(info)
+    sim = md.simulation.simulate_evoked(coarse, info, n_trials=n_trials, rng=0)
     cov = mne.compute_covariance(sim.epochs[:100], tmax=0)
     print_head("sources", "samples", "fit (s)", "memory (GB)")
-    for grade, seconds in ((3, 60), (3, 190), (3, 600), (4, 60), (5, 60)):
+    for grade, seconds in cases:
+        forward, elapsed = md.simulation.make_forward(info, grade=grade), []
         raw = sim.raw.copy().crop(0, seconds, include_tmax=False)
-        inverse, elapsed = (
-            md.KalmanEMInverse(forwards[grade], cov, max_iter=3, tol=0),
-            [],
+        fit = partial(
+            md.KalmanEMInverse(forward, cov, max_iter=3, tol=0).fit, raw, sim.events
         )
-        fit = partial(inverse.fit, raw, sim.events)
         memory = peak_memory(
             lambda fit=fit, elapsed=elapsed: elapsed.append(timed(fit))
         )
-        print_row(forwards[grade]["nsource"], raw.n_times, elapsed[0], memory)
+        print_row(forward["nsource"], raw.n_times, elapsed[0], memory)
+
+
+samples = partial(scaling, [(3, 60), (3, 190), (3, 600)])
+sources = partial(scaling, [(3, 10), (4, 10), (5, 10)])
 
 
 def reduction():
@@ -114,5 +119,11 @@ def reduction():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("cortex", "iteration", "scaling", "reduction"):
+    for part in sys.argv[1:] or (
+        "cortex",
+        "iteration",
+        "samples",
+        "sources",
+        "reduction",
+    ):
         globals()[part]()

@@ -7,7 +7,7 @@ the factor's blocks are N_m and -α_mr, and forward substitution gives the B_m.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from .lags import LagSums
 from .storage import storable
@@ -66,6 +66,17 @@ class Process:
         return total.reshape(-1, n_segments, n)
 
 
+def _substitute(factor: np.ndarray, right: np.ndarray, lower: bool) -> np.ndarray:
+    """Solve a triangular system.
+
+    SciPy has BLAS threads of its own, and for a small system waking them, beside
+    NumPy's, costs more than its routine saves.
+    """
+    if len(factor) <= 600:
+        return np.linalg.solve(factor, right)
+    return solve_triangular(factor, right, lower=lower, check_finite=False)
+
+
 class Regression:
     """The factorised normal equations of signals of about unit variance."""
 
@@ -78,22 +89,19 @@ class Regression:
         diagonal = np.diag_indices(len(gram) - n)
         gram[n:, n:][diagonal] += ridge
         try:
-            self.factor = cholesky(gram[n:, n:], lower=True, check_finite=False)
+            self.factor = np.linalg.cholesky(gram[n:, n:])
             self.rescued = np.diag(self.factor).min() ** 2 < least
         except np.linalg.LinAlgError:
             self.rescued = True
         if self.rescued:
             gram[n:, n:][diagonal] += least
             self.power[np.diag_indices(n)] += least
-            self.factor = cholesky(gram[n:, n:], lower=True, check_finite=False)
-        self.B = solve_triangular(
-            self.factor, gram[n:, :n], lower=True, check_finite=False
-        )
+            self.factor = np.linalg.cholesky(gram[n:, n:])
+        self.B = _substitute(self.factor, gram[n:, :n], lower=True)
 
     def process(self) -> Process:
         """Solve for the model of the full order."""
-        n, options = self.n, dict(lower=True, trans="T", check_finite=False)
-        flat = solve_triangular(self.factor, self.B, **options).T
+        n, flat = self.n, _substitute(self.factor.T, self.B, lower=False).T
         coefs = flat.reshape(n, -1, n).swapaxes(0, 1).copy()
         intercept = self.mean[:n] - flat @ self.mean[n:]
         return Process(coefs, self.power - self.B.T @ self.B, intercept)

@@ -1,11 +1,13 @@
 """The transition matrix, a combination of kernels of cortical distance."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
 from scipy.sparse.linalg import eigsh
+from threadpoolctl import ThreadpoolController
 
 from .._shared.storage import storable
 
@@ -13,6 +15,7 @@ from .._shared.storage import storable
 REACH = 3.0
 # Learning aims at a spectral radius no larger than this.
 MAX_RADIUS = 0.998
+_thread_pools = cache(ThreadpoolController)
 
 
 @storable
@@ -58,7 +61,9 @@ class Kernels:
             values, vectors = np.linalg.eigh(coupling.toarray())
         else:
             start = np.random.default_rng(0).standard_normal(size)
-            values, vectors = eigsh(coupling, 2, which="BE", v0=start, tol=1e-5)
+            # SciPy's own BLAS threads would spin on, and slow NumPy's.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                values, vectors = eigsh(coupling, 2, which="BE", v0=start, tol=1e-5)
         return alpha[0] + values[[0, -1]], vectors[:, [0, -1]]
 
     def radius(self, alpha: np.ndarray) -> float:
