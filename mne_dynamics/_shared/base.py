@@ -1,7 +1,5 @@
 """What every fitted object can do: describe itself, be saved, refuse early use."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from html import escape
 from typing import Any
 
@@ -51,16 +49,6 @@ class Estimator(Summarized, BaseEstimator):
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit first."
             )
-
-    @contextmanager
-    def _fitting(self) -> Iterator[None]:
-        """Keep the previous results if a fit fails or is interrupted."""
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = before
-            raise
 
     def save(self, fname: FileName, overwrite: bool = False) -> None:
         """Save the settings and the fit to an HDF5 file.

@@ -33,6 +33,11 @@ def split_raw(
     return [s for s in spans if not bad[s[0]]], [s for s in spans if bad[s[0]]]
 
 
+def runs(mask: np.ndarray) -> np.ndarray:
+    """Find the starts and stops of the true runs, shape (n_runs, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def chunk_spans(spans: list[Span], size: int) -> list[Span]:
     """Cut spans into pieces of at most ``size`` samples."""
     return [

@@ -23,16 +23,10 @@ from .._shared.spans import split_raw, time_slice
 from .._shared.subspace import make_projector, scales_by_type
 from .._shared.trials import helmert_contrasts
 from .._shared.whitening import Rank, channel_rows, compensation_grade, make_whitener
-from ._covariance import Structure, StructuredNoiseCovariance, embed
-from ._estimate import (
-    MULTI_PAIR,
-    Candidate,
-    Noise,
-    choose,
-    fit_candidate,
-    list_candidates,
-    score_fold,
-)
+from ._covariance import StructuredNoiseCovariance
+from ._estimate import MULTI_PAIR, Candidate, Noise, fit_candidate
+from ._selection import choose, list_candidates, score_fold
+from ._structure import Structure, embed
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
 _N_FOLDS = 3
@@ -147,7 +141,13 @@ def compute_structured_covariance(
     noise = Noise(to_axes @ trials, whitener.colorer / scales[:, None] / std, centered)
     del trials
 
-    alone = {"auto": None, None: len(std)}.get(n_components, n_components)  # type: ignore
+    alone = (
+        len(std)
+        if n_components is None
+        else None
+        if isinstance(n_components, str)
+        else n_components
+    )
     candidates = list_candidates(
         noise.trials.shape, model, temporal, weight, grouping, alone
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,95 +9,23 @@ import mne
 import numpy as np
 
 from .._shared.base import Summarized
-from .._shared.checks import check_finite, check_int, check_type, list_names
+from .._shared.checks import check_finite, check_int, check_type
 from .._shared.figures import Figure
 from .._shared.instances import loaded_epochs, with_data
 from .._shared.log import Verbose, logged, warn
 from .._shared.spans import time_slice
 from .._shared.storage import FileName, atomic_path, read_object, storable, write_object
-from .._shared.subspace import make_projector, numerical_rank, sorted_eigh
+from .._shared.subspace import make_projector
 from .._shared.whitening import (
     Whitener,
     channel_rows,
-    check_compensation,
     check_projectors,
-    check_sfreq,
     covariance_matrix,
     fitted_rows,
 )
 from . import _viz
-from ._model import NoiseModel, from_unmixing
+from ._structure import Structure, one_pair
 from ._temporal import Temporal
-
-
-@storable
-@dataclass
-class Structure:
-    """A noise model on named channels."""
-
-    model: NoiseModel
-    names: list[str]
-    marginal: np.ndarray  # the spatial covariance with which the model was fitted
-    scales: np.ndarray  # (n_channels,), which make the sensor types comparable
-    centered: bool  # whether it describes only differences between samples
-    sfreq: float | None  # None if it is white in time
-    window: tuple[float, float] | None
-    settings: dict[str, Any]
-    compensation: int | None = None
-
-    def check_info(self, info: mne.Info) -> None:
-        """Refuse data at another sampling rate or compensation grade."""
-        if self.compensation is not None:
-            check_compensation(info, self.names, self.compensation)
-        if self.sfreq is not None and self.settings["temporal"] != "white":
-            check_sfreq(info, self.sfreq)
-
-    def on(self, names: Sequence[str]) -> "Structure":
-        """Reorder the channels, or keep some of them, which needs one group."""
-        rows, model = channel_rows(self.names, names), self.model
-        scales = self.scales[rows]
-        if len(rows) == len(self.names):
-            model = replace(
-                model, unmixing=model.unmixing[:, rows], mixing=model.mixing[rows]
-            )
-        elif len(model.temporal) == 1:
-            mixing = model.mixing[rows]
-            model = one_pair(mixing @ mixing.T, scales, model.temporal[0])
-        else:
-            raise ValueError(
-                "The temporal model needs the channels "
-                f"{list_names(sorted(set(self.names) - set(names)))}, which are now "
-                "missing or bad. Compute the covariance again with these picks, or use "
-                "to_covariance()."
-            )
-        marginal = self.marginal[np.ix_(rows, rows)]
-        return replace(
-            self, model=model, names=list(names), marginal=marginal, scales=scales
-        )
-
-
-def embed(
-    model: NoiseModel, to_axes: np.ndarray, axes: np.ndarray, scales: np.ndarray
-) -> NoiseModel:
-    """Carry a model from orthonormal axes of the scaled sensors to the channels."""
-    mixing = axes @ model.mixing
-    signs = np.sign(mixing[abs(mixing).argmax(axis=0), np.arange(mixing.shape[1])])
-    return replace(
-        model,
-        unmixing=signs[:, None] * (model.unmixing @ to_axes),
-        mixing=scales[:, None] * mixing * signs,
-        log_volume=float(model.log_volume + np.sum(axes**2, axis=1) @ np.log(scales)),
-    )
-
-
-def one_pair(matrix: np.ndarray, scales: np.ndarray, temporal: Temporal) -> NoiseModel:
-    """Make the Kronecker product of a spatial and a temporal covariance."""
-    values, axes = sorted_eigh(matrix / np.outer(scales, scales))
-    rank = numerical_rank(values)
-    model = from_unmixing(
-        np.diag(values[:rank] ** -0.5), np.zeros(rank, int), [temporal]
-    )
-    return embed(model, axes[:, :rank].T / scales, axes[:, :rank], scales)
 
 
 @storable

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
-from ._trace import Trace, frame_means, runs
+from .._shared.spans import runs
+from ._trace import Trace, frame_means
 
 _HIGHPASS = 20.0  # Hz, the usual lower edge of surface EMG
 _BLOCK = 0.1  # s, in which hum is steady and mains harmonics are orthogonal

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._shared.spans import runs
 from .._shared.storage import storable
 
 
@@ -52,11 +53,6 @@ class Detection:
     threshold: np.ndarray  # on the same samples
     # For the mixture: forward and backward; dynamic and diffusive; samples.
     components: np.ndarray = field(default_factory=lambda: np.empty((2, 2, 0)))
-
-
-def runs(mask: np.ndarray) -> np.ndarray:
-    """Find the starts and stops of the true runs, shape (n_runs, 2)."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def runs_by_span(trace: Trace, mask: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.stats import chi2
 
+from .._shared.spans import runs
 from ._rest import Rest
-from ._trace import Detection, runs, runs_by_span, trailing_mean
+from ._trace import Detection, runs_by_span, trailing_mean
 
 _MIN_EPOCH = 1.0  # s
 _REST_QUANTILE = 0.95

@@ -27,10 +27,9 @@ from .._shared.whitening import (
 )
 from ..covariance import StructuredNoiseCovariance
 from . import _viz
-from ._background import Background
-from ._design import Batch
+from ._application import Application, plan_output
 from ._fit import hold, prepare_em
-from ._fitted import Application, Fitted, Recording, plan_output
+from ._fitted import Fitted, Recording
 from ._model import reduce_fitted
 from ._prior import learn_prior
 from ._recording import Continuous, Timing, Trials, check_fit_data, response_lags
@@ -306,9 +305,9 @@ class KalmanEMInverse(Estimator):
             ):
                 remedy = "If it precedes the response's window, set tmin."
                 fitted.warn_if_unexplained(recording, response, remedy)
-            explained = _explained_locked(fitted, recording.samples, averages, window)
+            explained = fitted.explained_locked(recording.samples, averages, window)
         else:
-            explained = _explained_continuous(fitted.background(), batches)
+            explained = fitted.explained_continuous(batches)
         logger.info(
             "    %d iterations, %.1f%% explained", len(objective), 100 * explained
         )
@@ -593,29 +592,6 @@ def _check_inst(inst: Any, events: Any) -> None:
     check_type("inst", inst, kinds, "Evoked, Epochs or Raw")
     if events is not None and not isinstance(inst, mne.io.BaseRaw):
         raise ValueError("events go with Raw only: Epochs and Evoked have their own.")
-
-
-def _explained_locked(
-    fitted: Fitted, samples: np.ndarray, averages: np.ndarray, window: slice
-) -> float:
-    assert fitted.locked is not None
-    _, here, there = np.intersect1d(
-        samples[window], fitted.locked.samples, return_indices=True
-    )
-    data = averages[:, window][:, here]
-    fields = [
-        fitted.locked_rows(index, lambda x: fitted.head.gain @ x, "current").T[there]
-        for index in range(len(data))
-    ]
-    return float(1 - np.sum((data - fields) ** 2) / np.sum(data**2))
-
-
-def _explained_continuous(background: Background, batches: list[Batch]) -> float:
-    smoother, left = background.smoother, 0.0
-    for batch in batches:
-        u = smoother.smooth(batch.data, batch.drive(background.inputs)).u
-        left += np.sum((u * smoother.R) ** 2)
-    return float(1 - left / sum(np.sum(batch.data**2) for batch in batches))
 
 
 @logged

@@ -17,6 +17,7 @@ from .._shared.log import Verbose, logged, logger, progress, warn
 from .._shared.parallel import run_jobs
 from .._shared.picks import pick_names
 from .._shared.series import Series, as_instance, combine
+from .._shared.spans import runs
 from .._shared.storage import FileName, read_object, storable
 from .._shared.whitening import channel_rows, check_sfreq, fitted_rows
 from . import _tests, _viz
@@ -336,10 +337,8 @@ class MVAR(Autoregressive):
             result = with_data(inst, self.ch_names_, data)
             return result.crop(inst.times[order], verbose="error")
         result = with_data(inst, self.ch_names_, data[0])
-        gaps = (
-            np.flatnonzero(np.diff(~made, prepend=False, append=False)) / series.sfreq
-        )
-        onsets, durations = result.first_time + gaps[::2], gaps[1::2] - gaps[::2]
+        gaps = runs(~made) / series.sfreq
+        onsets, durations = result.first_time + gaps[:, 0], np.diff(gaps)[:, 0]
         result.annotations.append(onsets, durations, "BAD_no_prediction")
         return result
 

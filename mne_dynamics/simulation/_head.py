@@ -3,6 +3,7 @@
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from scipy.spatial import ConvexHull
 
 from .._shared.checks import check_int, check_number, check_option
 
@@ -94,8 +95,6 @@ def make_forward(info: mne.Info, *, grade: int = 3) -> mne.Forward:
 
 def _icosphere(grade: int) -> tuple[np.ndarray, np.ndarray]:
     """Subdivide an icosahedron, appending the new vertices to the old."""
-    from scipy.spatial import ConvexHull
-
     golden = (1 + 5**0.5) / 2
     corners = np.array([[0, a, b * golden] for a in (-1, 1) for b in (-1, 1)])
     points = np.concatenate([np.roll(corners, shift, axis=1) for shift in range(3)])

@@ -112,7 +112,7 @@ def test_parts_of_raw_equal_the_whole(continuous, label, monkeypatch):
     part = inverse.apply(raw, label=label, tmin=8, tmax=9)
     assert part.tmin == 8
     assert_close(part.data, whole.copy().crop(8, 9).in_label(label).data)
-    monkeypatch.setattr(md.inverse._fitted, "WORK_SIZE", 1)
+    monkeypatch.setattr(md.inverse._application, "WORK_SIZE", 1)
     parts = list(inverse.apply(raw, return_generator=True))
     assert len(parts) == 2 and parts[1].tmin == raw.times[len(parts[0].times)]
     assert_close(np.hstack([part.data for part in parts]), whole.data)
