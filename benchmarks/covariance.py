@@ -44,11 +44,12 @@ def dipoles():
     """Localise one dipole at an SNR of 0.2, with the noise learned on the baseline."""
     info = md.simulation.make_info()
     forward, sphere = md.simulation.make_forward(info), md.simulation.make_sphere()
+    eight = dict(model="orthogonal", shrinkage=0.01)
     models = {
         "spatial": dict(model="spatial"),
         "one pair": dict(model="kronecker"),
-        "8 strongest": dict(model="independent", n_components=7),
-        "8 clusters": dict(model="independent", n_components=8, grouping="clusters"),
+        "8 strongest": dict(n_components=7, **eight),
+        "8 clusters": dict(n_components=8, grouping="clusters", **eight),
         "auto": dict(),
     }
     errors, covered = {}, []

@@ -62,7 +62,7 @@ stcs = inverse.apply(epochs, pick_ori="normal", return_generator=True)
 trials = mne.extract_label_time_course(stcs, labels, forward["src"], mode="mean_flip")
 model = md.MVAR(8, subtract_evoked=True)
 model.fit(trials, sfreq=raw.info["sfreq"], names=[label.name for label in labels])
-fig = model.plot_connectivity("gc")
+fig = model.plot_connectivity("gc", freqs=range(3, 61))
 
 # %%
 # Keep the diagnostics

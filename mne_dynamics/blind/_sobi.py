@@ -37,11 +37,11 @@ _N_LAGS = 40
 
 @storable
 class SOBI(mne.preprocessing.ICA, BaseEstimator):
-    """Separate sources by their different spectra :footcite:`KishidaEtAl`.
+    """Separate sources by their different spectra.
 
-    The components are uncorrelated at many lags. Unlike those of other ICA methods
-    they may be Gaussian, and no random start is involved. All methods of
-    :class:`mne.preprocessing.ICA` work.
+    The components are uncorrelated at many lags :footcite:`KishidaEtAl`. Unlike those
+    of other ICA methods they may be Gaussian, and no random start is involved. All
+    methods of :class:`mne.preprocessing.ICA` work.
 
     Parameters
     ----------

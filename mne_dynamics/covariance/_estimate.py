@@ -43,7 +43,7 @@ class _Components:
     def __init__(self, unmixing: np.ndarray, noise: Noise) -> None:
         self.unmixing, self.centered = unmixing, noise.centered
         self.x = np.ascontiguousarray((unmixing @ noise.trials).swapaxes(0, 1))
-        self.moments = lag_moments(self.x)
+        self.moments = lag_moments(self.x, self.centered)
         self.labels: dict[int, np.ndarray] = {}
         # A common shape in time weighs the components better than their variance.
         taps = self._autoregressions([np.arange(len(self.x))], 0, np.ones(len(self.x)))[
@@ -161,7 +161,9 @@ def _kronecker(noise: Noise, candidate: Candidate) -> NoiseModel:
             matrix += candidate.shrinkage * (np.eye(n_times) - matrix)
             temporal = Temporal(np.empty(0), matrix)
         else:
-            temporal = fit_autoregressions(lag_moments(x), np.array([x.size]))[0][0]
+            temporal = fit_autoregressions(
+                lag_moments(x, centered), np.array([x.size])
+            )[0][0]
         white = Filter(temporal.root(n_times), centered).whiten(trials)
         covariance = spatial_covariance(white, centered)
         change = unmixing @ covariance @ unmixing.T - np.eye(n)
@@ -170,7 +172,9 @@ def _kronecker(noise: Noise, candidate: Candidate) -> NoiseModel:
         if np.sqrt(np.mean(change**2) * n_trials * n_times) < 0.01:
             break
     if candidate.temporal == "full":
-        stationary = fit_autoregressions(lag_moments(x), np.array([x.size]))[0][0]
+        stationary = fit_autoregressions(lag_moments(x, centered), np.array([x.size]))[
+            0
+        ][0]
         temporal = replace(stationary, matrix=temporal.matrix)
     return from_unmixing(unmixing, np.zeros(n, int), [temporal])
 

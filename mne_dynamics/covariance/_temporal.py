@@ -108,10 +108,12 @@ class Filter:
         return (x - self.centered * x.mean(axis=1, keepdims=True)).reshape(white.shape)
 
 
-def lag_moments(x: np.ndarray) -> np.ndarray:
+def lag_moments(x: np.ndarray, centered: bool = False) -> np.ndarray:
     """Average x[t - i] x[t - j] of (n_components, n_trials, n_times) series.
 
     Time runs both ways. The result has shape (n_components, order + 1, order + 1).
+    Centred series have lost their level, which is given the power of their slowest
+    wave. A model would otherwise take slow noise to be rare.
     """
     _, n_trials, n_times = x.shape
     order = min(_MAX_ORDER, n_times // 2)
@@ -127,7 +129,13 @@ def lag_moments(x: np.ndarray) -> np.ndarray:
     )
     for lag in range(order):
         moments[:, lag + 1, 1:] = moments[:, lag, :-1] + head[:, lag] - tail[:, lag]
-    return (moments + moments[:, ::-1, ::-1]) / (2 * n_trials * (n_times - order))
+    moments = (moments + moments[:, ::-1, ::-1]) / (2 * n_trials * (n_times - order))
+    if centered:
+        slowest = (
+            np.cos(np.pi * (np.arange(n_times) + 0.5) / n_times) * 2**0.5 / n_times
+        )
+        moments += np.mean((x @ slowest) ** 2, axis=1)[:, None, None]
+    return moments
 
 
 def fit_autoregressions(

@@ -36,7 +36,8 @@ class Search:
 
     def __init__(self, bases: list[Evidence], gains: Gains, fixed: bool) -> None:
         self.bases, self.gains, self.fixed = bases, gains, fixed
-        self.evidence = bases[len(bases) // 2]
+        # A fine basis holds slow time courses too, so the first scan uses one.
+        self.evidence = bases[len(bases) // 3]
         self.sources: list[Source] = []
 
     def _stack(self, sources: list[Source]) -> tuple[np.ndarray, np.ndarray]:

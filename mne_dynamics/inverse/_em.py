@@ -72,6 +72,7 @@ class EM:
         self.designs = [batch.input_design(len(free.inputs)) for batch in batches]
         self.stable = StableSet(self.head.kernels)
         self.objective: list[float] = []
+        self.converged = False
         self.gain = np.inf  # in the last iteration, in nats for each value
         if free.inputs.any():
             design = sparse.vstack(self.designs, format="csc")[:, free.inputs]
@@ -100,7 +101,9 @@ class EM:
             self.objective.append(state.objective)
             self.gain = (state.objective - before) / self.n_values
             logger.debug("    objective %.6g, gain %.2g", state.objective, self.gain)
-            if self.gain <= tol:
+            # The first gain is over a start from another model, and proves nothing.
+            self.converged = self.gain <= tol and len(self.objective) > 1
+            if self.converged:
                 break
         return state
 

@@ -105,7 +105,8 @@ class KalmanEMInverse(Estimator):
     max_iter : int
         The most iterations of EM.
     tol : float
-        EM stops when an iteration gains less than this, in nats for each value.
+        EM stops when an iteration after the first gains less than this, in nats for
+        each value.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -266,9 +267,9 @@ class KalmanEMInverse(Estimator):
         em, start = prepare_em(head, batches, held, prior, self.reduction_tol)
         state = em.run(start, self.max_iter, self.tol)
         parameters, smoother = state.parameters, state.smoother
-        objective, gain = np.array(em.objective), em.gain
+        objective, gain, converged = np.array(em.objective), em.gain, em.converged
         del em
-        if gain > self.tol:
+        if not converged:
             warn(
                 f"EM did not converge in {len(objective)} iterations: the last gained "
                 f"{gain:.2g} nats a value, and tol is {self.tol:g}. Raise max_iter.",
