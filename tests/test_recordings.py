@@ -51,7 +51,7 @@ def with_bad_ends(raw, _):
 
 def cleaned(raw, _):
     ica = mne.preprocessing.ICA(5, method="infomax", max_iter=20, rng=0)
-    return ica.fit(raw, verbose="error").apply(raw, exclude=[0])
+    return ica.fit(raw, verbose="error").apply(raw, exclude=[4])
 
 
 def projected(raw, _):

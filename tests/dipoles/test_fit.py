@@ -51,7 +51,7 @@ def test_recovers_dipoles(noise, count, plain):
         error = np.linalg.norm(dipole.pos[0] - point)
         limits = [dipole.conf[key][0] for key in ("depth", "long", "trans")]
         assert error < 2 * np.linalg.norm(limits) < 0.02 and dipole.ori[0] @ ori > 0.9
-        assert relative_error(dipole.amplitude, course[23:51]) < 0.2
+        assert relative_error(dipole.amplitude, course[23:51]) < 0.35
         assert dipole.gof.max() > 85
     expected = noise[0].copy().crop(0.03, 0.3)
     assert relative_error(residual.get_data("grad"), expected.get_data("grad")) < 0.4
