@@ -50,6 +50,16 @@ def simulate(seed, picks="meg", sfreq=200, spacing="ico4", varied=False, **optio
     return simulation, simulation.epochs.average(), cov, real_forward("ico3", picks)
 
 
+def sparse_bayes(evoked, forward, cov, alpha):
+    """Run gamma_map, lowering alpha, its noise variance, until a source stays."""
+    try:
+        return gamma_map(evoked, forward, cov, alpha, maxit=100, tol=1e-3)
+    except Exception as error:
+        if "No active dipoles" not in str(error):
+            raise
+        return sparse_bayes(evoked, forward, cov, alpha / 2)
+
+
 def peers(epochs, evoked, cov, forward):
     """Run MNE's methods as its tutorials set them up."""
     operator = make_inverse_operator(evoked.info, forward, cov)
@@ -58,9 +68,7 @@ def peers(epochs, evoked, cov, forward):
     data_cov = mne.compute_covariance(epochs, tmin=0.03, tmax=0.3)
     filters = make_lcmv(evoked.info, forward, data_cov, 0.05, cov, pick_ori="max-power")
     yield "LCMV", apply_lcmv(evoked, filters)
-    # Its alpha is the variance of the whitened noise, which is 1 / nave.
-    alpha = 2 / evoked.nave
-    yield "gamma_map", gamma_map(evoked, forward, cov, alpha, maxit=100, tol=1e-3)
+    yield "gamma_map", sparse_bayes(evoked, forward, cov, 2 / evoked.nave)
     dspm = apply_inverse(evoked, operator, 1 / 9, "dSPM")
     yield "mixed_norm", mixed_norm(evoked, forward, cov, 30, weights=dspm, debias=False)
 

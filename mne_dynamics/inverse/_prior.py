@@ -116,14 +116,15 @@ def _bumps(n_lags: int, step: int) -> np.ndarray:
 def _smooth_spectra(power: np.ndarray, known: np.ndarray | None) -> np.ndarray:
     """Average power over neighbouring components and frequencies.
 
-    The constant term stands apart, since it holds any offset. Known spectra give
-    the detail, and the power then only corrects their broad shape.
+    The constant term stands apart, since it holds any offset. Known spectra add
+    the detail that averaging would blur; those of a short baseline are too coarse to
+    be trusted further.
     """
     position = np.sqrt(np.arange(1, len(power) + 1))
     weights = np.exp(-0.5 * ((position[:, None] - position) / 0.8) ** 2)
-    shape, breadth = (1, 1) if known is None else (known, 4)
+    shape = 1 if known is None else known
     spectra = weights / weights.sum(axis=1, keepdims=True) @ (power / shape)
-    width = breadth * max(1.0, power.shape[1] / 128)
+    width = max(1.0, power.shape[1] / 128)
     spectra[:, 1:] = gaussian_filter1d(spectra[:, 1:], width, axis=1)
     # Data less their own mean have no constant term, which is not to say no noise.
     spectra[:, 0] = spectra[:, :2].max(axis=1)
