@@ -56,8 +56,8 @@ class KalmanEMInverse(Estimator):
         The forward solution.
     noise_cov : mne.Covariance
         The noise covariance of single trials. If it is a
-        :class:`StructuredNoiseCovariance`, its spectra help to tell the response
-        from the background.
+        :class:`StructuredNoiseCovariance`, its spectra refine those that are learned
+        for the background.
     loose : float | dict | "auto"
         The variance along the cortex over that normal to it: 0 fixes the
         orientations and 1 frees them. ``"auto"`` is 0.6 on surfaces, 1 in

@@ -154,7 +154,7 @@ def test_granger_against_the_full_state_space(raw):
     for source in range(4):
         r = np.delete(np.arange(4), source)
         R, S = cov[np.ix_(r, r)], K @ cov[:, r]
-        P = solve_discrete_are(F.T, C[r].T, K @ cov @ K.T, R, s=S)
+        P = solve_discrete_are(F.T, C[r].T, K @ cov @ K.T, R, np.eye(12), S)
         V = C[r] @ P @ C[r].T + R
         gain = (F @ P @ C[r].T + S) @ np.linalg.inv(V)
         assert_close(in_time[source, r], np.log(np.diag(V) / np.diag(R)))
