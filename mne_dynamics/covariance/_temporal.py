@@ -49,7 +49,8 @@ class Temporal:
         rows = self._predictors()[:n_times, :n_times]
         t, lag = np.arange(n_times)[:, None], np.arange(len(rows))
         values = rows[np.minimum(t, len(rows) - 1), lag]
-        t, lag = np.nonzero(lag <= t)
+        # Older SciPy solves triangular systems only with 32-bit indices.
+        t, lag = np.array(np.nonzero(lag <= t), np.int32)
         if n_times > _DENSE:
             return sparse.csr_array((values[t, lag], (t, t - lag)))
         root = np.zeros((n_times, n_times))
