@@ -1,18 +1,24 @@
 """Saved files: round trips, files of earlier releases, and damage."""
 
+import re
+import subprocess
+import sys
+from datetime import date
+from fractions import Fraction
 from pathlib import Path
 
 import h5io
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_close
+from kept import FILES, quietly
+from kept.mvar import recording, with_sss
 from studies import fit_all, results, small_study
 
 import mne_dynamics as md
-from mne_dynamics._shared.storage import FORMAT_VERSION
 
-FILES = Path(__file__).parent / "files"
 READERS = dict(
     cov=md.read_structured_covariance,
     inverse=md.read_kalman_em,
@@ -44,11 +50,9 @@ def test_round_trip(fits, tmp_path):
         assert vars(copies[name]).keys() == vars(fits[name]).keys()
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_kept_files(fits, version):
-    """Never rewrite these files. A new format version adds a folder."""
-    kept = read_all(FILES / f"v{version}")
-    with np.load(FILES / f"v{version}" / "results.npz") as expected:
+def test_kept_study(fits):
+    kept = read_all(FILES / "v1")
+    with np.load(FILES / "v1" / "results.npz") as expected:
         for name, values in results(kept, kept["cov"].ch_names).items():
             assert_close(values, expected[name])
             assert vars(kept[name]).keys() >= vars(fits[name]).keys()
@@ -92,3 +96,114 @@ def test_existing_file_survives(fits, tmp_path, monkeypatch):
         with pytest.raises(OSError, match="disk full"):
             fitted.save(path, overwrite=True)
     assert path.read_text() == "precious" and list(tmp_path.iterdir()) == [path]
+
+
+def test_header_is_not_believed(fits, tmp_path):
+    path = tmp_path / "model.h5"
+    fits["sliding"].save(path)
+    messages = {FILES / "v1" / "sliding.h5": "holds a SlidingMVAR", path: "damaged"}
+    for source, message in messages.items():
+        content = h5io.read_hdf5(source, "mne_dynamics") | dict(kind="MVAR")
+        h5io.write_hdf5(path.with_name("false.h5"), content, True, title="mne_dynamics")
+        with pytest.raises(ValueError, match=message):
+            md.read_mvar(path.with_name("false.h5"))
+
+
+def test_documented_reading_with_h5py(fits, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fits["mvar"].save("model.h5")
+    fits["inverse"].save("inverse.h5")
+    page = (FILES.parents[1] / "doc" / "files.rst").read_text("utf-8")
+    code, found = re.search(r"code-block:: python\n((?:\n|   .*\n)+)", page)[1], {}
+    exec(re.sub("(?m)^   ", "", code), found)
+    assert np.array_equal(found["coefficients"], fits["mvar"].coef_)
+    assert list(found["channels"]) == fits["mvar"].ch_names_
+    response = fits["inverse"].get_response(pick_ori="vector").data
+    assert_close(found["currents"].reshape(response.shape), response, 1e-5)
+
+
+def test_info_comes_back_whole(tmp_path):
+    model = with_sss()
+    model.info_["subject_info"] = dict(his_id="ü", birthday=date(1990, 1, 2))
+    model.info_["bads"] = ["E1"]
+    model.save(tmp_path / "model.h5")
+    info = md.read_mvar(tmp_path / "model.h5").info_
+    assert mne.utils.object_diff(info, model.info_) == ""
+
+
+def test_version_1_sss_record_can_be_written_as_fif(tmp_path):
+    raw = md.read_mvar(FILES / "v1" / "mvar" / "sss.h5").simulate(1.0, rng=0)
+    raw.save(tmp_path / "a_raw.fif")
+    (step,) = mne.io.read_info(tmp_path / "a_raw.fif")["proc_history"]
+    assert step["max_info"]["sss_info"]["in_order"] == 8
+
+
+@pytest.mark.parametrize(
+    "name", ["sample_audvis_trunc_raw_sss.fif", "somMDYO-18av.ds_raw.fif"]
+)
+def test_real_infos(data_dir, name, tmp_path):
+    with quietly():
+        raw = mne.io.read_raw(data_dir / "meg_systems" / name)
+        model = md.MVAR(1, n_components=3, picks="meg").fit(raw)
+    model.save(tmp_path / "model.h5")
+    info = md.read_mvar(tmp_path / "model.h5").info_
+    assert mne.utils.object_diff(info, model.info_) == ""
+
+
+@pytest.mark.parametrize(
+    "picks",
+    [
+        pd.Index(["E2", "E0"]),
+        pd.Series([2, 0]),
+        np.array(["E2", "E0"], object),
+        [np.str_("E2"), "E0"],
+        np.array([2, 0]),
+        range(2, -1, -2),
+        slice(None, None, -2),
+    ],
+)
+def test_any_setting(picks, tmp_path):
+    model = md.MVAR(np.int8(2), picks=picks, ridge=Fraction(1, 8)).fit(recording())
+    model.save(tmp_path / "model.h5")
+    again = md.read_mvar(tmp_path / "model.h5")
+    assert again.subtract_evoked is False
+    assert np.array_equal(again.fit(recording()).coef_, model.coef_)
+
+
+def test_covariance_made_from_a_plain_one(noise_cov, tmp_path):
+    md.StructuredNoiseCovariance(noise_cov).save(tmp_path / "cov.h5")
+    again = md.read_structured_covariance(tmp_path / "cov.h5")
+    assert np.array_equal(again.data, noise_cov.data)
+
+
+@pytest.mark.parametrize("n_components", [1, np.int64(1), 1.0, 0.01, np.int64(2)])
+def test_any_sobi_as_fif(n_components, tmp_path):
+    sobi = md.SOBI(n_components, tol=np.float32(1e-6)).fit(recording())
+    sobi.save(tmp_path / "a-ica.fif")
+    ica = mne.preprocessing.read_ica(tmp_path / "a-ica.fif")
+    assert_close(ica.get_components(), sobi.get_components())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Needs POSIX permissions.")
+@pytest.mark.parametrize("ending", [".h5", "-ica.fif", "-ica.fif.gz"])
+def test_long_names_links_and_permissions(fits, ending, tmp_path):
+    path, link = tmp_path / ending.rjust(255, "a"), tmp_path / f"link{ending}"
+    fits["sobi"].save(path)
+    path.chmod(0o640)
+    link.symlink_to(path)
+    fits["sobi"].save(link, overwrite=True)
+    assert path.stat().st_mode & 0o777 == 0o640 and link.is_symlink()
+    assert set(tmp_path.iterdir()) == {path, link}
+    read = md.read_sobi if ending == ".h5" else mne.preprocessing.read_ica
+    assert_close(read(path).get_components(), fits["sobi"].get_components())
+
+
+def test_read_in_a_new_process(fits, tmp_path):
+    fits["inverse"].save(tmp_path / "a.h5")
+    code = (
+        "import sys, numpy, mne_dynamics as md; "
+        "numpy.save(sys.argv[2], md.read_kalman_em(sys.argv[1]).get_response().data)"
+    )
+    paths = tmp_path / "a.h5", tmp_path / "a.npy"
+    subprocess.run([sys.executable, "-c", code, *paths], check=True)
+    assert_close(np.load(paths[1]), fits["inverse"].get_response().data, 1e-10)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from .lags import LagSums
-from .storage import storable
 
 CRITERIA = ("aic", "bic", "hq", "fpe")
 # Normal equations lose as many digits as their smallest pivot has zeros. Below
@@ -18,7 +17,6 @@ CRITERIA = ("aic", "bic", "hq", "fpe")
 MIN_PIVOT = 1e-10
 
 
-@storable
 @dataclass
 class Process:
     """x[t] = intercept + Σ coefs[m - 1] x[t - m] + e[t], with e of covariance cov."""

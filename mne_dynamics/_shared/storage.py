@@ -1,39 +1,62 @@
-"""The file format of fitted objects.
+"""Writing and reading files, whose format ``doc/files.rst`` describes.
 
-A file is HDF5, written by h5io under the title ``mne_dynamics``. It holds the
-format ``version``, the ``kind`` of object, its attributes as a JSON ``tree``, and
-the ``arrays`` to which that tree refers by number. Only the classes named here or
-marked :func:`storable` are ever built from a file.
-
-The attribute names of storable classes are part of the format: to change one,
-raise ``FORMAT_VERSION`` and migrate older trees in :func:`read_object`.
+A file holds a record: a dict whose fields are named for the file, not for the code.
+The ``_record`` module of each method turns its objects into records and back.
 """
 
-import json
+import inspect
 import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import datetime
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from tempfile import TemporaryDirectory
+from typing import Any, Generic, TypeVar
 
 import h5io
-import mne
-import numpy as np
-from scipy import sparse
 
-FORMAT_VERSION = 1
+from .encoding import Record, pack, unpack
+from .migration import migrate
+
+FORMAT_VERSION = 2
 FileName = str | os.PathLike
 _TITLE = "mne_dynamics"
 _Class = TypeVar("_Class")
-_STORABLE: dict[str, type] = {}
+# What h5io, or the reader of a record, raises for content that it does not expect.
+_DAMAGE = OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError
 
 
-def storable(cls: type[_Class]) -> type[_Class]:
-    """Allow the instances of a class in files, attribute by attribute."""
-    _STORABLE[cls.__name__] = cls
-    return cls
+@dataclass(frozen=True)
+class Format(Generic[_Class]):
+    """How one public class is kept in files."""
+
+    kind: str
+    to_record: Callable[[_Class], Record]
+    from_record: Callable[[Record], _Class]
+
+
+_FORMATS: dict[type, Format] = {}
+
+
+def register(
+    kind: str,
+    cls: type[_Class],
+    to_record: Callable[[_Class], Record],
+    from_record: Callable[[Record], _Class],
+) -> None:
+    """Let a class be saved, under a ``kind`` that never changes."""
+    _FORMATS[cls] = Format(kind, to_record, from_record)
+
+
+def format_of(value: Any) -> Format:
+    """Find the format of an object, which a subclass inherits."""
+    return next(_FORMATS[cls] for cls in type(value).__mro__ if cls in _FORMATS)
+
+
+def settings_of(value: Any, cls: type) -> Record:
+    """Get the arguments of ``cls``, even from a subclass that takes others."""
+    return {name: getattr(value, name) for name in inspect.signature(cls).parameters}
 
 
 @contextmanager
@@ -44,164 +67,79 @@ def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist: create it.")
-    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
+    target = path.resolve()
+    # Only its owner can enter this folder, so a private file is never exposed.
+    with TemporaryDirectory(prefix=".", dir=target.parent) as folder:
+        scratch = Path(folder, path.name)
         yield scratch
-        scratch.replace(path.resolve())
-    finally:
-        scratch.unlink(missing_ok=True)
+        if target.exists():
+            if hasattr(os, "chown"):
+                with suppress(OSError):  # for a group that the user is not in
+                    os.chown(scratch, -1, target.stat().st_gid)
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
 
 
 def write_object(fname: FileName, value: Any, overwrite: bool) -> None:
-    """Write a storable object."""
+    """Write an object of a registered class."""
+    form = format_of(value)
     with atomic_path(fname, overwrite) as path:
-        arrays: list[np.ndarray] = []
-        tree = json.dumps(_encode(value, arrays))
+        record = form.to_record(value)
         content = dict(
-            version=FORMAT_VERSION, kind=_storable_name(value), tree=tree, arrays=arrays
+            version=FORMAT_VERSION,
+            kind=form.kind,
+            record=pack(record),
+            extras=pack(_added(vars(value), form.from_record(record))),
         )
         h5io.write_hdf5(path, content, title=_TITLE, compression=1)
 
 
 def read_object(fname: FileName, cls: type[_Class]) -> _Class:
-    """Read an object of the given class."""
-    path = Path(fname).expanduser()
+    """Read an object of a registered class."""
+    path, form = Path(fname).expanduser(), _FORMATS[cls]
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    damaged = (
-        f"{path} is truncated, damaged, or was not written by mne_dynamics. Read a "
-        f"file made by {cls.__name__}.save."
-    )
-    try:
+    with _reading(path, form.kind):
         content = h5io.read_hdf5(path, title=_TITLE)
-        version, kind = int(content["version"]), content["kind"]
-    except PermissionError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
-        raise ValueError(damaged) from error
+        version, kind = int(content["version"]), str(content["kind"])
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} "
             "that this release reads. Upgrade mne_dynamics."
         )
-    if kind != cls.__name__:
-        raise ValueError(
-            f"{path} holds a {kind}, not a {cls.__name__}. Use the reader for {kind}."
-        )
+    with _reading(path, form.kind):
+        if version == 1:
+            kind, record, extras = migrate(content["tree"], content["arrays"])
+        else:
+            record, extras = unpack(content["record"]), unpack(content["extras"])
+        if kind == form.kind:
+            # Whatever the header says, a record of another kind lacks fields here.
+            value = form.from_record(record)
+            vars(value).update(_added(extras, value))
+            return value
+    raise ValueError(
+        f"{path} holds a {kind}, not a {form.kind}. Use the reader for {kind}."
+    )
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
     try:
-        return _decode(json.loads(content["tree"]), content["arrays"])
-    except (ValueError, LookupError, TypeError) as error:
-        raise ValueError(damaged) from error
+        yield
+    except PermissionError:
+        raise
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} is truncated, damaged, or was not written by mne_dynamics. Read "
+            f"a file made by {kind}.save."
+        ) from error
 
 
-def _storable_name(value: Any) -> str | None:
-    known = (cls for cls in type(value).__mro__ if cls in _STORABLE.values())
-    return next((cls.__name__ for cls in known), None)
-
-
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Turn a value into a JSON scalar or a ``[tag, content]`` pair."""
-
-    def each(items: Any) -> list:
-        return [_encode(item, arrays) for item in items]
-
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if name := _storable_name(value):
-        items = dict(value) if isinstance(value, dict) else None
-        return ["object", each([name, vars(value), items])]
-    if isinstance(value, np.ndarray):
-        if value.dtype.kind not in "biufc":
-            return ["text_array", each(value.tolist())]
-        index = next((k for k, seen in enumerate(arrays) if seen is value), len(arrays))
-        if index == len(arrays):
-            arrays.append(value if value.ndim else value.reshape(1))
-        return ["array", [index, value.shape]]
-    if sparse.issparse(value):
-        csr = sparse.csr_array(value)
-        return ["sparse", each([csr.data, csr.indices, csr.indptr, csr.shape])]
-    if isinstance(value, mne.Info):
-        return ["info", value.to_json_dict()]
-    if isinstance(value, mne.Annotations):
-        fields = "onset duration description orig_time ch_names".split()
-        return ["annotations", each(getattr(value, field) for field in fields)]
-    if isinstance(value, mne.SourceSpaces):
-        return ["src", each([list(value), dict(value.info)])]
-    if isinstance(value, mne.Covariance):
-        # As in FIF, the scikit-learn object that MNE leaves in it is not kept.
-        return ["covariance", each(kv for kv in value.items() if kv[0] != "estimator")]
-    if isinstance(value, dict):
-        known = (tag for tag, cls in _DICTS.items() if isinstance(value, cls))
-        return [next(known), each(value.items())]
-    if isinstance(value, list) and len(value) > 50:
-        # Thousands of small datasets, such as cortical patches, are slow in HDF5.
-        if all(isinstance(item, np.ndarray) and item.ndim == 1 for item in value):
-            ends = np.cumsum([len(item) for item in value])
-            return ["ragged", each([np.concatenate(value), ends[:-1]])]
-    if isinstance(value, list | tuple | range):
-        return ["tuple" if isinstance(value, tuple) else "list", each(value)]
-    if isinstance(value, slice):
-        return ["slice", each([value.start, value.stop, value.step])]
-    if isinstance(value, datetime):
-        return ["datetime", value.isoformat()]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, np.random.Generator):
-        return ["generator", each([value.bit_generator.state])]
-    raise TypeError(f"A setting of type {type(value).__name__} cannot be saved.")
-
-
-_DICTS: dict[str, Any] = dict(
-    forward=mne.Forward,
-    covariance=mne.Covariance,
-    projection=mne.Projection,
-    transform=mne.transforms.Transform,
-    dict=dict,
-)
-
-
-def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
-    if not isinstance(node, list):
-        return node
-    tag, content = node
-    if tag == "array":
-        return arrays[content[0]].reshape(content[1])
-    if tag == "info":
-        return mne.Info.from_json_dict(content)
-    if tag == "datetime":
-        return datetime.fromisoformat(content)
-    parts = [_decode(item, arrays) for item in content]
-    if tag in _DICTS:
-        mapping = dict.__new__(_DICTS[tag])
-        dict.update(mapping, parts)
-        return mapping
-    if tag == "object":
-        cls: Any = _STORABLE[parts[0]]
-        value = cls.__new__(cls)
-        vars(value).update(parts[1])
-        if parts[2] is not None:
-            dict.update(value, parts[2])
-        return value
-    return _BUILDERS[tag](*parts)
-
-
-def _generator(state: dict) -> np.random.Generator:
-    kinds = {cls.__name__: cls for cls in np.random.BitGenerator.__subclasses__()}
-    bits: Any = kinds[state["bit_generator"]]()
-    bits.state = state
-    return np.random.Generator(bits)
-
-
-_BUILDERS: dict[str, Any] = dict(
-    list=lambda *items: list(items),
-    tuple=lambda *items: items,
-    text_array=lambda *items: np.array(items),
-    slice=slice,
-    sparse=lambda *parts: sparse.csr_array(parts[:3], shape=parts[3]),
-    ragged=np.split,
-    src=mne.SourceSpaces,
-    annotations=mne.Annotations,
-    generator=_generator,
-)
+def _added(attributes: Record, rebuilt: Any) -> Record:
+    """Pick the attributes that a user gave an object, which its record lacks."""
+    known = set(dir(rebuilt))
+    return {
+        name: item
+        for name, item in attributes.items()
+        if not name.startswith("_") and name not in known
+    }

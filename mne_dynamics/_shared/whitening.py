@@ -9,13 +9,11 @@ import numpy as np
 
 from .checks import check_option, list_names
 from .picks import DATA_TYPES
-from .storage import storable
 from .subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
 
 Rank = str | dict[str, int] | None
 
 
-@storable
 @dataclass
 class Whitener:
     """A map from channels to white components, projectors included."""

@@ -1,8 +1,9 @@
 """Blind separation, and the identification of paths between sites."""
 
-from ._identification import BlindIdentification, read_blind_identification
+from ._identification import BlindIdentification
+from ._record import read_blind_identification, read_sobi
 from ._sites import combine_planar_pairs
-from ._sobi import SOBI, read_sobi
+from ._sobi import SOBI
 
 __all__ = [
     "SOBI",

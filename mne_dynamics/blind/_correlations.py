@@ -7,14 +7,12 @@ import numpy as np
 from .._shared.autoregression import Regression
 from .._shared.lags import lag_sums
 from .._shared.spans import chunk_spans
-from .._shared.storage import storable
 from ._realization import Hankel
 
 _N_PARTS = 40
 _MAX_SIZE = 200  # of the Hankel matrix
 
 
-@storable
 @dataclass
 class Correlations:
     """Sums of products of (y[t], ..., y[t-2h]) over separate parts of the data."""

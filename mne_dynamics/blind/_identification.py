@@ -20,8 +20,7 @@ from .._shared.figures import Figure
 from .._shared.log import Verbose, logged, logger
 from .._shared.parallel import run_jobs
 from .._shared.series import as_instance
-from .._shared.storage import FileName, read_object, storable
-from .._shared.whitening import check_sfreq, fitted_rows
+from .._shared.whitening import check_sfreq, compensation_grade, fitted_rows
 from . import _trust, _viz
 from ._correlations import correlate, resampled_responses
 from ._realization import Innovations, balanced_truncation, radius
@@ -33,7 +32,6 @@ _MAX_SITES = 32
 _N_ORDERS = 7  # that are compared
 
 
-@storable
 class BlindIdentification(Estimator):
     """Identify the paths of a feedback system from its output alone.
 
@@ -199,6 +197,7 @@ class BlindIdentification(Estimator):
         self._correlations, self._std, self._reduced = correlations, std, self.reduce
         self._paths = self._reduce(model)
         self._sites, self._names, self._matrix = sites, signals.names, signals.matrix
+        self._compensation: int | None = compensation_grade(inst.info, signals.names)
         self._sfreq, self.ch_names_ = float(inst.info["sfreq"]), list(sites)
         return self
 
@@ -534,19 +533,3 @@ class BlindIdentification(Estimator):
             "innovation correlation": f"{self.innovation_correlation_:.2f}",
             "spread across orders": f"{self.order_spread_:.0%}",
         }
-
-
-def read_blind_identification(fname: FileName) -> BlindIdentification:
-    """Read a fitted :class:`BlindIdentification`.
-
-    Parameters
-    ----------
-    fname : path-like
-        A file written by :meth:`BlindIdentification.save`.
-
-    Returns
-    -------
-    identification : BlindIdentification
-        The fitted model.
-    """
-    return read_object(fname, BlindIdentification)

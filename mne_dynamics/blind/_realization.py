@@ -14,7 +14,6 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from .._shared.riccati import solve_riccati
-from .._shared.storage import storable
 
 _RIDGE = 1e-10  # beside unit variance
 _MAX_RADIUS = 0.9999
@@ -25,7 +24,6 @@ def radius(matrix: np.ndarray) -> float:
     return float(abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
-@storable
 @dataclass
 class Innovations:
     """x[t+1] = A x[t] + B e[t] and y[t] = C x[t] + e[t], with e of covariance cov."""

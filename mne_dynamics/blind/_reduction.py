@@ -11,7 +11,6 @@ from itertools import product
 import numpy as np
 from scipy import signal
 
-from .._shared.storage import storable
 from ._realization import Innovations
 
 _FREQS = (np.arange(256) + 0.5) / 512
@@ -21,7 +20,6 @@ _FORMS = [*product(range(1, 5), range(5)), *product(range(5, _LONGEST + 1), [0])
 Ratio = tuple[np.ndarray, np.ndarray]
 
 
-@storable
 @dataclass
 class Paths:
     """An innovation model, with the paths that could be made simpler."""

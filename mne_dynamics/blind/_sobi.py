@@ -1,5 +1,6 @@
 """Second-order blind identification as an MNE ICA."""
 
+from copy import copy
 from typing import Any, Self
 
 import mne
@@ -20,7 +21,7 @@ from .._shared.log import Verbose, logged, logger, progress, warn
 from .._shared.picks import pick_names
 from .._shared.series import Series, as_instance, combine
 from .._shared.spans import chunk_spans, split_raw, time_slice
-from .._shared.storage import FileName, atomic_path, read_object, storable, write_object
+from .._shared.storage import FileName, atomic_path, write_object
 from .._shared.subspace import (
     make_projector,
     numerical_rank,
@@ -35,7 +36,6 @@ _LONGEST_LAG = 0.3  # s
 _N_LAGS = 40
 
 
-@storable
 class SOBI(mne.preprocessing.ICA, BaseEstimator):
     """Separate sources by their different spectra.
 
@@ -186,17 +186,22 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
             rotation.T / std,
             std[:, None] * rotation,
         )
-        self.n_components_, self.n_iter_, self.n_samples_ = n, n_iter, series.count(0)
-        self.lags_, self.reject_ = lags / series.sfreq, None
+        self.n_iter_, self.n_samples_ = n_iter, series.count(0)
+        self.lags_ = lags / series.sfreq
         self.fit_params = dict(
-            lags=self.lags_.tolist(), max_iter=self.max_iter, tol=self.tol
+            lags=self.lags_.tolist(), max_iter=int(self.max_iter), tol=float(self.tol)
         )
         self.exclude: list[int] = []
         self.labels_: dict[str, list[int]] = {}
-        # ICA's plots and sources need this one private attribute.
-        self._ica_names = [f"ICA{index:03d}" for index in range(n)]
         self.current_fit = "raw" if series.is_raw else "epochs"
+        self._complete()
         return self
+
+    def _complete(self) -> None:
+        """Set what ICA's methods need besides the matrices."""
+        self.n_components_, self.reject_ = len(self.unmixing_matrix_), None
+        # ICA's plots and sources need this one private attribute.
+        self._ica_names = [f"ICA{index:03d}" for index in range(self.n_components_)]
 
     def _lags(self, series: Series) -> np.ndarray:
         longest = max(stop - start for start, stop in series.spans)
@@ -334,8 +339,12 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         """
         self._check_fitted()
         if str(fname).endswith((".fif", ".fif.gz")):
+            plain = copy(self)
+            # MNE would write a count or a share of 1, but refuse to read it.
+            if self.n_components == 1:
+                plain.n_components = None
             with atomic_path(fname, overwrite) as path:
-                super().save(path, verbose="error")
+                mne.preprocessing.ICA.save(plain, path, verbose="error")
         else:
             write_object(fname, self, overwrite)
         return self
@@ -387,19 +396,3 @@ def select_locked(sources: np.ndarray, trials: Trials) -> tuple[list[int], np.nd
     # In long recordings, even what merely leaks from a strong one is significant.
     clear = (pvalues < 1e-3 / len(scores)) & (scores > 0.05 * scores.max())
     return [int(index) for index in np.argsort(-scores) if clear[index]], scores
-
-
-def read_sobi(fname: FileName) -> SOBI:
-    """Read a fitted :class:`SOBI`.
-
-    Parameters
-    ----------
-    fname : path-like
-        An HDF5 file written by :meth:`SOBI.save`.
-
-    Returns
-    -------
-    sobi : SOBI
-        The decomposition.
-    """
-    return read_object(fname, SOBI)

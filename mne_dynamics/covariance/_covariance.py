@@ -14,7 +14,7 @@ from .._shared.figures import Figure
 from .._shared.instances import loaded_epochs, with_data
 from .._shared.log import Verbose, logged, warn
 from .._shared.spans import time_slice
-from .._shared.storage import FileName, atomic_path, read_object, storable, write_object
+from .._shared.storage import FileName, atomic_path, write_object
 from .._shared.subspace import make_projector
 from .._shared.whitening import (
     Whitener,
@@ -28,7 +28,6 @@ from ._structure import Structure, one_pair
 from ._temporal import Temporal
 
 
-@storable
 class StructuredNoiseCovariance(Summarized, mne.Covariance):
     """A noise covariance that also describes time.
 
@@ -448,19 +447,3 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
 
 def _plain(cov: Any) -> Any:
     return cov.to_covariance() if isinstance(cov, StructuredNoiseCovariance) else cov
-
-
-def read_structured_covariance(fname: FileName) -> StructuredNoiseCovariance:
-    """Read a :class:`StructuredNoiseCovariance`.
-
-    Parameters
-    ----------
-    fname : path-like
-        An HDF5 file written by :meth:`StructuredNoiseCovariance.save`.
-
-    Returns
-    -------
-    cov : StructuredNoiseCovariance
-        The covariance.
-    """
-    return read_object(fname, StructuredNoiseCovariance)

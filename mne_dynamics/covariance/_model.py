@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._shared.storage import storable
 from ._temporal import Filter, Temporal, full_matrix
 
 
-@storable
 @dataclass
 class NoiseModel:
     """The covariance Σ_l (a_l a_l') ⊗ T_g(l), for data of shape (..., n, n_times)."""

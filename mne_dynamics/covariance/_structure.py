@@ -8,7 +8,6 @@ import mne
 import numpy as np
 
 from .._shared.checks import list_names
-from .._shared.storage import storable
 from .._shared.subspace import numerical_rank, sorted_eigh
 from .._shared.whitening import (
     channel_rows,
@@ -19,7 +18,6 @@ from ._model import NoiseModel, from_unmixing
 from ._temporal import Temporal
 
 
-@storable
 @dataclass
 class Structure:
     """A noise model on named channels."""

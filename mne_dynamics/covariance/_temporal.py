@@ -7,8 +7,6 @@ import numpy as np
 from scipy import signal, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from .._shared.storage import storable
-
 # No band is taken to be weaker than this share of the mean power. Low-passed data
 # would otherwise have a singular covariance.
 FLOOR = 1e-6
@@ -16,7 +14,6 @@ _MAX_ORDER = 64
 _DENSE = 600  # the most samples for which a filter is a dense matrix
 
 
-@storable
 @dataclass
 class Temporal:
     """One group's covariance in time.

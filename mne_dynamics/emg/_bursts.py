@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import dct
 
-from .._shared.storage import storable
 from . import _likelihood, _mixture, _window_variance
 from ._clean import clean
 from ._rest import find_rest, whiten
@@ -32,7 +31,6 @@ class Settings:
     n_sigmas: float
 
 
-@storable
 @dataclass
 class Muscle:
     """The bursts of one channel, with what is needed to plot them."""

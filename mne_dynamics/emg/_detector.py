@@ -19,7 +19,6 @@ from .._shared.figures import Figure
 from .._shared.log import Verbose, logged, logger, progress, warn
 from .._shared.picks import pick_names
 from .._shared.spans import split_raw
-from .._shared.storage import FileName, read_object, storable
 from . import _viz
 from ._bursts import RATES, Muscle, Settings, confirm, find_bursts
 from ._clean import make_trace
@@ -28,7 +27,6 @@ from ._trace import Trace
 _MIN_SFREQ = 100.0
 
 
-@storable
 class EMGOnsetDetector(Estimator):
     """Find where muscles start to contract, with no tuning.
 
@@ -443,19 +441,3 @@ def find_emg_events(
         reject_by_annotation=reject_by_annotation,
     )
     return detector.fit(raw, confirm_events=confirm_events).events_
-
-
-def read_emg_detector(fname: FileName) -> EMGOnsetDetector:
-    """Read a fitted :class:`EMGOnsetDetector`.
-
-    Parameters
-    ----------
-    fname : path-like
-        A file written by :meth:`EMGOnsetDetector.save`.
-
-    Returns
-    -------
-    detector : EMGOnsetDetector
-        The fitted detector.
-    """
-    return read_object(fname, EMGOnsetDetector)

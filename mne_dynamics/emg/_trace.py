@@ -6,10 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._shared.spans import runs
-from .._shared.storage import storable
 
 
-@storable
 @dataclass
 class Trace:
     """The unbroken spans of a signal, laid end to end."""
@@ -43,7 +41,6 @@ class Trace:
         return self.origins[span] + (index - self.edges[span]) * self.decim
 
 
-@storable
 @dataclass
 class Detection:
     """What a method finds in a trace."""

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._shared.log import warn
-from .._shared.storage import storable
 from .._shared.whitening import (
     Whitener,
     check_compensation,
@@ -29,7 +28,6 @@ Recording = Trials | Continuous
 _MAX_SOLVE, _SOLVE_TOL = 200, 1e-4
 
 
-@storable
 @dataclass
 class Locked:
     """The stimulus-locked results of a fit."""
@@ -47,7 +45,6 @@ class Locked:
     fingerprints: np.ndarray | None = None
 
 
-@storable
 @dataclass
 class Fitted:
     """Everything that a fit has learned."""

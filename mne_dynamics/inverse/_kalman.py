@@ -17,7 +17,6 @@ from .._shared.checks import (
 )
 from .._shared.figures import Figure
 from .._shared.log import Verbose, logged, logger, warn
-from .._shared.storage import FileName, read_object, storable
 from .._shared.whitening import (
     Rank,
     check_compensation,
@@ -41,7 +40,6 @@ _OUTPUTS = ("current", "std", "zscore")
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
-@storable
 class KalmanEMInverse(Estimator):
     """Source estimation with learned dynamics, by Kalman smoothing and EM.
 
@@ -312,19 +310,29 @@ class KalmanEMInverse(Estimator):
         logger.info(
             "    %d iterations, %.1f%% explained", len(objective), 100 * explained
         )
-        self._fitted, self._forward = fitted, self.forward
-        self.objective_, self.n_iter_ = objective, len(objective)
+        self._keep(fitted, self.forward, names, objective)
         self.log_likelihood_, self.explained_variance_ = state.log_likelihood, explained
+        return self
+
+    def _keep(
+        self,
+        fitted: Fitted,
+        forward: mne.Forward,
+        names: list[str],
+        objective: np.ndarray,
+    ) -> None:
+        """Set the attributes that follow from a fit."""
+        parameters, prior, locked = fitted.parameters, fitted.prior, fitted.locked
+        self._fitted, self._forward = fitted, forward
+        self.objective_, self.n_iter_ = objective, len(objective)
         self.alpha_, self.process_noise_ = parameters.alpha, parameters.q
-        self.noise_scale_, self.initial_state_ = (
-            parameters.noise,
-            parameters.inputs[:, -1],
-        )
+        self.noise_scale_ = parameters.noise
+        self.initial_state_ = parameters.inputs[:, -1]
         self.initial_scale_ = parameters.initial_scale
         self.response_variance_ = None if prior is None else prior.variances
-        self.length_scales_, self.decim_ = head.kernels.scales, timing.decim
-        self.conditions_, self.ch_names_ = list(recording.conditions), names
-        return self
+        self.length_scales_ = fitted.head.kernels.scales
+        self.conditions_ = [] if locked is None else list(locked.conditions)
+        self.decim_, self.ch_names_ = fitted.timing.decim, names
 
     def _check_settings(self) -> None:
         check_type("forward", self.forward, mne.Forward, "an mne.Forward")
@@ -656,19 +664,3 @@ def apply_kalman_em(
     return inverse.fit(evoked).get_response(
         pick_ori=pick_ori, output=output, label=label
     )
-
-
-def read_kalman_em(fname: FileName) -> KalmanEMInverse:
-    """Read a fitted :class:`KalmanEMInverse`.
-
-    Parameters
-    ----------
-    fname : path-like
-        A file written by :meth:`KalmanEMInverse.save`.
-
-    Returns
-    -------
-    inverse : KalmanEMInverse
-        The fitted estimator.
-    """
-    return read_object(fname, KalmanEMInverse)

@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._shared.checks import check_memory
-from .._shared.storage import storable
 from ._smoother import Smoother
 from ._transition import Kernels, spread
 
@@ -20,7 +19,6 @@ _THRESHOLD = 5.0
 _SLOW = 6.0  # slow modes weigh more, as their errors add up over time
 
 
-@storable
 @dataclass
 class Head:
     """What is fixed in the model. A state is one orientation of one source."""
@@ -58,7 +56,6 @@ class Head:
         return scaled.T @ scaled
 
 
-@storable
 @dataclass
 class Parameters:
     """What EM learns."""

@@ -16,7 +16,6 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import gaussian_filter1d
 
-from .._shared.storage import storable
 from ._model import Head
 
 _N_ITER = 40
@@ -25,7 +24,6 @@ _FLOOR = 1e-3  # of the largest variance: what sources without evidence keep
 _KEPT = 0.99  # of the power of the normalised gain, in the components that are used
 
 
-@storable
 @dataclass
 class ResponsePrior:
     """The prior covariance of a response."""

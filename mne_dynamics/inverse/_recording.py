@@ -13,7 +13,6 @@ from .._shared.checks import check_events, check_finite, check_memory, check_not
 from .._shared.instances import loaded_epochs
 from .._shared.log import warn
 from .._shared.spans import chunk_spans, split_raw
-from .._shared.storage import storable
 from .._shared.whitening import Whitener, fitted_rows
 from ._design import (
     Batch,
@@ -29,7 +28,6 @@ from ._design import (
 _RAW_TMAX = 0.5
 
 
-@storable
 @dataclass
 class Timing:
     """How a model meets the samples of a recording."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._shared.storage import storable
 from ._design import Batch
 from ._model import Head, Parameters, Select
 from ._prior import ResponsePrior
@@ -18,7 +17,6 @@ def _covariance(fields: np.ndarray, information: np.ndarray) -> np.ndarray:
     return np.linalg.inv(blocks + np.eye(fields.shape[1]))
 
 
-@storable
 @dataclass
 class Posterior:
     """The response, as spatial patterns that each follow one basis function.

@@ -9,8 +9,6 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import eigsh
 from threadpoolctl import ThreadpoolController
 
-from .._shared.storage import storable
-
 # Kernels end at this many times the longest length scale.
 REACH = 3.0
 # Learning aims at a spectral radius no larger than this.
@@ -18,7 +16,6 @@ MAX_RADIUS = 0.998
 _thread_pools = cache(ThreadpoolController)
 
 
-@storable
 @dataclass
 class Kernels:
     """The identity and exponentials of distance, orthonormal under tr(A'B) / n.

@@ -1,6 +1,7 @@
 """Multivariate autoregressive models and their connectivity."""
 
-from ._mvar import MVAR, read_mvar
-from ._sliding import SlidingMVAR, read_sliding_mvar
+from ._mvar import MVAR
+from ._record import read_mvar, read_sliding_mvar
+from ._sliding import SlidingMVAR
 
 __all__ = ["MVAR", "SlidingMVAR", "read_mvar", "read_sliding_mvar"]

@@ -18,7 +18,6 @@ from .._shared.parallel import run_jobs
 from .._shared.picks import pick_names
 from .._shared.series import Series, as_instance, combine
 from .._shared.spans import runs
-from .._shared.storage import FileName, read_object, storable
 from .._shared.whitening import channel_rows, check_sfreq, fitted_rows
 from . import _tests, _viz
 from ._base import Autoregressive, check_order, warn_rescued
@@ -29,7 +28,6 @@ _MAX_ORDER = 30
 _MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes
 
 
-@storable
 class MVAR(Autoregressive):
     """A multivariate autoregressive model, and the connectivity that it implies.
 
@@ -566,19 +564,3 @@ def _lower(sums: LagSums, series: Series, space: Space, order: int) -> LagSums:
     more = lag_sums(heads, order)
     gram, total = more.gram + sums.gram[:size, :size], more.total + sums.total[:size]
     return LagSums(gram, total, more.count + sums.count)
-
-
-def read_mvar(fname: FileName) -> MVAR:
-    """Read a fitted :class:`MVAR`.
-
-    Parameters
-    ----------
-    fname : path-like
-        A file written by :meth:`MVAR.save`.
-
-    Returns
-    -------
-    model : MVAR
-        The fitted model.
-    """
-    return read_object(fname, MVAR)

@@ -15,12 +15,10 @@ from .._shared.instances import cut_epochs
 from .._shared.lags import LagSums, complete_sums, lag_products, lag_sums
 from .._shared.log import Verbose, logged, progress
 from .._shared.series import Series, as_instance, combine
-from .._shared.storage import FileName, read_object, storable
 from . import _viz
 from ._base import Autoregressive, check_order, warn_rescued
 
 
-@storable
 class SlidingMVAR(Autoregressive):
     """Autoregressive models in short windows, for changes over time.
 
@@ -328,19 +326,3 @@ def _field(series: Series, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         field = average[best]
     skip = -(-len(field) // 20000)
     return series.inst.times[::skip].copy(), field[::skip].copy(), series.names[best]
-
-
-def read_sliding_mvar(fname: FileName) -> SlidingMVAR:
-    """Read a fitted :class:`SlidingMVAR`.
-
-    Parameters
-    ----------
-    fname : path-like
-        A file written by :meth:`SlidingMVAR.save`.
-
-    Returns
-    -------
-    model : SlidingMVAR
-        The fitted models.
-    """
-    return read_object(fname, SlidingMVAR)

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._shared.autoregression import Process
-from .._shared.storage import storable
 from .._shared.subspace import numerical_rank, scales_by_type, sorted_eigh
 
 
-@storable
 @dataclass
 class Space:
     """A map between channels and components."""

@@ -1,0 +1,50 @@
+"""Files of format version 1, as records of the present version.
+
+Such a file holds a JSON tree of the classes and attributes of release 0.1.0. Here
+each object is read as a dict of its attributes, with its class's name under
+``"__class__"``, and one module a method maps those dicts to records. Nothing here
+imports a method, so its classes are free to change.
+"""
+
+import json
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..encoding import Record, decode
+from . import blind, covariance, emg, inverse, mvar
+
+_MIGRATIONS = dict(
+    BlindIdentification=blind.identification,
+    EMGOnsetDetector=emg.detector,
+    KalmanEMInverse=inverse.inverse,
+    MVAR=mvar.static,
+    SlidingMVAR=mvar.sliding,
+    SOBI=blind.sobi,
+    StructuredNoiseCovariance=covariance.covariance,
+)
+
+
+def migrate(tree: str, arrays: list[np.ndarray]) -> tuple[str, Record, Record]:
+    """Give the kind of object in a tree, its record, and its old attributes."""
+
+    def read_object(content: list) -> Record:
+        name, attributes, items = (decode(part, arrays, older) for part in content)
+        return attributes | {"__class__": name, "__items__": items}
+
+    older: dict[str, Any] = dict(object=read_object, info=_read_info)
+    old = decode(json.loads(tree), arrays, older)
+    return old["__class__"], _MIGRATIONS[old["__class__"]](old), old
+
+
+def _read_info(content: dict) -> mne.Info:
+    """Read an info, less the cross-talk matrix of SSS, of which just a repr was kept.
+
+    With that text in its place, MNE could not save the info.
+    """
+    content.pop("cross_talk", None)
+    for step in content.get("proc_history", []):
+        if "sss_ctc" in step.get("max_info", {}):
+            step["max_info"]["sss_ctc"] = {}
+    return mne.Info.from_json_dict(content)

@@ -1,0 +1,15 @@
+"""The files of this method."""
+
+import pytest
+from kept import inverse as method
+from kept.checks import check_record, check_version_1
+
+
+@pytest.mark.parametrize("name", method.CASES)
+def test_version_1(name, tmp_path):
+    check_version_1(method, name, tmp_path)
+
+
+@pytest.mark.parametrize("name", method.CASES)
+def test_record(name, tmp_path):
+    check_record(method, name, tmp_path)

@@ -1,0 +1,86 @@
+"""What must hold for the files of every method."""
+
+import re
+
+import h5io
+import numpy as np
+
+from mne_dynamics._shared.storage import format_of
+
+from . import FILES, digest, quietly
+
+
+def assert_same(found, expected, tol):
+    """Compare digests, naming every output that differs."""
+    assert sorted(found) == sorted(expected)
+
+    def same(a, b):
+        if b.dtype.kind == "U":
+            return a == b
+        largest = np.nanmax(abs(b), initial=0)
+        return np.allclose(a, b, rtol=0, atol=tol * largest, equal_nan=True)
+
+    assert not [key for key in expected if not same(found[key], expected[key])]
+
+
+def _outputs(method, name, fitted):
+    with quietly():
+        return digest(method.outputs(name, fitted))
+
+
+def check_version_1(method, name, folder):
+    """Require what the release returned, from its file and after saving that anew."""
+    path = FILES / "v1" / method.__name__.split(".")[-1] / f"{name}.h5"
+    read = method.CASES[name][0]
+    read(path).save(folder / "new.h5")
+    with np.load(path.with_suffix(".npz")) as expected:
+        for each in (path, folder / "new.h5"):
+            assert_same(_outputs(method, name, read(each)), dict(expected), 1e-6)
+
+
+def check_record(method, name, folder):
+    """Require a new fit to come back whole, from the fields that are documented."""
+    read, fit = method.CASES[name]
+    with quietly():
+        fitted = fit()
+    fitted.save(folder / "new.h5")
+    again = read(folder / "new.h5")
+    assert vars(again).keys() == vars(fitted).keys() and repr(again) == repr(fitted)
+    assert_same(_outputs(method, name, again), _outputs(method, name, fitted), 1e-10)
+    # A result that the record forgot would be taken for the user's own attribute.
+    extras = h5io.read_hdf5(folder / "new.h5", "mne_dynamics")["extras"]
+    assert set(extras) <= {"subject"}
+    form = format_of(fitted)
+    _check_fields(form.to_record(fitted), _documented(form.kind), {})
+
+
+def _documented(kind):
+    """Read the table of a kind as a tree, whose leaves name the axes of a field."""
+    page = (FILES.parents[1] / "doc" / "files.rst").read_text("utf-8")
+    section = re.split(r"\n-{3,}\n", page.split(f"\n{kind}\n---")[1], maxsplit=1)[0]
+    tree = {}
+    for path, shape in re.findall(r"^   ``(\S+)`` \|([^|]*)\|", section, re.M):
+        *groups, field = path.split("/")
+        node = tree
+        for group in groups:
+            node = node.setdefault(group, {})
+        node[field] = re.findall(r"\w+", shape)
+    return tree
+
+
+def _check_fields(value, documented, sizes):
+    """Require the same fields, and one length for the axes that share a name."""
+    if value is None:
+        return
+    if isinstance(documented, list):
+        if documented or isinstance(value, np.ndarray):
+            for axis, size in zip(documented, np.shape(value), strict=True):
+                known = int(axis) if axis.isdigit() else sizes.setdefault(axis, size)
+                assert size == known, axis
+    elif "*" in documented:
+        for item in value:
+            _check_fields(item, documented["*"], dict(sizes))
+    else:
+        assert value.keys() == documented.keys()
+        for field, item in value.items():
+            _check_fields(item, documented[field], sizes)

@@ -1,0 +1,47 @@
+"""Detected bursts."""
+
+from datetime import UTC, datetime
+from functools import partial
+
+import mne
+import numpy as np
+
+import mne_dynamics as md
+
+from . import attributes, events_at
+
+ONSETS = np.array([300, 800, 1300])
+
+
+def fit(method, picks, confirm=False):
+    data = np.random.default_rng(0).standard_normal((3, 1700))
+    for onset in ONSETS:
+        data[:, onset : onset + 80] *= 12
+    info = mne.create_info(["left/arm", "a", "b"], 250, "emg")
+    raw = mne.io.RawArray(1e-5 * data, info, first_samp=100)
+    raw.set_meas_date(datetime(2020, 1, 2, tzinfo=UTC) if confirm else None)
+    raw.set_annotations(mne.Annotations([2.2], [0.2], ["BAD"]))
+    presses = dict(a=events_at(np.array([470, 1250, 1470]))) if confirm else None
+    return md.EMGOnsetDetector(method, picks=picks).fit(raw, confirm_events=presses)
+
+
+CASES = {
+    method: (md.read_emg_detector, partial(fit, method, *options))
+    for method, options in dict(
+        likelihood=(["left/arm", "a"], True),
+        window_variance=([("a", "b")],),
+        mixture=(["a"],),
+    ).items()
+}
+
+
+def outputs(name, detector):
+    found = attributes(
+        detector,
+        "method picks events_ event_id_ confidence_ snr_ unconfirmed_ ch_names_",
+    )
+    found |= attributes(detector.annotations_, "onset duration description orig_time")
+    found["trace"] = detector.plot(show=False).axes[0].lines[0].get_xydata()
+    if name == "mixture":
+        found["components"] = detector.get_components()
+    return found
