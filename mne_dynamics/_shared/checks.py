@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import mne
 import numpy as np
-import psutil
 
 
 def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
@@ -61,6 +61,38 @@ def check_events(events: Any, name: str = "events") -> np.ndarray:
     return events.astype(np.int64)
 
 
+def check_average(inst: Any, with_nave: bool = False) -> None:
+    """Refuse an Evoked of standard errors, or one whose noise level is unknown."""
+    if not isinstance(inst, mne.Evoked):
+        return
+    if inst.kind == "standard_error":
+        raise ValueError(
+            "The Evoked must be an average, but holds standard errors. Use "
+            "epochs.average()."
+        )
+    if with_nave and not 0 < inst.nave < np.inf:
+        raise ValueError(
+            "The Evoked must be an average with a positive nave, which sets its noise "
+            f"level, got {inst.nave}. Set nave to the number of trials."
+        )
+
+
+def check_y(y: Any, inst: Any) -> None:
+    """Let scikit-learn's labels pass, but not events that would be lost in them."""
+    if y is not None and isinstance(inst, mne.io.BaseRaw) and np.ndim(y) != 1:
+        raise TypeError(
+            "The second argument of fit is y, for scikit-learn's labels, and is "
+            "ignored. Pass events and other options by keyword."
+        )
+
+
+def are_labels(value: Any, inst: Any) -> bool:
+    """Tell whether a value has one entry for each epoch, as a Pipeline's y has."""
+    if not isinstance(inst, mne.BaseEpochs):
+        return False
+    return np.asarray(value, object).shape == (len(inst.events),)
+
+
 def list_names(names: Sequence[str], mask: np.ndarray | None = None) -> str:
     """Name the first few (masked) channels for a message."""
     if mask is not None:
@@ -85,14 +117,4 @@ def check_not_flat(spread: np.ndarray, names: Sequence[str]) -> None:
         raise ValueError(
             f"The signal is flat in {list_names(names, spread == 0)}. Add flat "
             "channels to info['bads'] or drop them."
-        )
-
-
-def check_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse at once a result that would not fit in the available memory."""
-    available = psutil.virtual_memory().available
-    if n_bytes > available:
-        raise MemoryError(
-            f"{what} would need {n_bytes / 1e9:.1f} GB of memory, but only "
-            f"{available / 1e9:.1f} GB is available. {remedy}"
         )

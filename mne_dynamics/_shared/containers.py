@@ -1,16 +1,27 @@
 """mne-connectivity's containers, which are imported only on use."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .checks import check_memory
+from .limits import MAX_COUNT, check_size
+
+LABEL_BYTES = 100  # what a container takes for each frequency or time, as a list
 
 
-def check_freqs(freqs: Any, sfreq: float) -> np.ndarray:
-    """Require frequencies up to Nyquist's; None gives 129 even ones."""
-    if freqs is None:
-        return np.linspace(0, sfreq / 2, 129)
+def check_freqs(freqs: Any, sfreq: float, bytes_each: float) -> np.ndarray:
+    """Require frequencies up to Nyquist's, and the memory that each one takes.
+
+    None gives 129 even ones.
+    """
+    freqs = np.linspace(0, sfreq / 2, 129) if freqs is None else freqs
+    check_size(
+        "len(freqs)",
+        len(freqs) if isinstance(freqs, Sequence) else np.size(freqs),
+        lambda n: n * (bytes_each + LABEL_BYTES),
+        most=MAX_COUNT,
+    )
     values = np.atleast_1d(np.asarray(freqs, float))
     inside = (values >= 0) & (values <= sfreq / 2 * (1 + 1e-9))
     if values.ndim != 1 or not len(values) or not inside.all():
@@ -18,15 +29,6 @@ def check_freqs(freqs: Any, sfreq: float) -> np.ndarray:
             f"freqs must be a list within 0 to {sfreq / 2:g} Hz, got {freqs}."
         )
     return values
-
-
-def check_size(n_nodes: int, n_values: int, complex_valued: bool) -> None:
-    """Refuse at once a container that would not fit in memory."""
-    check_memory(
-        2 * 8.0 * (1 + complex_valued) * n_nodes**2 * n_values,
-        f"{n_values} values for each pair of {n_nodes} channels",
-        "Ask for fewer frequencies, windows or channels.",
-    )
 
 
 def make_container(

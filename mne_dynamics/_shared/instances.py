@@ -6,6 +6,7 @@ import mne
 import numpy as np
 
 from .checks import check_number
+from .limits import check_duration
 from .spans import split_raw
 from .whitening import channel_rows
 
@@ -58,6 +59,8 @@ def cut_epochs(
             f"None of the {len(events)} events has clean data from {tmin:g} to "
             f"{tmax:g} s around it. Event samples must include raw.first_samp."
         )
+    each = 2 * 8.0 * usable.sum() * raw.info["nchan"]
+    check_duration("tmax - tmin", int(np.ptp(ends[0])), raw.info["sfreq"], each)
     options = dict(baseline=None, proj=False, preload=True, event_repeated="drop")
     return mne.Epochs(
         raw,

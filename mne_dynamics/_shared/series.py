@@ -6,8 +6,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from .checks import check_finite, check_memory, check_not_flat, check_number, list_names
+from .checks import check_finite, check_not_flat, check_number, list_names
 from .instances import loaded_epochs
+from .limits import check_duration, check_size
 from .picks import pick_names
 from .spans import Span, chunk_spans, split_raw
 from .subspace import make_projector
@@ -141,7 +142,7 @@ class Series:
     def _measure(self) -> None:
         """Find the levels and the covariance, in one pass."""
         n = len(self.names)
-        check_memory(40.0 * n**2, f"The covariance of {n} signals", "Pick fewer.")
+        check_size("len(picks)", n, lambda k: 40 * k**2)
         shifts: dict[int, np.ndarray] = {}
         sums, counts = np.zeros((len(self._runs), n)), np.zeros(len(self._runs))
         self.covariance, self._levels = np.zeros((n, n)), np.zeros_like(sums)
@@ -193,9 +194,8 @@ class Series:
 
     def segments(self, matrix: np.ndarray) -> list[np.ndarray]:
         """Load every span, as (n_outputs, n_channels) combinations of the channels."""
-        check_memory(
-            24.0 * len(matrix) * self.count(0), "The signals", "Crop the data."
-        )
+        n_times, each = self.count(0), 24.0 * len(matrix)
+        check_duration("The duration of the data", n_times, self.sfreq, each)
         return [
             np.concatenate(
                 [

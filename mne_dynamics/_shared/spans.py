@@ -24,6 +24,10 @@ def split_raw(
         text = text.lower()
         if text.startswith(("edge", "boundary", "new segment", "bad boundary")):
             cuts.add(start)
+        # MNE filters either side of an EDGE apart. The duration of EEGLAB's
+        # "boundary" is that of data which are gone, so its end means nothing.
+        if text.startswith("edge"):
+            cuts.add(stop)
         elif text.startswith("bad" if reject_by_annotation else "bad_acq_skip"):
             bad[start:stop] = True
             if start == stop:

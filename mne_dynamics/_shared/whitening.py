@@ -95,11 +95,20 @@ def check_compensation(
     info: mne.Info, names: Sequence[str], expected: int, owner: str = "the fit"
 ) -> None:
     """Refuse data at another compensation grade than a model's."""
+    meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
+    if not {info["ch_names"][row] for row in meg}.intersection(names):
+        return
     if (grade := compensation_grade(info, names)) != expected:
         raise ValueError(
             f"The data have compensation grade {grade}, but {owner} has {expected}. "
             "Use apply_gradient_compensation, or compute it again."
         )
+
+
+def check_same_compensation(info: mne.Info, fitted: mne.Info) -> None:
+    """Refuse data at another compensation grade than the info of a fit."""
+    names = fitted["ch_names"]
+    check_compensation(info, names, compensation_grade(fitted, names))
 
 
 def check_sfreq(info: mne.Info, sfreq: float) -> None:

@@ -9,18 +9,26 @@ from scipy import signal
 
 from .._shared.base import Estimator
 from .._shared.checks import (
+    check_average,
     check_finite,
     check_int,
     check_number,
     check_option,
     check_type,
+    check_y,
 )
-from .._shared.containers import check_freqs, check_size, make_container
+from .._shared.containers import LABEL_BYTES, check_freqs, make_container
 from .._shared.figures import Figure
+from .._shared.limits import MAX_COUNT, check_size
 from .._shared.log import Verbose, logged, logger
 from .._shared.parallel import run_jobs
 from .._shared.series import as_instance
-from .._shared.whitening import check_sfreq, compensation_grade, fitted_rows
+from .._shared.whitening import (
+    check_compensation,
+    check_sfreq,
+    compensation_grade,
+    fitted_rows,
+)
 from . import _trust, _viz
 from ._correlations import correlate, resampled_responses
 from ._realization import Innovations, balanced_truncation, radius
@@ -30,6 +38,10 @@ from ._sites import as_sites, find_sites
 
 _MAX_SITES = 32
 _N_ORDERS = 7  # that are compared
+# A frequency response takes three complex matrices over the states.
+_RESPONSE_BYTES = 3 * 16
+# A fit holds 256 of those, and two copies of 40 parts' products over twice the states.
+_BYTES_A_SQUARED_STATE = 256 * _RESPONSE_BYTES + 2 * 40 * 4 * 8
 
 
 class BlindIdentification(Estimator):
@@ -119,6 +131,7 @@ class BlindIdentification(Estimator):
     def fit(
         self,
         inst: Any,
+        y: Any = None,
         *,
         freq: float | None = None,
         events: np.ndarray | None = None,
@@ -132,6 +145,8 @@ class BlindIdentification(Estimator):
         ----------
         inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
             The data, as in :meth:`MVAR.fit`.
+        y : array-like | None
+            Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         freq : float | None
             The rate of a periodic stimulus in Raw. All channels of the sites' types
             are then separated, and the components that follow it are remixed.
@@ -149,6 +164,7 @@ class BlindIdentification(Estimator):
         self : BlindIdentification
             The fitted model.
         """
+        check_y(y, inst)
         order = None if self.order == "auto" else check_int("order", self.order)
         count = (
             None
@@ -162,6 +178,8 @@ class BlindIdentification(Estimator):
                 f"Identification needs 2 to {_MAX_SITES} sites, got {len(sites)}. "
                 "Choose them with picks; a pair of planar gradiometers is one site."
             )
+        if order is not None:
+            check_size("order", order, lambda k: _BYTES_A_SQUARED_STATE * k**2)
         if freq is None and events is None:
             trials = isinstance(inst, mne.BaseEpochs) and min(
                 np.unique(inst.events[:, 2], return_counts=True)[1]
@@ -226,11 +244,22 @@ class BlindIdentification(Estimator):
         gains = self._std / self._std[:, None] - (not noise) * np.eye(len(self._std))
         return values * gains[..., None]
 
+    def _freqs(self, freqs: Any, order: int) -> np.ndarray:
+        each = _RESPONSE_BYTES * (order**2 + len(self._std) ** 2)
+        return check_freqs(freqs, self._sfreq, each)
+
     def _impulses(
         self, duration: float, order: int | None, noise: bool = False
     ) -> np.ndarray:
         model = self._at(order)
         n_times = round(check_number("duration", duration, 0) * self._sfreq) + 1
+        check_size(
+            "duration",
+            n_times,
+            lambda k: k * (3 * 8 * len(self._std) ** 2 + LABEL_BYTES),
+            most=MAX_COUNT + 1,
+            seconds=lambda k: (k - 1) / self._sfreq,
+        )
         with np.errstate(all="ignore"):
             values = self._in_units(model.impulses(n_times), noise)
         if not np.isfinite(values).all():
@@ -256,8 +285,7 @@ class BlindIdentification(Estimator):
         paths : mne_connectivity.SpectralConnectivity
             Complex, as ``[source, target, frequency]``.
         """
-        model, freqs = self._at(order), check_freqs(freqs, self._sfreq)
-        check_size(max(len(self.A_), len(self.C_)), len(freqs), True)
+        model, freqs = self._at(order), self._freqs(freqs, order or self.order_)
         values = self._in_units(model.responses(freqs / self._sfreq), noise)
         return make_container(values, self.ch_names_, "transfer function", freqs)
 
@@ -343,12 +371,16 @@ class BlindIdentification(Estimator):
             minus this. It is that of the paths before reduction, so it errs on the
             wide side, but it takes the order and the separation as known.
         """
-        model, freqs = self._at(None).model, check_freqs(freqs, self._sfreq)
+        model, freqs = self._at(None).model, self._freqs(freqs, self.order_)
         check_number("level", level, 0, 1, strict=True)
-        check_size(
-            len(model.C), len(freqs) * check_int("n_resamples", n_resamples, 2), True
-        )
         n_parts, cycles = len(self._correlations.counts), freqs / self._sfreq
+        check_size(
+            "n_resamples",
+            check_int("n_resamples", n_resamples, 2),
+            lambda k: k * (3 * 16 * len(model.C) ** 2 * len(freqs) + 8 * n_parts),
+            most=MAX_COUNT,
+            remedy="Or ask for fewer freqs.",
+        )
         shares = np.full(n_parts, 1 / n_parts)
         weights = np.random.default_rng(rng).multinomial(n_parts, shares, n_resamples)
         jobs = [
@@ -379,12 +411,15 @@ class BlindIdentification(Estimator):
         check_type("inst", inst, kinds, "Raw, Epochs or Evoked")
         own = {name for members in self._sites.values() for name in members}
         fitted_rows(inst.info, [name for name in self._names if name not in own])
+        if self._compensation is not None:
+            check_compensation(inst.info, self._names, self._compensation)
         return as_sites(inst, self._sites, self._names, self._matrix)
 
     def _predictions(self, evoked: mne.Evoked) -> tuple[np.ndarray, np.ndarray]:
         """Get the sites' averages, and each as [source, target, time] predicts it."""
         self._check_fitted()
         check_type("evoked", evoked, mne.Evoked, "an Evoked")
+        check_average(evoked)
         check_sfreq(evoked.info, self._sfreq)
         ready = evoked.ch_names == self.ch_names_ != self._names
         data = evoked.data if ready else self.get_signals(evoked).data
@@ -444,7 +479,8 @@ class BlindIdentification(Estimator):
         fig : matplotlib.figure.Figure
             The figure, with the six strongest paths at most. The first order is bold.
         """
-        orders, freqs = self._orders(orders), check_freqs(freqs, self._sfreq)
+        orders = self._orders(orders)
+        freqs = self._freqs(freqs, max(orders))
         values = [
             self._in_units(self._at(k).responses(freqs / self._sfreq)) for k in orders
         ]

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_finite, check_type
+from .._shared.checks import check_average, check_finite, check_type
 from .._shared.instances import loaded_epochs, projected_copy
 from .._shared.picks import pick_names
 from .._shared.series import Series, signal_names
@@ -55,33 +55,25 @@ def site_weights(sites: Sites, names: list[str], covariance: np.ndarray) -> np.n
 
 def as_sites(inst: Any, sites: Sites, names: list[str], matrix: np.ndarray) -> Any:
     """Copy data as (n_sites, n_channels) combinations, each at its site's position."""
+    check_average(inst)
     result = projected_copy(inst, names)
     data = matrix @ result.get_data()
-    firsts = [members[0] for members in sites.values()]
-    info = mne.create_info(
-        list(sites), inst.info["sfreq"], result.get_channel_types(firsts)
-    )
-    for new, row in zip(info["chs"], channel_rows(names, firsts), strict=True):
-        new["loc"] = result.info["chs"][row]["loc"].copy()
-    info["dev_head_t"] = inst.info["dev_head_t"]
-    info.set_meas_date(inst.info["meas_date"])
-    band = {edge: float(inst.info[edge]) for edge in ("highpass", "lowpass")}
-    info = mne.Info.from_json_dict(info.to_json_dict() | band)
-    if isinstance(inst, mne.Evoked):
-        return mne.EvokedArray(
-            data, info, inst.times[0], inst.comment, inst.nave, verbose=False
-        )
-    if isinstance(inst, mne.BaseEpochs):
-        options = dict(metadata=result.metadata, on_missing="ignore", verbose=False)
-        return mne.EpochsArray(
-            data, info, result.events, result.tmin, result.event_id, **options
-        )
-    raw, notes = (
-        mne.io.RawArray(data, info, inst.first_samp, verbose=False),
-        inst.annotations,
-    )
-    raw.annotations.append(notes.onset, notes.duration, notes.description)
-    return raw
+    # Changing a copy keeps all that MNE knows of the times, trials and recording.
+    result.pick(channel_rows(names, [members[0] for members in sites.values()]))
+    result.apply_function(lambda _: data, "all", channel_wise=False, verbose=False)
+    # Projectors and compensators describe the sensors, not their combinations.
+    result.info = mne.Info(dict(result.info) | dict(projs=[], comps=[], bads=[]))
+    result.rename_channels(dict(zip(result.ch_names, sites, strict=True)))
+    if isinstance(inst, mne.io.BaseRaw):
+        # Picking has dropped the annotations of other channels, BAD ones too.
+        old, new = inst.annotations, result.annotations
+        new.delete(np.arange(len(new)))
+        marked = [
+            [site for site, members in sites.items() if set(members) & set(channels)]
+            for channels in old.ch_names
+        ]
+        new.append(old.onset, old.duration, old.description, marked, extras=old.extras)
+    return result
 
 
 def combine_planar_pairs(inst: Any, *, picks: Any = "grad") -> Any:

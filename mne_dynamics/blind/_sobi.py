@@ -9,6 +9,8 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._shared.checks import (
+    are_labels,
+    check_average,
     check_events,
     check_int,
     check_number,
@@ -17,6 +19,7 @@ from .._shared.checks import (
 )
 from .._shared.instances import projected_copy, with_data
 from .._shared.lags import lag_products
+from .._shared.limits import check_size
 from .._shared.log import Verbose, logged, logger, progress, warn
 from .._shared.picks import pick_names
 from .._shared.series import Series, as_instance, combine
@@ -28,7 +31,7 @@ from .._shared.subspace import (
     scales_by_type,
     sorted_eigh,
 )
-from .._shared.whitening import channel_rows, fitted_rows
+from .._shared.whitening import channel_rows, check_same_compensation, fitted_rows
 from ._diagonalize import joint_diagonalize
 from ._periodic import Trials, event_trials, locking, periodic_trials
 
@@ -114,6 +117,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         inst: mne.io.BaseRaw | mne.BaseEpochs,
         picks: Any = None,
         *,
+        y: Any = None,
         tmin: float | None = None,
         tmax: float | None = None,
         reject_by_annotation: bool = True,
@@ -126,7 +130,11 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         inst : mne.io.Raw | mne.Epochs
             The data.
         picks : str | list | None
-            The channels. None is the good data channels.
+            The channels. None is the good data channels. So are the labels that
+            scikit-learn's ``Pipeline`` passes here: one for each epoch, which repeat
+            or are floats, and cannot be channels.
+        y : array-like | None
+            Ignored.
         tmin, tmax : float | None
             The times to use.
         reject_by_annotation : bool
@@ -144,7 +152,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         check_number("tol", self.tol, 0)
         inst = as_instance(inst)
         # Sorted channels make even the rounding independent of their order.
-        names = sorted(pick_names(inst.info, picks))
+        names = sorted(_picked(inst, picks))
         window = time_slice(inst.times, tmin, tmax)
         series = Series(inst, names, reject_by_annotation, window=window, project=False)
         # ICA's methods project within the picked channels, so the fit must too.
@@ -154,6 +162,12 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         scales = scales_by_type(np.diag(covariance), series.types)
         values, axes = sorted_eigh(covariance / np.outer(scales, scales))
         n = self._count(values)
+        check_size(
+            "len(lags)",
+            len(lags),
+            lambda k: 5 * 8.0 * k * n**2,
+            remedy="Or lower n_components.",
+        )
         std = np.sqrt(values[:n])
         matrices = lagged_covariances(series, (axes[:, :n] / std).T / scales, lags)
         matrices = (matrices + matrices.swapaxes(1, 2)) / 2
@@ -234,6 +248,11 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
             )
         return wanted or rank
 
+    def _check_data(self, inst: Any) -> None:
+        check_average(inst)
+        fitted_rows(inst.info, self.ch_names)
+        check_same_compensation(inst.info, self.info)
+
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """Get the unmixing and mixing matrices of the channels, in their units."""
         self._check_fitted()
@@ -274,7 +293,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         """
         unmixing = self._matrices()[0]
         check_type("raw", raw, mne.io.BaseRaw, "a Raw")
-        fitted_rows(raw.info, self.ch_names)
+        self._check_data(raw)
         sources = whole_signals(
             Series(raw, self.ch_names, reject_by_annotation, project=False), unmixing
         )
@@ -310,7 +329,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
             raise ValueError(
                 f"indices must be components below {len(unmixing)}, got {indices}."
             )
-        fitted_rows(inst.info, self.ch_names)
+        self._check_data(inst)
         kept = np.unique(indices)
         sources = unmixing[kept] @ projected_copy(inst, self.ch_names).get_data()
         return with_data(inst, self.ch_names, mixing[:, kept] @ sources)
@@ -348,6 +367,19 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         else:
             write_object(fname, self, overwrite)
         return self
+
+
+def _picked(inst: Any, picks: Any) -> list[str]:
+    """List the picked channels, or the data channels if ``picks`` holds labels."""
+    try:
+        return pick_names(inst.info, picks)
+    except (TypeError, ValueError):
+        if not are_labels(picks, inst):
+            raise
+        values = np.asarray(picks)
+        if values.dtype.kind != "f" and len(np.unique(values)) == len(values):
+            raise
+    return pick_names(inst.info, None)
 
 
 def lagged_covariances(

@@ -9,13 +9,13 @@ import numpy as np
 from .._shared.checks import (
     check_finite,
     check_int,
-    check_memory,
     check_not_flat,
     check_number,
     check_option,
     check_type,
 )
 from .._shared.instances import loaded_epochs
+from .._shared.limits import check_duration, check_size
 from .._shared.log import Verbose, logged, logger, warn
 from .._shared.parallel import run_jobs
 from .._shared.picks import pick_names
@@ -152,10 +152,12 @@ def compute_structured_covariance(
         noise.trials.shape, model, temporal, weight, grouping, alone
     )
     if temporal == "full" and model in ("auto", *MULTI_PAIR):
-        check_memory(
-            8.0 * (alone or len(std)) * noise.trials.shape[2] ** 2,
-            "The full temporal matrices",
-            "Use temporal='stationary' or a shorter window.",
+        check_size(
+            "tmax - tmin",
+            noise.trials.shape[2],
+            lambda n: 8.0 * (alone or len(std)) * n**2,
+            seconds=lambda n: (n - 1) / info["sfreq"],
+            remedy="Or use temporal='stationary'.",
         )
     best, chosen, selection = candidates[0], None, []
     if len(noise.trials) < 2 * _N_FOLDS and model == "auto":
@@ -240,9 +242,7 @@ def _read_raw(
     ].sum()
     size = max(int(min(_PIECE, usual, lengths.sum() // 6)), 1)
     _check_shape(int(np.sum(lengths // size)), size)
-    check_memory(
-        6 * 8.0 * len(names) * lengths.sum(), "The noise", "Narrow tmin and tmax."
-    )
+    check_duration("tmax - tmin", lengths.sum(), raw.info["sfreq"], 48.0 * len(names))
     trials = []
     for start, stop in spans[lengths >= size].tolist():
         stop -= (stop - start) % size

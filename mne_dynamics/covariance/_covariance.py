@@ -9,9 +9,10 @@ import mne
 import numpy as np
 
 from .._shared.base import Summarized
-from .._shared.checks import check_finite, check_int, check_type
+from .._shared.checks import check_average, check_finite, check_int, check_type
 from .._shared.figures import Figure
 from .._shared.instances import loaded_epochs, with_data
+from .._shared.limits import check_size
 from .._shared.log import Verbose, logged, warn
 from .._shared.spans import time_slice
 from .._shared.storage import FileName, atomic_path, write_object
@@ -26,6 +27,8 @@ from .._shared.whitening import (
 from . import _viz
 from ._structure import Structure, one_pair
 from ._temporal import Temporal
+
+_WORK_BYTES = 6 * 8  # for each value that is filtered, with its copies
 
 
 class StructuredNoiseCovariance(Summarized, mne.Covariance):
@@ -97,20 +100,27 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
             )
         return known
 
-    def _current(self, names: Sequence[str] | None = None) -> Structure:
-        """Get the model for the present channels, or for some of them."""
-        known = self._known()
-        return self._structure.on(known if names is None else names)
+    def _current(self) -> Structure:
+        """Get the model for the present channels."""
+        return self._structure.on(self._known())
+
+    def _for_data(self, info: mne.Info, names: Sequence[str]) -> Structure:
+        """Get the model for some channels of data, if it describes them."""
+        self._known()
+        structure = self._structure.on(names, self["projs"])
+        structure.check_info(info, names)
+        check_projectors(structure.model.unmixing, names, info)
+        return structure
 
     def _spectra(
         self, whitener: Whitener, info: mne.Info
     ) -> Callable[[np.ndarray], np.ndarray] | None:
         """Get the spectra of whitened components, which any subset of channels has."""
         structure = self._structure
+        structure.check_info(info, whitener.names)
         if structure.settings["temporal"] == "white":
             return None
         channel_rows(self._known(), whitener.names)
-        structure.check_info(info)
         rows = np.zeros((len(whitener.matrix), len(structure.names)))
         rows[:, channel_rows(structure.names, whitener.names)] = whitener.matrix
         return partial(structure.model.spectra, rows)
@@ -122,9 +132,8 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         good = [n for n in self["names"] if n in inst.ch_names and n not in bads]
         if not good:
             raise ValueError("The data and the covariance share no good channel.")
-        structure = self._current(good)
-        structure.check_info(inst.info)
-        check_projectors(structure.model.unmixing, good, inst.info)
+        check_average(inst, with_nave=True)
+        structure = self._for_data(inst.info, good)
         rows = fitted_rows(inst.info, good)
         if isinstance(inst, mne.Evoked):
             data = inst.data[None, rows] * np.sqrt(inst.nave)
@@ -166,10 +175,17 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         """The group of each component."""
         return self._current().model.groups.copy()
 
+    def _trial_bytes(self, n_times: float) -> float:
+        """Estimate what it takes to build a sparse filter, and use it on one trial."""
+        order = max(len(each.reflections) for each in self._structure.model.temporal)
+        return n_times * (64 * (order + 1) + _WORK_BYTES * len(self._structure.names))
+
     def _length(self, n_times: int | None) -> int:
         window, sfreq = self._structure.window, self._structure.sfreq
         if n_times is not None:
-            return check_int("n_times", n_times, 2)
+            n_times = check_int("n_times", n_times, 2)
+            check_size("n_times", n_times, self._trial_bytes)
+            return n_times
         if window is None or sfreq is None:
             raise ValueError("This covariance has no window of its own: give n_times.")
         return round((window[1] - window[0]) * sfreq) + 1
@@ -193,6 +209,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         structure, n_times = self._current(), self._length(n_times)
         if check_int("group", group, 0) >= (count := len(structure.model.temporal)):
             raise ValueError(f"group must be below {count}, got {group}.")
+        check_size("n_times", n_times, lambda n: 5 * 8.0 * n**2)
         root = structure.model.filter(group, n_times, structure.centered).color(
             np.eye(n_times)
         )
@@ -313,10 +330,11 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
             The noise, with the channels of ``ch_names``.
         """
         structure = self._current()
-        shape = check_int("n_epochs", n_epochs), len(structure.model.groups)
-        white = np.random.default_rng(rng).standard_normal(
-            (*shape, self._length(n_times))
-        )
+        n_epochs, n_times = check_int("n_epochs", n_epochs), self._length(n_times)
+        each = _WORK_BYTES * len(structure.names)
+        check_size("n_epochs", n_epochs, lambda n: n * n_times * each)
+        shape = n_epochs, len(structure.model.groups), n_times
+        white = np.random.default_rng(rng).standard_normal(shape)
         return structure.model.color(white, structure.centered)
 
     def to_covariance(self) -> mne.Covariance:

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from .._shared.checks import list_names
-from .._shared.subspace import numerical_rank, sorted_eigh
+from .._shared.subspace import make_projector, numerical_rank, sorted_eigh
 from .._shared.whitening import (
     channel_rows,
     check_compensation,
@@ -32,15 +32,18 @@ class Structure:
     settings: dict[str, Any]
     compensation: int | None = None
 
-    def check_info(self, info: mne.Info) -> None:
+    def check_info(self, info: mne.Info, names: Sequence[str]) -> None:
         """Refuse data at another sampling rate or compensation grade."""
         if self.compensation is not None:
-            check_compensation(info, self.names, self.compensation)
+            check_compensation(info, names, self.compensation)
         if self.sfreq is not None and self.settings["temporal"] != "white":
             check_sfreq(info, self.sfreq)
 
-    def on(self, names: Sequence[str]) -> "Structure":
-        """Reorder the channels, or keep some of them, which needs one group."""
+    def on(self, names: Sequence[str], projs: Sequence[dict] = ()) -> "Structure":
+        """Reorder the channels, or keep some of them, which needs one group.
+
+        As in MNE's whitening, ``projs`` then act anew on the channels that are left.
+        """
         rows, model = channel_rows(self.names, names), self.model
         scales = self.scales[rows]
         if len(rows) == len(self.names):
@@ -48,8 +51,10 @@ class Structure:
                 model, unmixing=model.unmixing[:, rows], mixing=model.mixing[rows]
             )
         elif len(model.temporal) == 1:
-            mixing = model.mixing[rows]
+            projector = make_projector(projs, names)
+            mixing = projector @ model.mixing[rows]
             model = one_pair(mixing @ mixing.T, scales, model.temporal[0])
+            model.unmixing = model.unmixing @ projector
         else:
             raise ValueError(
                 "The temporal model needs the channels "

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import chi2, norm
 
 from .._shared.checks import (
+    check_average,
     check_finite,
     check_int,
     check_not_flat,
@@ -14,12 +15,12 @@ from .._shared.checks import (
     check_type,
 )
 from .._shared.instances import with_data
+from .._shared.limits import check_size
 from .._shared.log import Verbose, logged, logger
 from .._shared.spans import time_slice
 from .._shared.subspace import make_projector
 from .._shared.whitening import (
     channel_rows,
-    check_projectors,
     make_whitener,
     source_channels,
 )
@@ -83,12 +84,19 @@ def fit_dipoles(
     compute_structured_covariance, mne.fit_dipole
     """
     check_type("evoked", evoked, mne.Evoked, "an Evoked")
+    check_average(evoked, with_nave=True)
     check_type("cov", cov, mne.Covariance, "an mne.Covariance")
     check_option("orientation", orientation, ("fixed", "free"))
     check_int("n_dipoles", n_dipoles)
     info, times = evoked.info, evoked.times
     names = sorted(source_channels(info, cov=(cov["names"], cov["bads"])))
     window = np.arange(len(times))[time_slice(times, tmin, tmax)]
+    check_size(
+        "tmax - tmin",
+        len(window),
+        lambda n: 3 * 8.0 * n**2,  # the lags between samples, and their covariance
+        seconds=lambda n: (n - 1) / info["sfreq"],
+    )
     data = evoked.data[channel_rows(evoked.ch_names, names)]
     check_finite(data, names)
     if len(times) > 1:
@@ -100,6 +108,9 @@ def fit_dipoles(
             f"{n_dipoles} dipole(s) need data of rank {6 * n_dipoles}, got "
             f"{len(spatial)}. Fit fewer, or use more channels."
         )
+    head = Head(info, names, bem, trans)
+    if isinstance(cov, StructuredNoiseCovariance):
+        cov._structure.check_info(info, names)
     white = [Temporal(np.empty(0))]
     model = NoiseModel(spatial, spatial.T, np.zeros(len(spatial), int), white, 0.0)
     unmixing, samples, baseline = spatial, window, np.empty(0, int)
@@ -107,9 +118,7 @@ def fit_dipoles(
         "diagonal",
         "spatial",
     ):
-        structure = cov._current(names)
-        structure.check_info(info)
-        check_projectors(structure.model.unmixing, names, info)
+        structure = cov._for_data(info, names)
         model, unmixing = structure.model, structure.model.unmixing @ projector
         unmixing *= np.sqrt(evoked.nave)
         # The baseline is all that ties the window to a level.
@@ -130,7 +139,6 @@ def fit_dipoles(
     evidences = make_evidences(
         unmixing @ data[:, samples], model.groups, filters, bases
     )
-    head = Head(info, names, bem, trans)
 
     def gains(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, fields = head.gains(points)

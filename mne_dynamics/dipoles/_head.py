@@ -6,9 +6,11 @@ import mne
 import numpy as np
 
 from .._shared.checks import check_type
+from .._shared.limits import TooLargeError
 from .._shared.whitening import channel_rows
 
 _MIN_DIST = 0.005  # m from the inner skull
+_MAX_RADIUS = 0.5  # m, five times a head's; the scan grows as its cube
 
 
 class Head:
@@ -39,6 +41,12 @@ class Head:
             skull = bem["surfs"][-1]["rr"]
             self.trans, self.center = trans, skull.mean(axis=0)
             self.radius = np.linalg.norm(skull - self.center, axis=1).max()
+        if self.radius > _MAX_RADIUS:
+            raise TooLargeError(
+                f"bem describes a head of radius {self.radius:.3g} m, above the limit "
+                f"of {_MAX_RADIUS} m. Its sizes must be in metres, not millimetres: "
+                "head_radius = 0.09 with r0 = (0, 0, 0.04) would fit."
+            )
 
     def grid(self, step: float) -> np.ndarray:
         """Fill the head with points, none at the centre, where no field is defined."""

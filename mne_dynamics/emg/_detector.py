@@ -13,9 +13,11 @@ from .._shared.checks import (
     check_number,
     check_option,
     check_type,
+    check_y,
     list_names,
 )
 from .._shared.figures import Figure
+from .._shared.limits import check_duration
 from .._shared.log import Verbose, logged, logger, progress, warn
 from .._shared.picks import pick_names
 from .._shared.spans import split_raw
@@ -126,6 +128,7 @@ class EMGOnsetDetector(Estimator):
     def fit(
         self,
         raw: mne.io.BaseRaw,
+        y: Any = None,
         *,
         confirm_events: np.ndarray | dict[str, np.ndarray] | None = None,
         verbose: Verbose = None,
@@ -137,6 +140,8 @@ class EMGOnsetDetector(Estimator):
         raw : mne.io.Raw
             The recording. It is best left unfiltered, since a zero-phase filter
             smears each burst back in time.
+        y : array-like | None
+            Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         confirm_events : ndarray, shape (n_presses, 3) | dict | None
             Button presses or the like. Just the one burst that leads to each is
             kept, from whichever channel. A dict gives channels their own presses,
@@ -150,6 +155,7 @@ class EMGOnsetDetector(Estimator):
             The fitted detector.
         """
         check_type("raw", raw, mne.io.BaseRaw, "a Raw")
+        check_y(y, raw)
         settings, sfreq = self._settings(), raw.info["sfreq"]
         if sfreq < _MIN_SFREQ:
             raise ValueError(
@@ -313,6 +319,8 @@ class EMGOnsetDetector(Estimator):
         """
         self._check_fitted()
         check_number("tmax", tmax, check_number("tmin", tmin), strict=True)
+        sfreq, each = self._muscles[0].trace.sfreq, 64.0 * len(self.events_)
+        check_duration("tmax - tmin", round((tmax - tmin) * sfreq), sfreq, each)
         return _viz.plot_bursts(
             self.ch_names_, self._muscles, self._kept, tmin, tmax, show
         )

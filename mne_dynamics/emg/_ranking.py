@@ -5,7 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_finite, check_not_flat, check_type
+from .._shared.checks import check_average, check_finite, check_not_flat, check_type
 from .._shared.picks import pick_names
 from .._shared.spans import time_slice
 
@@ -42,6 +42,7 @@ def rank_channels(
         baseline. It has no unit, so sensor types compare, and noise gives about 1.
     """
     check_type("evoked", evoked, mne.Evoked, "an Evoked")
+    check_average(evoked)
     names, times = sorted(pick_names(evoked.info, picks)), evoked.times
     rows = [evoked.ch_names.index(name) for name in names]
     check_finite(evoked.data[rows], names)

@@ -7,8 +7,9 @@ from typing import Any, cast
 import mne
 import numpy as np
 
-from .._shared.checks import check_events, check_memory, check_not_flat
+from .._shared.checks import check_events, check_not_flat
 from .._shared.instances import projected_copy, with_data
+from .._shared.limits import check_duration
 from .._shared.log import logger, progress, warn
 from .._shared.spans import time_slice
 from ._background import WORK_SIZE
@@ -183,9 +184,11 @@ def plan_output(
     n_trials = (
         1 if generator or not isinstance(inst, mne.BaseEpochs) else len(inst.events)
     )
-    check_memory(
-        8.0 * per_sample * n_times * n_trials,
-        f"Estimating {selection.n_sources} sources at {n_times * n_trials} samples",
-        "Pass a label, a time range (tmin, tmax), or return_generator=True.",
+    check_duration(
+        "tmax - tmin",
+        n_times,
+        inst.info["sfreq"],
+        8.0 * per_sample * n_trials,
+        "Or pass a label, or return_generator=True.",
     )
     return window, n_times

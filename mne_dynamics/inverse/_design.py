@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from .._shared.checks import check_memory
 from .._shared.spans import Span, chunk_spans
 from .._shared.trials import helmert_contrasts
 
@@ -168,11 +167,6 @@ def deconvolve(data: np.ndarray, design: sparse.csr_array) -> np.ndarray:
     Strictly periodic stimuli leave part of the answer open, which a small ridge
     sets to zero.
     """
-    check_memory(
-        3 * 8.0 * design.shape[1] ** 2,
-        "Separating the responses",
-        "Use fewer event codes, a lower tmax or a lower sampling rate.",
-    )
     gram = (design.T @ design).toarray()
     gram[np.diag_indices_from(gram)] += 1e-3 * np.diag(gram).mean()
     return np.linalg.solve(gram, design.T @ data)

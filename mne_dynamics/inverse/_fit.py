@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._shared.checks import check_memory, check_number, check_option
+from .._shared.checks import check_number, check_option
 from ._design import Batch
 from ._em import EM, Free
 from ._model import Head, Parameters, reduce_model
@@ -65,7 +65,6 @@ def hold(
 
     effect, initial = settings["input_effect"], settings["initial_state"]
     n_inputs = 1 if center or effect is None else shape[0] * shape[1] + 1
-    check_memory(4 * 8.0 * n_states * n_inputs, "The input effect", "Lower tmax.")
     inputs, learned = np.zeros((n_states, n_inputs)), np.zeros(n_inputs, bool)
     if isinstance(effect, str):
         learned[:-1] = True

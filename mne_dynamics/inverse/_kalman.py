@@ -9,11 +9,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._shared.base import Estimator
 from .._shared.checks import (
+    are_labels,
     check_events,
     check_int,
     check_number,
     check_option,
     check_type,
+    check_y,
 )
 from .._shared.figures import Figure
 from .._shared.log import Verbose, logged, logger, warn
@@ -29,6 +31,7 @@ from . import _viz
 from ._application import Application, plan_output
 from ._fit import hold, prepare_em
 from ._fitted import Fitted, Recording
+from ._limits import check_fit_size
 from ._model import reduce_fitted
 from ._prior import learn_prior
 from ._recording import Continuous, Timing, Trials, check_fit_data, response_lags
@@ -203,6 +206,7 @@ class KalmanEMInverse(Estimator):
         inst: _Data,
         events: np.ndarray | None = None,
         *,
+        y: Any = None,
         reject_by_annotation: bool = True,
         verbose: Verbose = None,
     ) -> Self:
@@ -214,7 +218,11 @@ class KalmanEMInverse(Estimator):
             The recording. Each condition of Epochs has a response of its own.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the stimuli, whose responses may overlap. Each code is a
-            condition. Without them the model has no input term.
+            condition. Without them the model has no input term. Epochs have their
+            own conditions, so the label for each that scikit-learn's ``Pipeline``
+            passes here is ignored.
+        y : array-like | None
+            Ignored.
         reject_by_annotation : bool
             Whether to leave out the BAD spans of Raw.
         verbose : bool | str | int | None
@@ -225,6 +233,8 @@ class KalmanEMInverse(Estimator):
         self : KalmanEMInverse
             The fitted estimator.
         """
+        check_y(y, inst)
+        events = None if are_labels(events, inst) else events
         _check_inst(inst, events)
         self._check_settings()
         events = None if events is None else check_events(events)
@@ -234,7 +244,7 @@ class KalmanEMInverse(Estimator):
         head, whitener = make_head(
             self.forward, whitener, self.loose, self.depth, self.length_scales
         )
-        timing, spectra = self._timing(inst), None
+        timing, spectra = self._timing(inst, events, head.gain.shape), None
         if isinstance(self.noise_cov, StructuredNoiseCovariance):
             spectra = self.noise_cov._spectra(whitener, inst.info)
         recording: Recording
@@ -358,7 +368,7 @@ class KalmanEMInverse(Estimator):
         check_compensation(info, names, grade, "the forward solution")
         return names
 
-    def _timing(self, inst: _Data) -> Timing:
+    def _timing(self, inst: _Data, events: Any, shape: tuple[int, ...]) -> Timing:
         info, lags = inst.info, response_lags(inst, self.tmin, self.tmax)
         by_prior = isinstance(self.input_effect, str) and self.input_effect == "prior"
         if isinstance(self.decim, str):
@@ -367,15 +377,17 @@ class KalmanEMInverse(Estimator):
             if by_prior and self.alpha is None and self.process_noise is None:
                 # MNE's filters pass nothing beyond 1.25 times their edge.
                 redundancy = info["sfreq"] / (2.5 * info["lowpass"]) + 1e-6
-                decim = max(min(int(redundancy), len(lags) // 16), 1)
+                decim = max(min(int(redundancy), (lags.stop - lags.start) // 16), 1)
         else:
             decim = check_int("decim", self.decim)
             if decim > 1 and not by_prior:
                 raise ValueError(
                     "decim above 1 needs input_effect='prior'. Resample the data."
                 )
+        check_fit_size(inst, events, lags, decim, shape, by_prior)
         # B at one lag moves the state at the next.
-        return Timing(float(info["sfreq"]), decim, lags + (not by_prior), by_prior)
+        acting = np.array(lags) + (not by_prior)
+        return Timing(float(info["sfreq"]), decim, acting, by_prior)
 
     @logged
     def apply(

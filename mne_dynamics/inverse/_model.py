@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._shared.checks import check_memory
+from .._shared.limits import check_size
 from ._smoother import Smoother
 from ._transition import Kernels, spread
 
@@ -128,10 +128,11 @@ def reduce_model(
     """
     n_states, q = head.gain.shape[1], parameters.q
     if tol == 0 or n_states <= _SMALL:
-        check_memory(
-            40 * 8.0 * n_states**2,
-            f"The unreduced smoother for {n_states} states",
-            "Use a positive reduction_tol.",
+        check_size(
+            "With reduction_tol=0, the number of states",
+            n_states,
+            lambda n: 40 * 8.0 * n**2,
+            remedy="Or use a positive reduction_tol.",
         )
         return Reduction(head, np.eye(n_states), np.eye(n_states))
     own = abs(parameters.alpha[0])

@@ -9,8 +9,14 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_events, check_finite, check_memory, check_not_flat
+from .._shared.checks import (
+    check_average,
+    check_events,
+    check_finite,
+    check_not_flat,
+)
 from .._shared.instances import loaded_epochs
+from .._shared.limits import check_duration
 from .._shared.log import warn
 from .._shared.spans import chunk_spans, split_raw
 from .._shared.whitening import Whitener, fitted_rows
@@ -38,7 +44,7 @@ class Timing:
     center: bool  # whether the level outside the responses is removed
 
 
-def response_lags(inst: Any, tmin: float | None, tmax: float | None) -> np.ndarray:
+def response_lags(inst: Any, tmin: float | None, tmax: float | None) -> range:
     """List the samples of the response window, counted from the stimulus."""
     sfreq = inst.info["sfreq"]
     if isinstance(inst, mne.io.BaseRaw):
@@ -56,7 +62,7 @@ def response_lags(inst: Any, tmin: float | None, tmax: float | None) -> np.ndarr
             f"tmin={tmin} and tmax={tmax} leave fewer than two samples for the "
             "response. Choose a longer window within the data."
         )
-    return np.arange(first, last + 1)
+    return range(first, last + 1)
 
 
 def _samples(inst: Any) -> np.ndarray:
@@ -76,11 +82,7 @@ class Trials:
         self.tmin = float(inst.times[0])
         rows = fitted_rows(inst.info, whitener.names)
         if isinstance(inst, mne.Evoked):
-            if inst.kind != "average" or not inst.nave > 0:
-                raise ValueError(
-                    f"The Evoked must be an average with a positive nave, got kind "
-                    f"{inst.kind!r} and nave {inst.nave}. Use epochs.average()."
-                )
+            check_average(inst, with_nave=True)
             data, self.nave = inst.data[None, rows], float(inst.nave)
             codes, names = np.ones(1, int), {1: inst.comment or "1"}
         else:
@@ -175,9 +177,8 @@ class Continuous:
     def _read(self, raw: mne.io.BaseRaw, whitener: Whitener) -> None:
         rows = fitted_rows(raw.info, whitener.names)
         shape = len(self.grid), len(whitener.matrix)
-        check_memory(
-            3 * 8.0 * np.prod(shape), "The whitened recording", "Crop or resample it."
-        )
+        each, n_times = 3 * 8.0 * shape[1] / self.timing.decim, self.last - self.first
+        check_duration("The duration of inst", n_times, self.timing.sfreq, each)
         self.data, self.spread = np.zeros(shape), np.zeros(len(rows))
         self.n_missing = 0
         for spans in (self.clean, self.bad):

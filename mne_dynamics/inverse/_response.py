@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from .._shared.limits import check_size
 from ._design import Batch
+from ._limits import posterior_bytes
 from ._model import Head, Parameters, Select
 from ._prior import ResponsePrior
 from ._smoother import Smoother
@@ -103,6 +105,12 @@ class Response:
         self.fields = vectors[:, keep] * np.sqrt(values[keep])
         self.n_conditions = batches[0].design.shape[1] // len(prior.basis)
         self.basis = prior.basis
+        check_size(
+            "The number of conditions",
+            self.n_conditions,
+            lambda n: posterior_bytes(n, len(prior.basis.T), self.fields.size),
+            remedy="Join event codes with mne.merge_events, or lower tmax.",
+        )
         self.weights = np.zeros((self.n_conditions, len(self.basis.T), keep.sum()))
         self.prepare(parameters)
 

@@ -8,8 +8,9 @@ from scipy.signal import welch
 
 from .._shared.autoregression import Process
 from .._shared.base import Estimator
-from .._shared.checks import check_int, check_memory, check_number, check_option
-from .._shared.containers import check_freqs, check_size
+from .._shared.checks import check_int, check_number, check_option
+from .._shared.containers import check_freqs
+from .._shared.limits import MAX_ORDER, check_size, largest_fit
 from .._shared.log import progress, warn
 from .._shared.series import Series, signal_names
 from .._shared.whitening import channel_rows
@@ -75,8 +76,11 @@ class Autoregressive(Estimator):
         if method in NEED_FULL_RANK:
             self._require_full_rank(repr(method))
         sfreq, n = self.info_["sfreq"], len(self.ch_names_)
-        freqs = check_freqs(freqs, sfreq)
-        check_size(n, len(freqs) * len(self._processes), method == "csd")
+        order = len(self._processes[0].coefs)
+        # The result and its container, the work on one process, and its lags.
+        each = (32 if method == "csd" else 16) * n**2 * (len(self._processes) + 0.5)
+        each += 48 * order ** (2 if method == "gc" else 1)
+        freqs = check_freqs(freqs, sfreq, each)
         self._warn_if_unstable()
         shape = n, n, len(freqs), len(self._processes)
         values = np.empty(shape, complex if method == "csd" else float)
@@ -90,7 +94,8 @@ class Autoregressive(Estimator):
         """Get frequencies, and densities as [channel, frequency, process]."""
         self._check_fitted()
         sfreq = self.info_["sfreq"]
-        freqs = check_freqs(freqs, sfreq)
+        each = 32 * len(self.ch_names_) * len(self._processes)
+        freqs = check_freqs(freqs, sfreq, each + 48 * len(self._processes[0].coefs))
         self._warn_if_unstable()
         spectra = [
             power_spectra(p, self._space, freqs / sfreq, sfreq) for p in self._processes
@@ -99,20 +104,22 @@ class Autoregressive(Estimator):
 
 
 def check_order(
-    order: int, n: int, count: int, ridge: float | str, remedy: str
+    order: int, n: int, count: int, ridge: float | str, remedy: str, name: str = "order"
 ) -> None:
     """Require enough samples for a residual covariance of full rank, and memory."""
+
+    def n_bytes(lags: float) -> float:
+        return 5 * 8.0 * (n * (lags + 1)) ** 2
+
     needed = n + 1 + (0 if ridge else n * order)
     if count < needed:
+        if fits := largest_fit(min((count - n - 1) // n, MAX_ORDER), n_bytes):
+            remedy = f"{name} = {fits} would fit. {remedy}"
         raise ValueError(
             f"The data are too short: order {order} with {n} components needs {needed} "
             f"samples that have a past, and there are {count}. {remedy}"
         )
-    check_memory(
-        4 * 8.0 * (n * (order + 1)) ** 2,
-        f"Order {order} with {n} components",
-        "Lower the order or n_components.",
-    )
+    check_size(name, order, n_bytes, most=MAX_ORDER, remedy="Or lower n_components.")
 
 
 def warn_rescued() -> None:

@@ -8,22 +8,34 @@ import numpy as np
 from scipy import stats
 
 from .._shared.autoregression import CRITERIA, Regression, best_ridge
-from .._shared.checks import check_int, check_memory, check_number, check_option
+from .._shared.checks import (
+    check_int,
+    check_number,
+    check_option,
+    check_y,
+)
 from .._shared.containers import make_container
 from .._shared.figures import Figure
 from .._shared.instances import with_data
 from .._shared.lags import LagSums, lag_sums
+from .._shared.limits import MAX_COUNT, check_duration, check_size
 from .._shared.log import Verbose, logged, logger, progress, warn
 from .._shared.parallel import run_jobs
 from .._shared.picks import pick_names
 from .._shared.series import Series, as_instance, combine
 from .._shared.spans import runs
-from .._shared.whitening import channel_rows, check_sfreq, fitted_rows
+from .._shared.whitening import (
+    channel_rows,
+    check_same_compensation,
+    check_sfreq,
+    fitted_rows,
+)
 from . import _tests, _viz
 from ._base import Autoregressive, check_order, warn_rescued
 from ._measures import granger
 from ._space import Space
 
+_GENERATOR_BYTES = 1500  # for the random generator of each surrogate
 _MAX_ORDER = 30
 _MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes
 
@@ -117,6 +129,7 @@ class MVAR(Autoregressive):
     def fit(
         self,
         inst: Any,
+        y: Any = None,
         *,
         sfreq: float | None = None,
         names: Sequence[str] | None = None,
@@ -129,6 +142,8 @@ class MVAR(Autoregressive):
         inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
             The data. Epochs are pooled. Time courses have shape (n_signals,
             n_times), and a list of them, or a third axis, holds trials.
+        y : array-like | None
+            Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         sfreq : float | None
             The sampling rate of an array.
         names : sequence of str | None
@@ -141,13 +156,15 @@ class MVAR(Autoregressive):
         self : MVAR
             The fitted model.
         """
+        check_y(y, inst)
         if isinstance(self.order, str):
             check_option("order", self.order, CRITERIA)
         series, space = self._open(as_instance(inst, sfreq, names))
         n = len(space.unmixing)
         order = highest = self._highest(series, n)
         remedy = "Lower the order or n_components, or use ridge='auto'."
-        check_order(highest, n, series.count(highest), self.ridge, remedy)
+        name = "max_order" if isinstance(self.order, str) else "order"
+        check_order(highest, n, series.count(highest), self.ridge, remedy, name)
         blocks = (combine(block, space.unmixing) for block in series.blocks(highest))
         sums = lag_sums(
             progress(blocks, "Lag products", series.n_blocks(highest)), highest
@@ -304,6 +321,7 @@ class MVAR(Autoregressive):
             inst = as_instance(inst, self.info_["sfreq"], self._all_names)
         inst = as_instance(inst)
         check_sfreq(inst.info, self.info_["sfreq"])
+        check_same_compensation(inst.info, self.info_)
         fitted_rows(
             inst.info, [n for n in self.ch_names_ if n not in self.info_["bads"]]
         )
@@ -319,7 +337,8 @@ class MVAR(Autoregressive):
         series = self._series(inst)
         order, space, inst = self.order_, self._space, series.inst
         shape = len(inst.times), series.n_segments, len(self.ch_names_)
-        check_memory(32.0 * np.prod(shape), "The result", "Crop the data.")
+        each = 32.0 * shape[1] * shape[2]
+        check_duration("The duration of inst", shape[0], series.sfreq, each)
         data, made = np.zeros(shape), np.zeros(len(inst.times), bool)
         for start, stop in series.spans:
             if stop - start > order:
@@ -395,9 +414,7 @@ class MVAR(Autoregressive):
             raise ValueError(
                 "The model is unstable. Lower the order or use ridge='auto'."
             )
-        check_memory(
-            32.0 * n_times * len(self.ch_names_), "The result", "Simulate less."
-        )
+        check_duration("duration", n_times, sfreq, 32.0 * len(self.ch_names_))
         # The first samples, which remember the start from rest, are dropped.
         white = np.random.default_rng(rng).standard_normal(
             (n_times + 2000, len(process.cov))
@@ -471,6 +488,12 @@ class MVAR(Autoregressive):
         series, order = self._series(inst), self.order_
         self._require_full_rank("A test of links")
         check_option("correction", correction, ("fdr", None))
+        check_size(
+            "n_surrogates",
+            check_int("n_surrogates", n_surrogates, 0),
+            lambda k: k * (_GENERATOR_BYTES + len(self.ch_names_) ** 2),
+            most=MAX_COUNT,
+        )
         check_order(order, self.n_components_, series.count(order), 0, "Use more data.")
         # Sorted channels make the surrogates independent of their order.
         by_name = np.argsort(self.ch_names_)
@@ -478,7 +501,7 @@ class MVAR(Autoregressive):
         segments = [x for x in series.segments(scaling) if len(x) > order]
         observed, dof = _tests.link_statistics(segments, order, self.ridge_)
         pvalues = stats.f.sf(observed, order, dof)
-        if check_int("n_surrogates", n_surrogates, 0):
+        if n_surrogates:
             generators = np.random.default_rng(rng).spawn(n_surrogates)
             jobs = [
                 (segments, order, self.ridge_, observed, generators[start : start + 25])

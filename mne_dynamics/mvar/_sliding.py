@@ -8,11 +8,17 @@ import mne
 import numpy as np
 
 from .._shared.autoregression import Regression, best_ridge
-from .._shared.checks import check_events, check_int, check_memory, check_number
+from .._shared.checks import (
+    check_events,
+    check_int,
+    check_number,
+    check_y,
+)
 from .._shared.containers import make_container
 from .._shared.figures import Figure
 from .._shared.instances import cut_epochs
 from .._shared.lags import LagSums, complete_sums, lag_products, lag_sums
+from .._shared.limits import check_size
 from .._shared.log import Verbose, logged, progress
 from .._shared.series import Series, as_instance, combine
 from . import _viz
@@ -98,6 +104,7 @@ class SlidingMVAR(Autoregressive):
     def fit(
         self,
         inst: Any,
+        y: Any = None,
         *,
         events: np.ndarray | None = None,
         tmin: float | None = None,
@@ -112,6 +119,8 @@ class SlidingMVAR(Autoregressive):
         ----------
         inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
             The data, as in :meth:`MVAR.fit`. Each window pools all trials.
+        y : array-like | None
+            Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the events to which windows are locked.
         tmin, tmax : float | None
@@ -128,6 +137,7 @@ class SlidingMVAR(Autoregressive):
         self : SlidingMVAR
             The fitted models.
         """
+        check_y(y, inst)
         order, inst = check_int("order", self.order), as_instance(inst, sfreq, names)
         if events is None and (tmin, tmax) != (None, None):
             raise ValueError("tmin and tmax go with events. Crop the data instead.")
@@ -155,10 +165,12 @@ class SlidingMVAR(Autoregressive):
             raise ValueError(
                 f"No window of {self.window:g} s fits in the data: shorten it."
             )
-        check_memory(
-            8.0 * len(starts) * (order + 1) * n**2,
-            f"{len(starts)} models of {n} components",
-            "Use a longer step or fewer components.",
+        check_size(
+            "The number of windows",
+            len(starts),
+            # Python's own objects take about a kilobyte for each model.
+            lambda k: k * (8.0 * (order + 1) * n**2 + 1000),
+            remedy="Lengthen step in proportion, or lower n_components.",
         )
 
         def read(start: int, stop: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from .._shared.checks import check_number
+from .._shared.limits import check_duration
 
 _NOISE = 5e-6  # V
 
@@ -74,6 +75,7 @@ def simulate_emg(
     check_number("sfreq", sfreq, 0, strict=True)
     check_number("duration", duration, 0, strict=True)
     check_number("The shortest burst", min(burst), 0, strict=True)
+    check_duration("duration", round(duration * sfreq), sfreq, 100)
     rng = np.random.default_rng(rng)
     times = np.arange(round(duration * sfreq)) / sfreq
     count = (

@@ -8,6 +8,7 @@ from scipy.fft import next_fast_len
 
 from .._shared.checks import check_int, check_number
 from .._shared.cortex import source_distances, source_positions
+from .._shared.limits import check_size
 from ._noise import fixed_gain, simulate_noise, type_scales
 
 
@@ -105,6 +106,8 @@ def simulate_evoked(
     check_number("tmax", tmax, 0, strict=True)
     rng = np.random.default_rng(rng)
     sfreq, src = info["sfreq"], forward["src"]
+    each = 40.0 * info["nchan"] * max(interval, tmax - tmin) * sfreq
+    check_size("n_trials", n_trials, lambda n: n * each)
     gain = fixed_gain(forward, info)
     seeds = _place_patches(gain / type_scales(gain, info), src, n_patches, rng)
     weights = (source_distances(src, radius)[seeds].toarray() > 0).astype(float)

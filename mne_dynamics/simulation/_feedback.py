@@ -8,6 +8,7 @@ from scipy.signal import freqz, lfilter
 
 from .._shared.checks import check_int, check_number
 from .._shared.cortex import source_positions
+from .._shared.limits import check_duration, check_size
 from ._network import resonance, visible_source
 from ._noise import fixed_gain, simulate_noise, type_scales
 
@@ -104,6 +105,7 @@ def simulate_feedback(
         The data and the truth.
     """
     n_times = round(700 * check_number("duration", duration, 0.1))
+    check_duration("duration", n_times, 700, 100)
     for gain in gains:
         check_number("gains", gain, -1, 1)
     data, paths = _loop(np.zeros((2, n_times)), gains, 700, np.random.default_rng(rng))
@@ -146,9 +148,9 @@ def simulate_tones(
     if set(info.get_channel_types()) != {"grad"} or info["nchan"] % 2:
         raise ValueError("info must hold just pairs of planar gradiometers: pick them.")
     rng, sfreq = np.random.default_rng(rng), info["sfreq"]
-    onsets = np.round(
-        (0.5 + _PERIOD * np.arange(check_int("n_trials", n_trials))) * sfreq
-    )
+    each = 40.0 * info["nchan"] * _PERIOD * sfreq
+    check_size("n_trials", check_int("n_trials", n_trials), lambda n: n * each)
+    onsets = np.round((0.5 + _PERIOD * np.arange(n_trials)) * sfreq)
     pulses = np.zeros(int(onsets[-1] + 1.5 * sfreq))
     pulses[onsets.astype(int)] = 1
     times, inputs = np.arange(round(0.5 * sfreq)) / sfreq, []

@@ -6,9 +6,12 @@ from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
 
 from .._shared.checks import check_int, check_number, check_option
+from .._shared.limits import check_size
 
 _CENTER = np.array([0.0, 0.0, 0.04])
 _HEAD_RADIUS = 0.09
+
+_MAX_GRADE = 7  # that of a full FreeSurfer surface
 
 
 def make_info(
@@ -88,7 +91,12 @@ def make_forward(info: mne.Info, *, grade: int = 3) -> mne.Forward:
     forward : mne.Forward
         The forward solution, with free orientations on a surface source space.
     """
-    points, tris = _icosphere(check_int("grade", grade))
+    # Two hemispheres of 10 × 4 ** grade sources have three fields each, and copies.
+    each = 2 * 10 * 3 * 3 * 8.0 * info["nchan"]
+    check_size(
+        "grade", check_int("grade", grade), lambda n: each * 4**n, most=_MAX_GRADE
+    )
+    points, tris = _icosphere(grade)
     src = mne.SourceSpaces([_hemisphere(points, tris, side) for side in (-1, 1)])
     return mne.make_forward_solution(info, None, src, make_sphere(), verbose=False)
 

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 from .._shared.checks import check_number
 from .._shared.cortex import source_positions
+from .._shared.limits import check_duration, check_size
 from ._emg import simulate_emg
 from ._noise import fixed_gain, simulate_noise, type_scales
 
@@ -38,6 +39,7 @@ def simulate_chain(
         The true coefficients as ``[lag - 1, target, source]``.
     """
     n_times = round(100 * check_number("duration", duration, 0.01))
+    check_duration("duration", n_times, 100, 200)
     x = 1e-6 * np.random.default_rng(rng).standard_normal((4, n_times + 500))
     coef = np.zeros((2, 4, 4))
     coef[0, 1, 0], coef[1, 2, 1] = 0.4, -0.3
@@ -113,6 +115,7 @@ def simulate_tapping(
         The data and the truth.
     """
     rng, sfreq = np.random.default_rng(rng), check_number("sfreq", info["sfreq"], 200)
+    check_size("n_taps", n_taps, lambda n: n * 40.0 * info["nchan"] * 1.5 * sfreq)
     onsets = np.cumsum(rng.uniform(1.3, 1.7, n_taps))
     emg = simulate_emg(
         onsets[-1] + 1.5, sfreq=sfreq, snr=20, burst=(0.12, 0.2), onsets=onsets, rng=rng

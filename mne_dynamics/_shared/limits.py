@@ -1,0 +1,83 @@
+"""Refusing at once a request that is too large, with a size that would do."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+
+from .memory import available_memory
+
+# However much memory there is, more than these take hours and serve no analysis.
+MAX_COUNT = 1_000_000  # of frequencies, lags of a response, surrogates or resamples
+MAX_ORDER = 5_000  # of an autoregression
+# A suggestion leaves room for what the process takes before it is tried.
+_SUGGESTED_SHARE = 0.8
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request that is refused for its size, before any memory has run out."""
+
+
+def check_size(
+    name: str,
+    count: int,
+    n_bytes: Callable[[float], float],
+    *,
+    most: int | None = None,
+    seconds: Callable[[int], float] | None = None,
+    remedy: str = "",
+) -> None:
+    """Refuse a count that is above a fixed limit or needs too much memory.
+
+    Parameters
+    ----------
+    name : str
+        The argument that sets the count, as the user knows it.
+    count : int
+        What was asked for.
+    n_bytes : callable
+        The peak memory for any count. It must not fall as the count grows.
+    most : int | None
+        A limit that holds whatever the memory.
+    seconds : callable | None
+        For an argument that is a time, its value at a count.
+    remedy : str
+        A sentence on other ways to make the request smaller.
+    """
+
+    def setting(n: int) -> str:
+        return f"{name} = {n}" if seconds is None else f"{name} = {seconds(n):.8g} s"
+
+    available = available_memory()
+    if most is not None and count > most:
+        problem = "is above the limit"
+    elif (needed := n_bytes(float(count))) > available:
+        problem = (
+            f"would need {needed / 1e9:.3g} GB of memory, but only "
+            f"{available / 1e9:.3g} GB is available"
+        )
+    else:
+        return
+    fits = largest_fit(min(count, most or count), n_bytes)
+    advice = f"{setting(fits)} would fit." if fits else "No smaller value would fit."
+    raise TooLargeError(f"{setting(count)} {problem}. {advice} {remedy}".rstrip())
+
+
+def largest_fit(count: int, n_bytes: Callable[[float], float]) -> int:
+    """Find the count to suggest, up to the given one. 0 means that none fits."""
+    counts, room = (
+        range(1, min(count, 2**62) + 1),
+        _SUGGESTED_SHARE * available_memory(),
+    )
+    return bisect_right(counts, room, key=lambda n: n_bytes(float(n)))
+
+
+def check_duration(
+    name: str, n_times: int, sfreq: float, bytes_each: float, remedy: str = ""
+) -> None:
+    """Refuse a length of time whose samples need too much memory."""
+    check_size(
+        name,
+        n_times,
+        lambda n: n * bytes_each,
+        seconds=lambda n: n / sfreq,
+        remedy=remedy,
+    )
