@@ -76,6 +76,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
+    if _would_change(value):
+        raise _refusal(value)
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in _NUMERIC:
             return ["text_array", each(np.atleast_1d(value).tolist())]
@@ -120,11 +122,25 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return os.fspath(value)
     if isinstance(value, np.random.Generator):
         return ["generator", each([value.bit_generator.state])]
-    if hasattr(value, "__array__"):  # such as a pandas Index
+    if isinstance(value, np.random.RandomState):
+        return ["random_state", each([value.get_state(legacy=False)])]
+    if isinstance(value, np.random.SeedSequence):
+        return ["seed_sequence", each([value.state])]
+    if hasattr(value, "__array__") and np.ndim(value) <= 1:  # such as a pandas Index
         return encode(np.asarray(value).tolist(), arrays)
-    raise TypeError(
+    raise _refusal(value)
+
+
+def _would_change(value: Any) -> bool:
+    """Tell the sequences that would come back as other numbers, or not at all."""
+    dated = isinstance(value, np.ndarray) and value.dtype.kind in "mM"
+    return dated or isinstance(value, bytes | np.ma.MaskedArray)
+
+
+def _refusal(value: Any) -> TypeError:
+    return TypeError(
         f"A value of type {type(value).__name__} cannot be saved. Use numbers, text, "
-        "lists or arrays."
+        "or lists, dicts and plain arrays of them."
     )
 
 
@@ -159,6 +175,12 @@ def _generator(state: dict) -> np.random.Generator:
     return np.random.Generator(bits)
 
 
+def _random_state(state: dict) -> np.random.RandomState:
+    random = np.random.RandomState(_generator(state).bit_generator)
+    random.set_state(state)
+    return random
+
+
 _DICTS: dict[str, Any] = dict(
     forward=mne.Forward,
     covariance=mne.Covariance,
@@ -181,4 +203,6 @@ _BUILDERS: dict[str, Any] = dict(
         *parts[:5], extras=parts[5] if parts[5:] else None
     ),
     generator=_generator,
+    random_state=_random_state,
+    seed_sequence=lambda state: np.random.SeedSequence(**state),
 )

@@ -53,6 +53,10 @@ def chunk_spans(spans: list[Span], size: int) -> list[Span]:
 
 def time_slice(times: np.ndarray, tmin: float | None, tmax: float | None) -> slice:
     """Select the samples nearest to ``tmin`` and ``tmax``, and all between."""
+    for name, time in dict(tmin=tmin, tmax=tmax).items():
+        value = np.asarray(0 if time is None else time)
+        if value.dtype.kind not in "iuf" or np.isnan(value):
+            raise ValueError(f"{name} must be None or a time in seconds, got {time!r}.")
     margin = (times[1] - times[0]) / 2 if len(times) > 1 else 1e-9
     start = 0 if tmin is None else int(np.searchsorted(times, tmin - margin))
     stop = len(times) if tmax is None else int(np.searchsorted(times, tmax + margin))

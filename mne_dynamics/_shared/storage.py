@@ -63,6 +63,8 @@ def settings_of(value: Any, cls: type) -> Record:
 def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
     """Give a scratch path that replaces ``fname`` only if writing it succeeds."""
     path = Path(fname).expanduser()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: give the name of a file.")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
     if not path.parent.is_dir():
@@ -129,6 +131,11 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
     except PermissionError:
         raise
     except _DAMAGE as error:
+        if path.name.endswith((".fif", ".fif.gz")):
+            raise ValueError(
+                f"{path} was not written by mne_dynamics as HDF5. A FIF file is for "
+                f"MNE's own readers; a whole {kind} is saved to a .h5 name."
+            ) from error
         raise ValueError(
             f"{path} is truncated, damaged, or was not written by mne_dynamics. Read "
             f"a file made by {kind}.save."
