@@ -10,6 +10,8 @@ from scipy.fft import dct
 from .._shared.subspace import sorted_eigh
 
 _N_BANDS = 10
+_MAX_STEPS = 100
+_DAMPING = 1e-2  # keeps the step finite between components of the same spectrum
 
 
 def spatial_covariance(trials: np.ndarray, centered: bool) -> np.ndarray:
@@ -29,19 +31,53 @@ def orthogonal_basis(covariance: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(np.maximum(values, 1e-14 * values[0]))).T
 
 
+def split_bands(spectra: np.ndarray) -> list[np.ndarray]:
+    """Cut the last axis into bands that widen with frequency."""
+    edges = np.unique(np.linspace(0, 1, _N_BANDS + 1) ** 2 * spectra.shape[-1] // 1)
+    return np.split(spectra, edges[1:-1].astype(int), axis=-1)
+
+
 def _bands(x: np.ndarray, centered: bool) -> list[np.ndarray]:
-    """Cut components into bands that widen with frequency, each (n, n_values)."""
-    spectra = dct(x, norm="ortho")[..., int(centered) :]
-    edges = np.unique(np.linspace(0, 1, _N_BANDS + 1) ** 2 * spectra.shape[2] // 1)
-    parts = np.split(spectra, edges[1:-1].astype(int), axis=2)
+    """Cut components into frequency bands, each (n, n_values)."""
+    parts = split_bands(dct(x, norm="ortho")[..., int(centered) :])
     return [part.reshape(len(x), -1) for part in parts]
+
+
+def joint_diagonalizer(
+    matrices: np.ndarray, weights: np.ndarray, start: np.ndarray, tol: float
+) -> np.ndarray:
+    """Maximise log |det B| - Σ_b w_b log det diag(B C_b B') / 2, from ``start``.
+
+    That is the Gaussian likelihood of components that are uncorrelated in every band
+    b (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2019), and end
+    with one that gains less than ``tol``.
+    """
+    unmixing, matrices = start, start @ matrices @ start.T
+    identity = np.eye(len(start))
+    for _ in range(_MAX_STEPS):
+        power = np.einsum("bii->bi", matrices)
+        shares = weights[:, None] / power
+        gradient = np.einsum("bi,bij->ij", shares, matrices) - identity
+        curvature = shares.T @ power
+        determinant = np.maximum(curvature * curvature.T - 1, _DAMPING)
+        step = gradient.T - gradient * (curvature.T + _DAMPING / curvature)
+        for length in 0.5 ** np.arange(10):
+            update = identity + length * step / determinant
+            half = update @ matrices
+            after = np.einsum("bij,ij->bi", half, update)
+            change = weights @ np.log(after / power).sum(axis=1)
+            if (gain := np.linalg.slogdet(update)[1] - change / 2) > 0:
+                unmixing, matrices = update @ unmixing, half @ update.T
+                break
+        if gain < tol:
+            break
+    return unmixing
 
 
 def independent_basis(trials: np.ndarray, centered: bool) -> np.ndarray:
     """Unmix into components that are uncorrelated in every frequency band.
 
-    For Gaussian noise, which has no other mark of independence, this is maximum
-    likelihood (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2019).
+    Gaussian noise has no other mark of independence.
     """
     covariance = spatial_covariance(trials, centered)
     white = orthogonal_basis(covariance)
@@ -57,27 +93,10 @@ def independent_basis(trials: np.ndarray, centered: bool) -> np.ndarray:
         common + 1e-3 * np.eye(n)
     )
     # Start from what best tells the slow bands from the fast.
-    unmixing = np.linalg.eigh(common)[1].T
-    matrices = unmixing @ matrices @ unmixing.T
-    for _ in range(100):
-        power = np.einsum("bii->bi", matrices)
-        gradient = np.einsum("bi,bij->ij", weights[:, None] / power, matrices) - np.eye(
-            n
-        )
-        curvature = (weights[:, None] / power).T @ power
-        determinant = np.maximum(curvature * curvature.T - 1, 1e-2)
-        step = (gradient.T - gradient * (curvature.T + 1e-2 / curvature)) / determinant
-        for length in 0.5 ** np.arange(10):
-            update = np.eye(n) + length * step
-            half = update @ matrices
-            change = weights @ np.log(np.sum(half * update, axis=2) / power).sum(axis=1)
-            if (gain := np.linalg.slogdet(update)[1] - change / 2) > 0:
-                unmixing, matrices = update @ unmixing, half @ update.T
-                break
-        # Far less than chance alone gains over all n² entries.
-        if gain < 1e-3 * n**2 / counts.sum():
-            break
-    unmixing = unmixing @ white
+    start = np.linalg.eigh(common)[1].T
+    # Far less than chance alone gains over all n² entries.
+    tol = 1e-3 * n**2 / counts.sum()
+    unmixing = joint_diagonalizer(matrices, weights, start, tol) @ white
     unmixing /= np.sqrt(np.sum(unmixing @ covariance * unmixing, axis=1))[:, None]
     return unmixing[np.argsort(-np.linalg.norm(np.linalg.inv(unmixing), axis=0))]
 

@@ -457,7 +457,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
             "rank": len(structure.model.groups),
         }
         try:
-            self._current()
+            self._known()
         except ValueError:
             summary["in time"] = "out of date"
         return summary

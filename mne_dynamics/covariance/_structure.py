@@ -7,7 +7,6 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import list_names
 from .._shared.subspace import make_projector, numerical_rank, sorted_eigh
 from .._shared.whitening import (
     channel_rows,
@@ -15,6 +14,7 @@ from .._shared.whitening import (
     check_sfreq,
 )
 from ._model import NoiseModel, from_unmixing
+from ._subset import seen_through
 from ._temporal import Temporal
 
 
@@ -40,7 +40,7 @@ class Structure:
             check_sfreq(info, self.sfreq)
 
     def on(self, names: Sequence[str], projs: Sequence[dict] = ()) -> "Structure":
-        """Reorder the channels, or keep some of them, which needs one group.
+        """Reorder the channels, or keep some of them.
 
         As in MNE's whitening, ``projs`` then act anew on the channels that are left.
         """
@@ -50,18 +50,11 @@ class Structure:
             model = replace(
                 model, unmixing=model.unmixing[:, rows], mixing=model.mixing[rows]
             )
-        elif len(model.temporal) == 1:
+        else:
             projector = make_projector(projs, names)
             mixing = projector @ model.mixing[rows]
-            model = one_pair(mixing @ mixing.T, scales, model.temporal[0])
+            model = from_patterns(mixing, scales, model.groups, model.temporal)
             model.unmixing = model.unmixing @ projector
-        else:
-            raise ValueError(
-                "The temporal model needs the channels "
-                f"{list_names(sorted(set(self.names) - set(names)))}, which are now "
-                "missing or bad. Compute the covariance again with these picks, or use "
-                "to_covariance()."
-            )
         marginal = self.marginal[np.ix_(rows, rows)]
         return replace(
             self, model=model, names=list(names), marginal=marginal, scales=scales
@@ -90,3 +83,26 @@ def one_pair(matrix: np.ndarray, scales: np.ndarray, temporal: Temporal) -> Nois
         np.diag(values[:rank] ** -0.5), np.zeros(rank, int), [temporal]
     )
     return embed(model, axes[:, :rank].T / scales, axes[:, :rank], scales)
+
+
+def from_patterns(
+    patterns: np.ndarray,
+    scales: np.ndarray,
+    groups: np.ndarray,
+    temporal: list[Temporal],
+) -> NoiseModel:
+    """Model components whose patterns may outnumber the dimensions that they span."""
+    if len(temporal) == 1:
+        return one_pair(patterns @ patterns.T, scales, temporal[0])
+    axes, sizes, seen = np.linalg.svd(patterns / scales[:, None], full_matrices=False)
+    rank = numerical_rank(sizes**2)
+    unmixing, groups, temporal = seen_through(seen[:rank], groups, temporal)
+    model = from_unmixing(unmixing / sizes[:rank], groups, temporal)
+    model = embed(model, axes[:, :rank].T / scales, axes[:, :rank], scales)
+    order = np.argsort(-np.linalg.norm(model.mixing / scales[:, None], axis=0))
+    return replace(
+        model,
+        unmixing=model.unmixing[order],
+        mixing=model.mixing[:, order],
+        groups=groups[order],
+    )

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve_triangular
 # No band is taken to be weaker than this share of the mean power. Low-passed data
 # would otherwise have a singular covariance.
 FLOOR = 1e-6
-_MAX_ORDER = 64
+MAX_ORDER = 64
 _DENSE = 600  # the most samples for which a filter is a dense matrix
 
 
@@ -114,7 +114,7 @@ def lag_moments(x: np.ndarray, centered: bool = False) -> np.ndarray:
     wave. A model would otherwise take slow noise to be rare.
     """
     _, n_trials, n_times = x.shape
-    order = min(_MAX_ORDER, n_times // 2)
+    order = min(MAX_ORDER, n_times // 2)
     moments = np.empty((len(x), order + 1, order + 1))
     for lag in range(order + 1):
         earlier = x[..., order - lag : n_times - lag]
@@ -137,14 +137,14 @@ def lag_moments(x: np.ndarray, centered: bool = False) -> np.ndarray:
 
 
 def fit_autoregressions(
-    moments: np.ndarray, counts: np.ndarray
+    moments: np.ndarray, counts: np.ndarray, floor: float = FLOOR
 ) -> tuple[list[Temporal], np.ndarray]:
     """Run Burg's lattice on lag moments, to the order that AIC picks for each.
 
     Also returns the filters whose errors have unit variance under each model.
     """
     size = moments.shape[1]
-    moments = moments + FLOOR * moments[:, :1, :1] * np.eye(size)
+    moments = moments + floor * moments[:, :1, :1] * np.eye(size)
     taps, reflections = np.zeros((2, len(moments), size))
     taps[:, 0] = 1
     for m in range(1, size):

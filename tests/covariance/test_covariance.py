@@ -5,32 +5,15 @@ import pickle
 import mne
 import numpy as np
 import pytest
+from covariance.noise import MIXING, POLES, dense, make_epochs
 from helpers import assert_close, relative_error
 from scipy.linalg import null_space, toeplitz
-from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import mne_dynamics as md
 from mne_dynamics.covariance._temporal import lag_moments
 
 compute = md.compute_structured_covariance
-POLES = np.array([0.9, 0.9, 0.9, -0.6, -0.6, -0.6])
-MIXING = np.eye(6) + 0.3 * np.random.default_rng(0).standard_normal((6, 6))
-
-
-def make_epochs(n_trials, n_times=12, poles=POLES, mixing=MIXING, seed=0, **options):
-    white = np.random.default_rng(seed).standard_normal((6, n_trials, n_times + 80))
-    x = [
-        lfilter([np.sqrt(1 - a**2)], [1, -a], w)
-        for a, w in zip(poles, white, strict=True)
-    ]
-    data = 1e-6 * mixing @ np.array(x).swapaxes(0, 1)[..., 80:]
-    return mne.EpochsArray(data, mne.create_info(list("fedcba"), 100, "eeg"), **options)
-
-
-def dense(cov, n_times=None):
-    parts = zip(cov.patterns_.T, cov.groups_, strict=True)
-    return sum(np.kron(np.outer(a, a), cov.get_temporal(g, n_times)) for a, g in parts)
 
 
 @pytest.mark.parametrize("baseline", [None, (None, 0.03)])
@@ -200,8 +183,6 @@ def test_never_stale(cov, simulation, evoked, forward):
             md.apply_kalman_em(evoked, forward, changed)
     for total in (cov + cov, cov.to_covariance() + cov):
         assert type(total) is mne.Covariance and total.nfree == 2 * cov.nfree
-    with pytest.raises(ValueError, match="needs the channels"):
-        cov.copy().pick_channels(cov.ch_names[:9]).score(epochs)
     with pytest.raises(ValueError, match="fitted at 100 Hz"):
         cov.whiten(evoked.copy().resample(50))
 
@@ -249,6 +230,8 @@ def test_bad_input():
         compute(make_epochs(9, mixing=MIXING * np.arange(6)[:, None]))
     with pytest.raises(ValueError, match="model must be one of"):
         compute(make_epochs(9), model="toeplitz")
+    with pytest.raises(ValueError, match="tmax must be None or a time"):
+        compute(make_epochs(9), tmax=np.nan)
     with pytest.warns(RuntimeWarning, match="Too few samples"):
         assert np.isfinite(compute(make_epochs(3, 5)).score(make_epochs(3, 5, seed=1)))
 
