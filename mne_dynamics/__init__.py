@@ -17,7 +17,8 @@ from .covariance import (
 from .dipoles import fit_dipoles
 from .emg import EMGOnsetDetector, find_emg_events, rank_channels, read_emg_detector
 from .inverse import KalmanEMInverse, apply_kalman_em, read_kalman_em
-from .mvar import MVAR, SlidingMVAR, read_mvar, read_sliding_mvar
+from .mvar import MVAR, SlidingMVAR, compare_connectivity, read_mvar, read_sliding_mvar
+from .mvarica import MVARICA, read_mvarica
 
 __version__ = "0.1.0"
 
@@ -26,12 +27,14 @@ __all__ = [
     "EMGOnsetDetector",
     "KalmanEMInverse",
     "MVAR",
+    "MVARICA",
     "SOBI",
     "SlidingMVAR",
     "StructuredNoiseCovariance",
     "add_to_report",
     "apply_kalman_em",
     "combine_planar_pairs",
+    "compare_connectivity",
     "compute_structured_covariance",
     "find_emg_events",
     "fit_dipoles",
@@ -40,6 +43,7 @@ __all__ = [
     "read_emg_detector",
     "read_kalman_em",
     "read_mvar",
+    "read_mvarica",
     "read_sliding_mvar",
     "read_sobi",
     "read_structured_covariance",

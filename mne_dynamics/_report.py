@@ -12,6 +12,7 @@ from .covariance import StructuredNoiseCovariance
 from .emg import EMGOnsetDetector
 from .inverse import KalmanEMInverse
 from .mvar import MVAR, SlidingMVAR
+from .mvarica import MVARICA
 
 _FITTED = (
     KalmanEMInverse,
@@ -20,6 +21,7 @@ _FITTED = (
     MVAR,
     SlidingMVAR,
     SOBI,
+    MVARICA,
     BlindIdentification,
 )
 
@@ -41,13 +43,20 @@ def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
             yield "Whiteness", fitted.plot_whiteness(inst, show=False)
     elif isinstance(fitted, MVAR):
         yield "Order", fitted.plot_order(show=False)
-        yield "Partial directed coherence", fitted.plot_connectivity(show=False)
+        if fitted.n_components_ == len(fitted.ch_names_):
+            yield "Partial directed coherence", fitted.plot_connectivity(show=False)
+        else:
+            yield "Coherence", fitted.plot_connectivity("coh", show=False)
     elif isinstance(fitted, SlidingMVAR):
         yield "Synchronisation", fitted.plot_synchronization(show=False)
-    elif isinstance(fitted, SOBI):
+        if fitted.criteria_ is not None:
+            yield "Order", fitted.plot_order(show=False)
+    elif isinstance(fitted, SOBI | MVARICA):
         if has_positions(fitted.info):
             picks = range(min(fitted.n_components_, 20))
             yield "Components", fitted.plot_components(picks, show=False)
+        if isinstance(fitted, MVARICA):
+            yield from _figures(fitted.mvar_, inst)
     else:
         yield "Singular values", fitted.plot_singular_values(show=False)
         yield "Bode diagram", fitted.plot_bode(show=False)

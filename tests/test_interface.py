@@ -82,7 +82,7 @@ def test_dask_cluster():
         models = joblib.Parallel(n_jobs)(
             joblib.delayed(md.MVAR().fit)(raw) for raw in raws
         )
-        links = models[0].test_links(raws[0], n_surrogates=60, rng=0, n_jobs=n_jobs)
+        links = models[0].test_links(raws[0], n_surrogates=240, rng=0, n_jobs=n_jobs)
         return np.array([model.coef_ for model in models]), links.get_data()
 
     options = dict(threads_per_worker=1, host="127.0.0.1", dashboard_address=None)

@@ -32,6 +32,36 @@ class Process:
             [np.hstack(list(self.coefs)), np.eye((order - 1) * n, order * n)]
         )
 
+    def transformed(self, matrix: np.ndarray) -> "Process":
+        """Get the process of ``matrix @ x``."""
+        coefs = matrix @ self.coefs @ np.linalg.inv(matrix)
+        return Process(coefs, matrix @ self.cov @ matrix.T, matrix @ self.intercept)
+
+    def whitening(self, freqs: np.ndarray) -> np.ndarray:
+        """Get I - Σ A_m z^-m, the inverse transfer function, in cycles a sample."""
+        order, n, _ = self.coefs.shape
+        shifts = np.exp(-2j * np.pi * freqs[:, None] * np.arange(1, order + 1))
+        return np.eye(n) - np.tensordot(shifts, self.coefs, 1)
+
+    def spectrum(self, freqs: np.ndarray) -> np.ndarray:
+        """Get the cross-spectra, whose mean over all frequencies is the covariance."""
+        transfer = np.linalg.inv(self.whitening(freqs))
+        return transfer @ self.cov @ transfer.conj().swapaxes(1, 2)
+
+    def autocovariances(self, n_lags: int) -> np.ndarray:
+        """Get E[x[t] x[t - lag]'] of a stable process, for lags from 0 to n_lags."""
+        (order, n, _), power = self.coefs.shape, self.companion()
+        state = np.pad(self.cov, (0, (order - 1) * n))
+        for _ in range(60):  # each step doubles the terms of Σ F^k Q F'^k
+            state, power = state + power @ state @ power.T, power @ power
+            if abs(power).max() < 1e-9:
+                break
+        flat, column, lagged = np.hstack(list(self.coefs)), state[:, :n], []
+        for _ in range(n_lags + 1):
+            lagged.append(column[:n])
+            column = np.vstack([flat @ column, column[:-n]])
+        return np.array(lagged)
+
     def radius(self) -> float:
         """Compute the largest modulus of the poles."""
         return float(abs(np.linalg.eigvals(self.companion())).max())
@@ -62,6 +92,32 @@ class Process:
         for lag, coef in enumerate(self.coefs, 1):
             total += block[order - lag : n_times - lag].reshape(-1, n) @ coef.T
         return total.reshape(-1, n_segments, n)
+
+
+def yule_walker(lagged: np.ndarray) -> Process:
+    """Solve for the process that has these E[x[t] x[t - lag]'], from lag 0."""
+    order, n = len(lagged) - 1, lagged.shape[1]
+    both = np.concatenate([lagged[:0:-1].swapaxes(1, 2), lagged])
+    steps = np.arange(order)
+    past = both[order + steps - steps[:, None]].swapaxes(1, 2).reshape(order * n, -1)
+    cross = np.hstack(list(lagged[1:]))
+    flat = np.linalg.solve(past, cross.T).T
+    cov = lagged[0] - flat @ cross.T
+    coefs = flat.reshape(n, order, n).swapaxes(0, 1)
+    return Process(coefs, (cov + cov.T) / 2, np.zeros(n))
+
+
+def information_criteria(
+    log_det: np.ndarray, orders: np.ndarray, n: int, count: int
+) -> dict[str, np.ndarray]:
+    """Penalise the log determinants of residual covariances; the FPE as a logarithm."""
+    used = n * orders + 1
+    return dict(
+        aic=log_det + 2 * n * used / count,
+        bic=log_det + np.log(count) * n * used / count,
+        hq=log_det + 2 * np.log(np.log(count)) * n * used / count,
+        fpe=log_det + n * np.log((count + used) / np.maximum(count - used, 1e-9)),
+    )
 
 
 def _substitute(factor: np.ndarray, right: np.ndarray, lower: bool) -> np.ndarray:
@@ -112,13 +168,11 @@ class Regression:
             [0 * self.power, *(blocks.swapaxes(1, 2) @ blocks)], axis=0
         )
         log_det = np.linalg.slogdet(self.power - explained)[1]
-        used = n * np.arange(len(log_det)) + 1
-        return dict(
-            aic=log_det + 2 * n * used / count,
-            bic=log_det + np.log(count) * n * used / count,
-            hq=log_det + 2 * np.log(np.log(count)) * n * used / count,
-            fpe=log_det + n * np.log((count + used) / np.maximum(count - used, 1e-9)),
-        )
+        return information_criteria(log_det, np.arange(len(log_det)), n, count)
+
+    def precision(self) -> np.ndarray:
+        """Invert the covariance of the regressors."""
+        return cho_solve((self.factor, True), np.eye(len(self.factor)))
 
     def f_statistics(self, unmixing: np.ndarray) -> tuple[np.ndarray, int]:
         """Test all lags of each source in each target, for x = unmixing @ channels.
@@ -127,8 +181,9 @@ class Regression:
         """
         n, process, mixing = self.n, self.process(), np.linalg.inv(unmixing)
         order, dof = len(process.coefs), self.count - len(self.factor) - 1
-        inverse = cho_solve((self.factor, True), np.eye(len(self.factor)))
-        turned = (inverse.reshape(-1, n) @ unmixing).reshape(order, n, order, n)
+        turned = (self.precision().reshape(-1, n) @ unmixing).reshape(
+            order, n, order, n
+        )
         spread = np.einsum("aj,makj->jmk", unmixing, turned)
         coefs = (mixing @ process.coefs @ unmixing).transpose(2, 0, 1)
         wald = np.sum(coefs * np.linalg.solve(spread, coefs), axis=1).T

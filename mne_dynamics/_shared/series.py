@@ -18,16 +18,22 @@ _BLOCK_SIZE = 4_000_000  # values
 _ESTIMATES = mne.SourceEstimate, mne.VolSourceEstimate, mne.MixedSourceEstimate
 
 
-def as_instance(inst: Any, sfreq: float | None = None, names: Any = None) -> Any:
-    """Make Raw of one set of time courses, and Epochs of several."""
+def as_instance(
+    inst: Any, sfreq: float | None = None, names: Any = None, tmin: float | None = None
+) -> Any:
+    """Make Raw of one set of time courses, and Epochs of several.
+
+    ``names`` may be labels. Raw starts at 0, so it drops ``tmin``.
+    """
     if isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
-        if sfreq is not None or names is not None:
+        if sfreq is not None or names is not None or tmin is not None:
             raise ValueError(
-                "sfreq and names go with arrays: Raw and Epochs have theirs."
+                "sfreq and names go with arrays, as does tmin: Raw and Epochs have "
+                "theirs."
             )
         return inst if isinstance(inst, mne.io.BaseRaw) else loaded_epochs(inst)
     items = list(inst) if isinstance(inst, list | tuple | Iterator) else [inst]
-    tmin = 0.0
+    tmin = 0.0 if tmin is None else check_number("tmin", tmin)
     if items and all(isinstance(item, _ESTIMATES) for item in items):
         first, sfreq, tmin = items[0], items[0].sfreq, items[0].tmin
         if names is None:
@@ -57,13 +63,23 @@ def as_instance(inst: Any, sfreq: float | None = None, names: Any = None) -> Any
         )
     if sfreq is None:
         raise ValueError("An array has no sampling rate: pass sfreq.")
-    names = [str(name) for name in (range(data.shape[-2]) if names is None else names)]
+    names = [
+        str(name.name if isinstance(name, mne.Label | mne.BiHemiLabel) else name)
+        for name in (range(data.shape[-2]) if names is None else names)
+    ]
     if len(set(names)) != data.shape[-2] or len(names) != data.shape[-2]:
         raise ValueError(f"names must be {data.shape[-2]} different ones, got {names}.")
     info = mne.create_info(names, check_number("sfreq", sfreq, 0, strict=True))
     if data.ndim == 2:
         return mne.io.RawArray(data, info, verbose=False)
     return mne.EpochsArray(data, info, tmin=tmin, verbose=False)
+
+
+def raw_start(inst: Any, tmin: float | None) -> float:
+    """Get the first time of one set of time courses, which their Raw has lost."""
+    if isinstance(inst, _ESTIMATES):
+        return float(inst.tmin)
+    return (tmin or 0.0) if isinstance(inst, np.ndarray) and inst.ndim == 2 else 0.0
 
 
 def signal_names(info: mne.Info, picks: Any) -> list[str]:
@@ -101,7 +117,7 @@ class Series:
         self._rows = channel_rows(info["ch_names"], self._read_names)
         self.size = max(_BLOCK_SIZE // len(self._rows), 1024)
         start, stop, _ = window.indices(len(inst.times))
-        self._spread = np.zeros(len(self._rows))
+        self._spread, self.subtracted = np.zeros(len(self._rows)), subtract_evoked
         if self.is_raw:
             if subtract_evoked:
                 raise ValueError("subtract_evoked needs Epochs.")

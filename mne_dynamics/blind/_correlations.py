@@ -79,12 +79,3 @@ def correlate(segments: list[np.ndarray], least_order: int) -> Correlations:
         n,
         bool(1.5 * memory > longest),
     )
-
-
-def resampled_responses(
-    correlations: Correlations, order: int, freqs: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Get the paths for each row of weights of the parts."""
-    return np.array(
-        [correlations.hankel(w).realize(order).responses(freqs) for w in weights]
-    )

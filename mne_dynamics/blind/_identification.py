@@ -7,7 +7,6 @@ import mne
 import numpy as np
 from scipy import signal
 
-from .._shared.base import Estimator
 from .._shared.checks import (
     check_average,
     check_finite,
@@ -18,7 +17,6 @@ from .._shared.checks import (
     check_y,
 )
 from .._shared.containers import LABEL_BYTES, check_freqs, make_container
-from .._shared.figures import Figure
 from .._shared.limits import MAX_COUNT, check_size
 from .._shared.log import Verbose, logged, logger
 from .._shared.parallel import run_jobs
@@ -29,27 +27,29 @@ from .._shared.whitening import (
     compensation_grade,
     fitted_rows,
 )
-from . import _trust, _viz
-from ._correlations import correlate, resampled_responses
+from . import _trust
+from ._correlations import correlate
+from ._noisy import find_noise, larger_model, realize, resampled_responses, unreduced
+from ._plots import N_ORDERS, Plotted
 from ._realization import Innovations, balanced_truncation, radius
 from ._reduction import Paths, reduce_paths
 from ._separation import plain_signals, remixed_signals
 from ._sites import as_sites, find_sites
 
 _MAX_SITES = 32
-_N_ORDERS = 7  # that are compared
 # A frequency response takes three complex matrices over the states.
 _RESPONSE_BYTES = 3 * 16
 # A fit holds 256 of those, and two copies of 40 parts' products over twice the states.
 _BYTES_A_SQUARED_STATE = 256 * _RESPONSE_BYTES + 2 * 40 * 4 * 8
 
 
-class BlindIdentification(Estimator):
+class BlindIdentification(Plotted):
     """Identify the paths of a feedback system from its output alone.
 
     Each site is a filtered sum of the others plus filtered noise of its own
     :footcite:`KishidaEtAl`. The paths can be told apart if each delays by at least
-    one sample, the noises are independent, and the system is minimum phase.
+    one sample, the noises are independent, and the system is minimum phase. The
+    model comes from subspace identification :footcite:`Larimore1990`.
 
     Parameters
     ----------
@@ -64,6 +64,11 @@ class BlindIdentification(Estimator):
     reduce : bool
         Whether to replace each path by the simplest one that the data cannot tell
         from it. That is more accurate, and a path without evidence becomes zero.
+    sensor_noise : bool | "auto"
+        Whether each site may also have white noise of its own. ``"auto"`` models it if
+        that explains the data better than any model without it. The model is then that
+        of the signals without the noise, and a given order is rounded up to a
+        multiple of the sites.
     subtract_evoked : bool
         Whether to remove the average response, with a stimulus or from Epochs. It
         drives all sites at once, so it would pass for coupling.
@@ -81,6 +86,8 @@ class BlindIdentification(Estimator):
         data's units.
     innovation_cov_ : ndarray, shape (n_sites, n_sites)
         The covariance of ``e``.
+    sensor_noise_ : ndarray, shape (n_sites,)
+        The variance of each site's white noise, or zero if none is modelled.
     singular_values_ : ndarray
         Those of the weighted Hankel matrix: the canonical correlations between past
         and future.
@@ -91,7 +98,7 @@ class BlindIdentification(Estimator):
         The largest modulus of the zeros. Minimum phase needs it below 1.
     order_spread_ : float
         How much the paths typically change at the next six orders, relative to the
-        largest path.
+        largest path. With sensor noise, the change in the next larger model.
     sobi_ : SOBI | None
         The separation, if there was a stimulus.
     components_ : list of int | None
@@ -106,6 +113,15 @@ class BlindIdentification(Estimator):
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne_dynamics as md
+    >>> loop = md.simulation.simulate_feedback(30, rng=0)
+    >>> fit = md.BlindIdentification(verbose=False).fit(loop.raw)
+    >>> gain = abs(fit.transfer_function(freqs=[0]).get_data("dense")[0, 1, 0])
+    >>> print(f"{gain:.1f}")  # truly 0.8
+    0.8
     """
 
     def __init__(
@@ -115,6 +131,7 @@ class BlindIdentification(Estimator):
         picks: Any = None,
         n_components: int | str = "auto",
         reduce: bool = True,
+        sensor_noise: bool | str = "auto",
         subtract_evoked: bool = True,
         reject_by_annotation: bool = True,
         verbose: Verbose = None,
@@ -123,6 +140,7 @@ class BlindIdentification(Estimator):
         self.picks = picks
         self.n_components = n_components
         self.reduce = reduce
+        self.sensor_noise = sensor_noise
         self.subtract_evoked = subtract_evoked
         self.reject_by_annotation = reject_by_annotation
         self.verbose = verbose
@@ -136,7 +154,7 @@ class BlindIdentification(Estimator):
         freq: float | None = None,
         events: np.ndarray | None = None,
         sfreq: float | None = None,
-        names: Sequence[str] | None = None,
+        names: Sequence[Any] | None = None,
         verbose: Verbose = None,
     ) -> Self:
         """Identify the model, and warn of each assumption that looks broken.
@@ -154,8 +172,8 @@ class BlindIdentification(Estimator):
             The same, for stimuli that are jittered.
         sfreq : float | None
             The sampling rate of an array.
-        names : sequence of str | None
-            The names of time courses.
+        names : sequence of str | sequence of mne.Label | None
+            The names of time courses, or the labels from which they were extracted.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -165,6 +183,7 @@ class BlindIdentification(Estimator):
             The fitted model.
         """
         check_y(y, inst)
+        check_option("sensor_noise", self.sensor_noise, ("auto", True, False))
         order = None if self.order == "auto" else check_int("order", self.order)
         count = (
             None
@@ -198,13 +217,27 @@ class BlindIdentification(Estimator):
         segments = [(x - mean) / std for x in signals.segments]
         correlations = correlate(segments, order or 1)
         hankel = correlations.hankel()
-        order = order or hankel.best_order(int(correlations.counts.sum()))
-        model = hankel.realize(order)
-        others = range(order + 1, min(order + _N_ORDERS, hankel.size + 1))
-        trust = _trust.assess(
-            model, [hankel.realize(k) for k in others], correlations, list(sites)
+        lags = order and -(-order // len(sites))
+        model = hankel.realize(
+            order or hankel.best_order(int(correlations.counts.sum()))
         )
         _trust.check_horizon(model, segments, correlations.horizon, inst.info["sfreq"])
+        found = None
+        if self.sensor_noise:
+            asked = self.sensor_noise != "auto"
+            found = find_noise(correlations, model, lags, self.reduce, asked)
+        if found:
+            model, others = found[0].model, [larger_model(correlations, *found)]
+            logger.info(
+                "Sensor noise is up to %.0f%% of the variance", 100 * found[1].max()
+            )
+        else:
+            last = min(len(model.A) + N_ORDERS, hankel.size + 1)
+            others = [hankel.realize(k) for k in range(len(model.A) + 1, last)]
+        order, trust = (
+            len(model.A),
+            _trust.assess(model, others, correlations, list(sites)),
+        )
         logger.info("%d states for %d sites", order, len(sites))
 
         self.innovation_correlation_, self.zero_radius_, self.order_spread_ = trust
@@ -213,31 +246,34 @@ class BlindIdentification(Estimator):
         self.innovation_cov_ = model.cov * np.outer(std, std)
         self.sobi_, self.components_ = signals.sobi, signals.components
         self._correlations, self._std, self._reduced = correlations, std, self.reduce
-        self._paths = self._reduce(model)
+        noise = found[1] if found else np.zeros(len(sites))
+        self._paths = found[0] if found else self._reduce(model, noise)
+        self.sensor_noise_ = noise * std**2
         self._sites, self._names, self._matrix = sites, signals.names, signals.matrix
         self._compensation: int | None = compensation_grade(inst.info, signals.names)
         self._sfreq, self.ch_names_ = float(inst.info["sfreq"]), list(sites)
         return self
 
-    def _reduce(self, model: Innovations) -> Paths:
+    def _reduce(self, model: Innovations, noise: np.ndarray) -> Paths:
+        if not self._reduced:
+            return Paths(model, {})
         count, horizon = (
             int(self._correlations.counts.sum()),
             self._correlations.horizon,
         )
-        return (
-            reduce_paths(model, count, horizon) if self._reduced else Paths(model, {})
-        )
+        return reduce_paths(model, count, horizon, noise)
 
     def _at(self, order: int | None) -> Paths:
         self._check_fitted()
         if order is None:
             return self._paths
-        hankel = self._correlations.hankel()
-        if check_int("order", order) > hankel.size:
+        if check_int("order", order) > (most := len(self.singular_values_)):
             raise ValueError(
-                f"order must be at most {hankel.size} here: fit again with {order}."
+                f"order must be at most {most} here: fit again with {order}."
             )
-        return self._reduce(hankel.realize(order))
+        return self._reduce(
+            *realize(self._correlations, order, bool(self.sensor_noise_.any()))
+        )
 
     def _in_units(self, values: np.ndarray, noise: bool = False) -> np.ndarray:
         """Scale [source, target, ...] responses, and clear the diagonal if asked."""
@@ -371,24 +407,27 @@ class BlindIdentification(Estimator):
             minus this. It is that of the paths before reduction, so it errs on the
             wide side, but it takes the order and the separation as known.
         """
-        model, freqs = self._at(None).model, self._freqs(freqs, self.order_)
+        paths, freqs = self._at(None), self._freqs(freqs, self.order_)
+        fitted = self._correlations, paths, self.sensor_noise_ / self._std**2
         check_number("level", level, 0, 1, strict=True)
         n_parts, cycles = len(self._correlations.counts), freqs / self._sfreq
         check_size(
             "n_resamples",
             check_int("n_resamples", n_resamples, 2),
-            lambda k: k * (3 * 16 * len(model.C) ** 2 * len(freqs) + 8 * n_parts),
+            lambda k: k * (3 * 16 * len(self._std) ** 2 * len(freqs) + 8 * n_parts),
             most=MAX_COUNT,
             remedy="Or ask for fewer freqs.",
         )
         shares = np.full(n_parts, 1 / n_parts)
         weights = np.random.default_rng(rng).multinomial(n_parts, shares, n_resamples)
         jobs = [
-            (self._correlations, self.order_, cycles, weights[start : start + 25])
+            (*fitted, cycles, weights[start : start + 25])
             for start in range(0, n_resamples, 25)
         ]
         drawn = np.concatenate(run_jobs(resampled_responses, jobs, n_jobs, "Bootstrap"))
-        values = np.quantile(abs(drawn - model.responses(cycles)), level, axis=0)
+        values = np.quantile(
+            abs(drawn - unreduced(*fitted).responses(cycles)), level, axis=0
+        )
         return make_container(
             self._in_units(values), self.ch_names_, "confidence", freqs
         )
@@ -450,117 +489,6 @@ class BlindIdentification(Estimator):
         data, predicted = self._predictions(evoked)
         errors = np.sum((data - predicted) ** 2, axis=2) / np.sum(data**2, axis=1)
         return errors * (1 - np.eye(len(data)))
-
-    def _orders(self, orders: Sequence[int] | None) -> list[int]:
-        self._check_fitted()
-        last = min(self.order_ + _N_ORDERS, len(self.singular_values_) + 1)
-        return list(range(self.order_, last) if orders is None else orders)
-
-    def plot_bode(
-        self,
-        *,
-        freqs: Any = None,
-        orders: Sequence[int] | None = None,
-        show: bool = True,
-    ) -> Figure:
-        """Plot the gain and phase of the paths, overlaid across orders.
-
-        Parameters
-        ----------
-        freqs : array-like | None
-            The frequencies in Hz. None is 129 from 0 to Nyquist's.
-        orders : sequence of int | None
-            The orders. None is that of the fit and the next six.
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        fig : matplotlib.figure.Figure
-            The figure, with the six strongest paths at most. The first order is bold.
-        """
-        orders = self._orders(orders)
-        freqs = self._freqs(freqs, max(orders))
-        values = [
-            self._in_units(self._at(k).responses(freqs / self._sfreq)) for k in orders
-        ]
-        return _viz.plot_bode(freqs, np.array(values), self._strongest(), show)
-
-    def plot_impulse_response(
-        self,
-        *,
-        duration: float = 0.1,
-        orders: Sequence[int] | None = None,
-        show: bool = True,
-    ) -> Figure:
-        """Plot the impulse responses of the paths, overlaid across orders.
-
-        Parameters
-        ----------
-        duration : float
-            The last lag, in seconds.
-        orders : sequence of int | None
-            The orders. None is that of the fit and the next six.
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        fig : matplotlib.figure.Figure
-            The figure, with the six strongest paths at most. The first order is bold.
-        """
-        values = np.array([self._impulses(duration, k) for k in self._orders(orders)])
-        times = np.arange(values.shape[-1]) / self._sfreq
-        return _viz.plot_impulses(times, values, self._strongest(), show)
-
-    def plot_prediction(self, evoked: mne.Evoked, *, show: bool = True) -> Figure:
-        """Plot each site's average against its prediction from another's.
-
-        Parameters
-        ----------
-        evoked : mne.Evoked
-            As in :meth:`prediction_error`.
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        fig : matplotlib.figure.Figure
-            The figure, with the six strongest paths at most.
-        """
-        (data, predicted), errors = (
-            self._predictions(evoked),
-            self.prediction_error(evoked),
-        )
-        return _viz.plot_predictions(
-            evoked.times, data, predicted, errors, self._strongest(), show
-        )
-
-    def plot_singular_values(self, *, show: bool = True) -> Figure:
-        """Plot the singular values of the Hankel matrix, and the order.
-
-        Parameters
-        ----------
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        fig : matplotlib.figure.Figure
-            The figure.
-        """
-        self._check_fitted()
-        return _viz.plot_singular_values(self.singular_values_, self.order_, show)
-
-    def _strongest(self) -> dict[str, tuple[int, int]]:
-        sizes, names = (
-            _trust.path_sizes(_trust.paths(self._paths.model)),
-            self.ch_names_,
-        )
-        links = sorted(
-            np.argwhere(1 - np.eye(len(sizes))).tolist(), key=lambda k: -sizes[*k]
-        )
-        return {f"{names[j]} → {names[i]}": (j, i) for j, i in sorted(links[:6])}
 
     def _describe(self) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
 """SOBI and BlindIdentification as the records of files."""
 
 from .._shared.encoding import Record
+from .._shared.ica import ica_record, restore_ica
 from .._shared.storage import FileName, read_object, register, settings_of
 from ._correlations import Correlations
 from ._identification import BlindIdentification
@@ -8,39 +9,17 @@ from ._realization import Innovations
 from ._reduction import Paths
 from ._sobi import SOBI
 
-# The field of the record for each attribute, most of which are those of MNE's ICA.
-_SOBI_FIELDS = dict(
-    info="info",
-    channels="ch_names",
-    fitted_on="current_fit",
-    scales="pre_whitener_",
-    pca_mean="pca_mean_",
-    pca_components="pca_components_",
-    pca_variances="pca_explained_variance_",
-    unmixing="unmixing_matrix_",
-    mixing="mixing_matrix_",
-    lags="lags_",
-    n_iter="n_iter_",
-    n_samples="n_samples_",
-    fit_params="fit_params",
-    exclude="exclude",
-    labels="labels_",
-    n_pca_components="n_pca_components",
-)
-
 
 def sobi_to_record(sobi: SOBI) -> Record:
     """Describe a SOBI."""
-    fields = {field: getattr(sobi, name) for field, name in _SOBI_FIELDS.items()}
-    return fields | dict(settings=settings_of(sobi, SOBI))
+    return ica_record(sobi) | dict(settings=settings_of(sobi, SOBI), lags=sobi.lags_)
 
 
 def sobi_from_record(record: Record) -> SOBI:
     """Rebuild a SOBI."""
     sobi = SOBI(**record["settings"])
-    for field, name in _SOBI_FIELDS.items():
-        setattr(sobi, name, record[field])
-    sobi._complete()
+    restore_ica(sobi, record)
+    sobi.lags_ = record["lags"]
     return sobi
 
 
@@ -55,6 +34,7 @@ def identification_to_record(fit: BlindIdentification) -> Record:
         sites=[dict(name=name, channels=fit._sites[name]) for name in fit._sites],
         site_weights=fit._matrix,
         site_std=fit._std,
+        sensor_noise=fit.sensor_noise_,
         model=dict(
             A=fit.A_, B=fit.B_, C=fit.C_, innovation_covariance=fit.innovation_cov_
         ),
@@ -91,7 +71,7 @@ def identification_from_record(record: Record) -> BlindIdentification:
     fit._compensation = record["compensation_grade"]
     fit._sites = {site["name"]: site["channels"] for site in record["sites"]}
     fit._matrix, fit._std = record["site_weights"], record["site_std"]
-    model = record["model"]
+    model, fit.sensor_noise_ = record["model"], record["sensor_noise"]
     fit.A_, fit.B_, fit.C_ = model["A"], model["B"], model["C"]
     fit.innovation_cov_, fit.order_ = model["innovation_covariance"], len(fit.A_)
     model = record["standardized_model"]

@@ -43,18 +43,18 @@ class Paths:
 
     def matrices(self, source: int, target: int) -> tuple[np.ndarray, ...]:
         """Get A, B and C of one path, or of a noise filter less its direct term."""
-        if (source, target) not in self.ratios:
+        if source == target or (source, target) not in self.ratios:
             model = self.model
             return model.open_loop(target), model.B[:, [source]], model.C[[target]]
-        size = max(map(len, self.ratios[source, target]))
-        b, a = (
-            np.pad(taps, (0, size - len(taps))) for taps in self.ratios[source, target]
-        )
-        return (
-            np.vstack([-a[1:], np.eye(size - 2, size - 1)]),
-            np.eye(size - 1, 1),
-            b[None, 1:],
-        )
+        return ratio_matrices(self.ratios[source, target])
+
+
+def ratio_matrices(ratio: Ratio) -> tuple[np.ndarray, ...]:
+    """Get A, B and C of a ratio that has no direct term."""
+    size = max(map(len, ratio))
+    b, a = (np.pad(taps, (0, size - len(taps))) for taps in ratio)
+    A = np.vstack([-a[1:], np.eye(size - 2, size - 1)])
+    return A, np.eye(size - 1, 1), b[None, 1:]
 
 
 def _fit_ratio(
@@ -78,8 +78,13 @@ def _fit_ratio(
     return float(misfit), (np.r_[np.zeros(delay), taps[:n_b]], np.r_[1, taps[n_b:]])
 
 
-def reduce_paths(model: Innovations, count: int, horizon: int) -> Paths:
-    """Choose each path's form by Hannan and Quinn's criterion, for so many samples."""
+def reduce_paths(
+    model: Innovations, count: int, horizon: int, noise: np.ndarray
+) -> Paths:
+    """Choose each path's form by Hannan and Quinn's criterion, for so many samples.
+
+    ``noise`` is the variance of the white noise through which each site is seen.
+    """
     responses, n = model.responses(_FREQS), len(model.C)
     own = np.einsum("iif->if", responses) * np.sqrt(np.diag(model.cov))[:, None]
     feedback = responses.T * (1 - np.eye(n))
@@ -90,7 +95,11 @@ def reduce_paths(model: Innovations, count: int, horizon: int) -> Paths:
     for source, target in np.argwhere(1 - np.eye(n)).tolist():
         # Only what the source has of its own tells this path from the others.
         path, excitation = responses[source, target], shares[:, source, source]
-        roots = np.sqrt(excitation * count / len(_FREQS)) / abs(own[target])
+        # Noise hides a share of that, which then disturbs the target as its own does.
+        seen = excitation / (excitation + noise[source])
+        hidden = noise[target] + abs(path) ** 2 * seen * noise[source]
+        roots = np.sqrt(seen * excitation / (abs(own[target]) ** 2 + hidden))
+        roots *= np.sqrt(count / len(_FREQS))
         best, whole = np.sum(abs(roots * path) ** 2), penalty * 2 * len(model.A)
         ratio = np.zeros(2), np.ones(1)
         if best > penalty * 2 + len(model.A):

@@ -1,37 +1,25 @@
 """Second-order blind identification as an MNE ICA."""
 
-from copy import copy
 from typing import Any, Self
 
 import mne
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import ConvergenceWarning
 
 from .._shared.checks import (
-    are_labels,
-    check_average,
     check_events,
     check_int,
     check_number,
     check_option,
     check_type,
 )
+from .._shared.ica import Decomposition
 from .._shared.instances import projected_copy, with_data
 from .._shared.lags import lag_products
 from .._shared.limits import check_size
 from .._shared.log import Verbose, logged, logger, progress, warn
-from .._shared.picks import pick_names
-from .._shared.series import Series, as_instance, combine
-from .._shared.spans import chunk_spans, split_raw, time_slice
-from .._shared.storage import FileName, atomic_path, write_object
-from .._shared.subspace import (
-    make_projector,
-    numerical_rank,
-    scales_by_type,
-    sorted_eigh,
-)
-from .._shared.whitening import channel_rows, check_same_compensation, fitted_rows
+from .._shared.series import Series, combine
+from .._shared.spans import chunk_spans, split_raw
 from ._diagonalize import joint_diagonalize
 from ._periodic import Trials, event_trials, locking, periodic_trials
 
@@ -39,12 +27,12 @@ _LONGEST_LAG = 0.3  # s
 _N_LAGS = 40
 
 
-class SOBI(mne.preprocessing.ICA, BaseEstimator):
-    """Separate sources by their different spectra.
+class SOBI(Decomposition):
+    """Separate sources by their spectra: second-order blind identification.
 
-    The components are uncorrelated at many lags :footcite:`KishidaEtAl`. Unlike those
-    of other ICA methods they may be Gaussian, and no random start is involved. All
-    methods of :class:`mne.preprocessing.ICA` work.
+    The components are uncorrelated at many lags :footcite:`BelouchraniEtAl1997`. Unlike
+    those of other ICA methods they may be Gaussian, and no random start is involved.
+    All methods of :class:`mne.preprocessing.ICA` work.
 
     Parameters
     ----------
@@ -69,7 +57,7 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
 
     See Also
     --------
-    BlindIdentification, read_sobi
+    BlindIdentification, MVARICA, read_sobi
 
     Notes
     -----
@@ -79,6 +67,14 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne_dynamics as md
+    >>> raw, _ = md.simulation.simulate_chain(rng=0)
+    >>> sobi = md.SOBI(2, verbose=False).fit(raw)
+    >>> sobi.get_sources(raw).ch_names
+    ['ICA000', 'ICA001']
     """
 
     def __init__(
@@ -90,26 +86,12 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         tol: float = 1e-9,
         verbose: Verbose = None,
     ) -> None:
-        # ICA accepts only its own methods, so it is given one and then corrected.
-        super().__init__(method="infomax", verbose=False)
-        self.method = "sobi"
-        self.fit_params: dict[str, Any] = {}
+        super().__init__("sobi")
         self.n_components = n_components
         self.lags = lags
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
-
-    def __sklearn_is_fitted__(self) -> bool:
-        """Tell whether fit has run."""
-        return self.current_fit != "unfitted"
-
-    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-    def _check_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError("This SOBI is not fitted yet. Call fit first.")
 
     @logged
     def fit(
@@ -147,29 +129,18 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         self : SOBI
             The fitted decomposition.
         """
-        check_type("inst", inst, (mne.io.BaseRaw, mne.BaseEpochs), "Raw or Epochs")
         check_int("max_iter", self.max_iter)
         check_number("tol", self.tol, 0)
-        inst = as_instance(inst)
-        # Sorted channels make even the rounding independent of their order.
-        names = sorted(_picked(inst, picks))
-        window = time_slice(inst.times, tmin, tmax)
-        series = Series(inst, names, reject_by_annotation, window=window, project=False)
-        # ICA's methods project within the picked channels, so the fit must too.
-        projector = make_projector(inst.info["projs"], names)
-        covariance = projector @ series.covariance @ projector.T
+        principal = self._principal(inst, picks, tmin, tmax, reject_by_annotation)
+        series, n = principal.series, len(principal.whitener)
         lags = self._lags(series)
-        scales = scales_by_type(np.diag(covariance), series.types)
-        values, axes = sorted_eigh(covariance / np.outer(scales, scales))
-        n = self._count(values)
         check_size(
             "len(lags)",
             len(lags),
             lambda k: 5 * 8.0 * k * n**2,
             remedy="Or lower n_components.",
         )
-        std = np.sqrt(values[:n])
-        matrices = lagged_covariances(series, (axes[:, :n] / std).T / scales, lags)
+        matrices = lagged_covariances(series, principal.whitener, lags)
         matrices = (matrices + matrices.swapaxes(1, 2)) / 2
         rotation, n_iter, left = joint_diagonalize(matrices, self.max_iter, self.tol)
         if left > self.tol:
@@ -178,44 +149,14 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
                 f"and tol is {self.tol:g}. Raise max_iter, or lower n_components.",
                 ConvergenceWarning,
             )
-        patterns = axes[:, :n] * std @ rotation
-        rotation *= np.sign(patterns[abs(patterns).argmax(axis=0), np.arange(n)])
-        rotation = rotation[
-            :, np.argsort(-np.linalg.norm(patterns, axis=0), kind="stable")
-        ]
         logger.info("%d components at %d lags, in %d iterations", n, len(lags), n_iter)
 
-        rows = np.sort(channel_rows(inst.ch_names, names))
-        self.info = mne.pick_info(inst.info, rows, verbose=False)
-        self.ch_names = list(self.info["ch_names"])
-        order = channel_rows(names, self.ch_names)
-        self.pre_whitener_, self.pca_mean_ = (
-            scales[order, None],
-            (projector @ series.mean / scales)[order],
-        )
-        # ICA.apply needs the whole basis, to restore what the components leave out.
-        self.pca_components_ = np.ascontiguousarray(axes[order].T)
-        self.pca_explained_variance_ = np.maximum(values, 0)
-        self.unmixing_matrix_, self.mixing_matrix_ = (
-            rotation.T / std,
-            std[:, None] * rotation,
-        )
-        self.n_iter_, self.n_samples_ = n_iter, series.count(0)
-        self.lags_ = lags / series.sfreq
+        self._keep(principal, rotation.T)
+        self.n_iter_, self.lags_ = n_iter, lags / series.sfreq
         self.fit_params = dict(
             lags=self.lags_.tolist(), max_iter=int(self.max_iter), tol=float(self.tol)
         )
-        self.exclude: list[int] = []
-        self.labels_: dict[str, list[int]] = {}
-        self.current_fit = "raw" if series.is_raw else "epochs"
-        self._complete()
         return self
-
-    def _complete(self) -> None:
-        """Set what ICA's methods need besides the matrices."""
-        self.n_components_, self.reject_ = len(self.unmixing_matrix_), None
-        # ICA's plots and sources need this one private attribute.
-        self._ica_names = [f"ICA{index:03d}" for index in range(self.n_components_)]
 
     def _lags(self, series: Series) -> np.ndarray:
         longest = max(stop - start for start, stop in series.spans)
@@ -233,32 +174,6 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
                 f"{longest / series.sfreq:g} (the longest clean span), got {self.lags}."
             )
         return lags[lags > 0].astype(int)
-
-    def _count(self, values: np.ndarray) -> int:
-        rank, wanted = numerical_rank(values), self.n_components
-        if isinstance(wanted, float):
-            share = check_number("n_components", wanted, 0, 1, strict=True)
-            return min(
-                int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1, rank
-            )
-        if wanted is not None and check_int("n_components", wanted) > rank:
-            raise ValueError(
-                f"n_components={wanted} exceeds the rank of the data, {rank}. Use at "
-                "most that, or None."
-            )
-        return wanted or rank
-
-    def _check_data(self, inst: Any) -> None:
-        check_average(inst)
-        fitted_rows(inst.info, self.ch_names)
-        check_same_compensation(inst.info, self.info)
-
-    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """Get the unmixing and mixing matrices of the channels, in their units."""
-        self._check_fitted()
-        axes = self.pca_components_[: self.n_components_]
-        unmixing = self.unmixing_matrix_ @ axes / self.pre_whitener_.T
-        return unmixing, self.pre_whitener_ * (axes.T @ self.mixing_matrix_)
 
     @logged
     def find_periodic_components(
@@ -333,53 +248,6 @@ class SOBI(mne.preprocessing.ICA, BaseEstimator):
         kept = np.unique(indices)
         sources = unmixing[kept] @ projected_copy(inst, self.ch_names).get_data()
         return with_data(inst, self.ch_names, mixing[:, kept] @ sources)
-
-    @logged
-    def save(
-        self, fname: FileName, overwrite: bool = False, *, verbose: Verbose = None
-    ) -> Self:
-        """Save the decomposition.
-
-        Parameters
-        ----------
-        fname : path-like
-            The file name. One that ends in ``.fif`` or ``.fif.gz`` is for
-            :func:`mne.preprocessing.read_ica`, which gives a plain ICA. Any other is
-            HDF5, for :func:`read_sobi`.
-        overwrite : bool
-            Whether to replace an existing file. A failed save leaves it intact.
-        verbose : bool | str | int | None
-            The log level, as in MNE.
-
-        Returns
-        -------
-        self : SOBI
-            The decomposition.
-        """
-        self._check_fitted()
-        if str(fname).endswith((".fif", ".fif.gz")):
-            plain = copy(self)
-            # MNE would write a count or a share of 1, but refuse to read it.
-            if self.n_components == 1:
-                plain.n_components = None
-            with atomic_path(fname, overwrite) as path:
-                mne.preprocessing.ICA.save(plain, path, verbose="error")
-        else:
-            write_object(fname, self, overwrite)
-        return self
-
-
-def _picked(inst: Any, picks: Any) -> list[str]:
-    """List the picked channels, or the data channels if ``picks`` holds labels."""
-    try:
-        return pick_names(inst.info, picks)
-    except (TypeError, ValueError):
-        if not are_labels(picks, inst):
-            raise
-        values = np.asarray(picks)
-        if values.dtype.kind != "f" and len(np.unique(values)) == len(values):
-            raise
-    return pick_names(inst.info, None)
 
 
 def lagged_covariances(

@@ -1,7 +1,14 @@
 """Multivariate autoregressive models and their connectivity."""
 
+from ._compare import compare_connectivity
 from ._mvar import MVAR
 from ._record import read_mvar, read_sliding_mvar
 from ._sliding import SlidingMVAR
 
-__all__ = ["MVAR", "SlidingMVAR", "read_mvar", "read_sliding_mvar"]
+__all__ = [
+    "MVAR",
+    "SlidingMVAR",
+    "compare_connectivity",
+    "read_mvar",
+    "read_sliding_mvar",
+]

@@ -10,11 +10,12 @@ from .._shared.autoregression import Process
 from .._shared.base import Estimator
 from .._shared.checks import check_int, check_number, check_option
 from .._shared.containers import check_freqs
-from .._shared.limits import MAX_ORDER, check_size, largest_fit
+from .._shared.figures import Figure
 from .._shared.log import progress, warn
 from .._shared.series import Series, signal_names
 from .._shared.whitening import channel_rows
-from ._measures import MEASURES, NEED_FULL_RANK, measure, power_spectra
+from . import _viz
+from ._measures import MEASURES, NEED_FULL_RANK, OF_LEAST_NORM, measure, power_spectra
 from ._space import Space, make_space
 
 
@@ -26,6 +27,9 @@ class Autoregressive(Estimator):
     ridge: float | str
     subtract_evoked: bool
     reject_by_annotation: bool
+    order_: int
+    n_components_: int
+    criteria_: Any
     ch_names_: list[str]
     info_: mne.Info
     _space: Space
@@ -52,6 +56,7 @@ class Autoregressive(Estimator):
         self._all_names = list(info["ch_names"])
         self._space, self._processes = space, processes
         self.n_components_, self.ch_names_ = len(space.unmixing), series.names
+        self.order_ = len(processes[0].coefs)
 
     def _require_full_rank(self, what: str) -> None:
         if not self._space.is_full:
@@ -69,12 +74,23 @@ class Autoregressive(Estimator):
                 "or use ridge='auto'."
             )
 
-    def _measure(self, method: str, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Get frequencies, and values as [source, target, frequency, process]."""
+    def _check_method(self, method: str) -> None:
         self._check_fitted()
         check_option("method", method, MEASURES)
         if method in NEED_FULL_RANK:
             self._require_full_rank(repr(method))
+        if method in OF_LEAST_NORM and not self._space.is_full:
+            warn(
+                f"The {len(self.ch_names_)} channels have rank {self.n_components_}, "
+                f"as after an average reference, SSS or ICA. So {method!r} describes "
+                "one of many equivalent models, and spreads each link over the "
+                "channels that share its components. Model sources instead, as with "
+                "MVARICA, or pick fewer channels."
+            )
+
+    def _measure(self, method: str, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Get frequencies, and values as [source, target, frequency, process]."""
+        self._check_method(method)
         sfreq, n = self.info_["sfreq"], len(self.ch_names_)
         order = len(self._processes[0].coefs)
         # The result and its container, the work on one process, and its lags.
@@ -90,6 +106,24 @@ class Autoregressive(Estimator):
             ).T
         return freqs, values
 
+    def plot_order(self, *, show: bool = True) -> Figure:
+        """Plot the criteria against the order.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        self._check_fitted()
+        if self.criteria_ is None:
+            raise ValueError("No orders were compared. Fit with order='bic'.")
+        return _viz.plot_order(self.criteria_, self.order_, show)
+
     def _power(self, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
         """Get frequencies, and densities as [channel, frequency, process]."""
         self._check_fitted()
@@ -101,25 +135,6 @@ class Autoregressive(Estimator):
             power_spectra(p, self._space, freqs / sfreq, sfreq) for p in self._processes
         ]
         return freqs, np.stack(spectra, axis=2)
-
-
-def check_order(
-    order: int, n: int, count: int, ridge: float | str, remedy: str, name: str = "order"
-) -> None:
-    """Require enough samples for a residual covariance of full rank, and memory."""
-
-    def n_bytes(lags: float) -> float:
-        return 5 * 8.0 * (n * (lags + 1)) ** 2
-
-    needed = n + 1 + (0 if ridge else n * order)
-    if count < needed:
-        if fits := largest_fit(min((count - n - 1) // n, MAX_ORDER), n_bytes):
-            remedy = f"{name} = {fits} would fit. {remedy}"
-        raise ValueError(
-            f"The data are too short: order {order} with {n} components needs {needed} "
-            f"samples that have a past, and there are {count}. {remedy}"
-        )
-    check_size(name, order, n_bytes, most=MAX_ORDER, remedy="Or lower n_components.")
 
 
 def warn_rescued() -> None:

@@ -3,25 +3,22 @@
 Frequencies are in cycles a sample.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._shared.autoregression import Process
-from .._shared.riccati import solve_riccati
 from .._shared.spans import chunk_spans
+from ._granger import granger
 from ._space import Space
 
 MEASURES = ("csd", "coh", "imcoh", "pcoh", "pdc", "gpdc", "dtf", "ffdtf", "ddtf", "gc")
 # These condition on all other channels, which in deficient data fix the one left.
 NEED_FULL_RANK = ("pcoh", "ddtf", "gc")
+# These describe single coefficients, which deficient data do not determine.
+OF_LEAST_NORM = ("pdc", "gpdc", "dtf", "ffdtf")
 # The normalisation of the ffDTF integrates over these, whatever else is asked for.
 _WHOLE_BAND = (np.arange(512) + 0.5) / 1024
-
-
-def _whitening(process: Process, freqs: np.ndarray) -> np.ndarray:
-    """Get I - Σ A_m z^-m, whose inverse is the transfer function."""
-    order, n, _ = process.coefs.shape
-    shifts = np.exp(-2j * np.pi * freqs[:, None] * np.arange(1, order + 1))
-    return np.eye(n) - np.tensordot(shifts, process.coefs, 1)
 
 
 def _normalized(matrices: np.ndarray) -> np.ndarray:
@@ -37,7 +34,7 @@ def _parts(freqs: np.ndarray, n: int) -> list[slice]:
 def spectral_roots(process: Process, space: Space, freqs: np.ndarray) -> np.ndarray:
     """Get factors of the channels' cross-spectra, whose mean is their covariance."""
     root = np.linalg.cholesky(process.cov)
-    return space.mixing @ np.linalg.solve(_whitening(process, freqs), root[None])
+    return space.mixing @ np.linalg.solve(process.whitening(freqs), root[None])
 
 
 def power_spectra(
@@ -55,81 +52,68 @@ def measure(
     method: str, process: Process, space: Space, freqs: np.ndarray, sfreq: float
 ) -> np.ndarray:
     """Compute a measure, shape (n_freqs, n_channels, n_channels)."""
-    scaled, n = space.in_channels(process, scaled=True), len(space.mixing)
     if method == "gc":
-        return granger(scaled, freqs)[1]
+        return granger(space.in_channels(process, scaled=True), freqs)[1]
+    n = len(space.mixing)
+    result = np.empty((len(freqs), n, n), complex if method == "csd" else float)
+    for part, values in _complex_values(method, process, space, freqs, sfreq):
+        if method != "csd":
+            values = values.imag if method == "imcoh" else abs(values)
+        result[part] = values
+    return result
+
+
+def phased_measure(
+    method: str, process: Process, space: Space, freqs: np.ndarray, sfreq: float
+) -> np.ndarray:
+    """Compute the complex values of which a measure is the modulus or imaginary part.
+
+    Causality is the squared modulus, and takes the phase of the link's coefficients.
+    """
+    if method == "gc":
+        phases = np.angle(space.in_channels(process, scaled=True).whitening(freqs))
+        return np.sqrt(measure("gc", process, space, freqs, sfreq)) * np.exp(
+            1j * phases
+        )
+    parts = _complex_values(method, process, space, freqs, sfreq)
+    return np.concatenate([values for _, values in parts])
+
+
+def _complex_values(
+    method: str, process: Process, space: Space, freqs: np.ndarray, sfreq: float
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Give those of any measure but causality, for some frequencies at a time."""
+    scaled, n = space.in_channels(process, scaled=True), len(space.mixing)
     inflow = np.zeros((n, 1))
     if method in ("ffdtf", "ddtf"):
         for part in _parts(_WHOLE_BAND, n):
-            transfer = np.linalg.inv(_whitening(scaled, _WHOLE_BAND[part]))
+            transfer = np.linalg.inv(scaled.whitening(_WHOLE_BAND[part]))
             inflow[:, 0] += np.sum(abs(transfer) ** 2, axis=(0, 2))
         inflow = np.sqrt(inflow * sfreq / 2 / len(_WHOLE_BAND))
-    result = np.empty((len(freqs), n, n), complex if method == "csd" else float)
     for part in _parts(freqs, n):
         if method in ("csd", "coh", "imcoh"):
             roots = spectral_roots(process, space, freqs[part])
             # Source times conjugate target, as mne-connectivity has it.
             csd = roots.conj() @ roots.swapaxes(1, 2) * (2 / sfreq)
-            coherency = _normalized(csd)
-            result[part] = dict(csd=csd, coh=abs(coherency), imcoh=coherency.imag)[
-                method
-            ]
+            yield part, csd if method == "csd" else _normalized(csd)
         else:
-            result[part] = _from_filter(
-                method, _whitening(scaled, freqs[part]), scaled.cov, inflow
-            )
-    return result
+            A = scaled.whitening(freqs[part])
+            yield part, _from_filter(method, A, scaled.cov, inflow)
 
 
 def _from_filter(
     method: str, A: np.ndarray, cov: np.ndarray, inflow: np.ndarray
 ) -> np.ndarray:
     if method in ("pdc", "gpdc"):
-        size = abs(A) / (np.sqrt(np.diag(cov))[:, None] if method == "gpdc" else 1)
-        return size / np.linalg.norm(size, axis=1, keepdims=True)
+        A = A / (np.sqrt(np.diag(cov))[:, None] if method == "gpdc" else 1)
+        return A / np.linalg.norm(A, axis=1, keepdims=True)
     partial = np.ones(())
     if method in ("pcoh", "ddtf"):
         white = np.linalg.inv(np.linalg.cholesky(cov)) @ A
-        partial = abs(_normalized(white.conj().swapaxes(1, 2) @ white))
+        partial = _normalized(white.conj().swapaxes(1, 2) @ white)
     if method == "pcoh":
         return partial
-    size = abs(np.linalg.inv(A))
+    H = np.linalg.inv(A)
     if method == "dtf":
-        return size / np.linalg.norm(size, axis=2, keepdims=True)
-    return size / inflow * partial
-
-
-def granger(process: Process, freqs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Get Geweke's conditional causality in time, and in frequency.
-
-    Without one source, the others are predicted by a Kalman filter whose state is
-    just that source's last values (Barnett and Seth, 2015). So all follows from the
-    one fitted model, by a small Riccati equation for each source.
-    """
-    order, n, _ = process.coefs.shape
-    std = np.sqrt(np.diag(process.cov))
-    coefs, cov = process.coefs * std / std[:, None], process.cov / np.outer(std, std)
-    precision, first = np.linalg.inv(cov), np.eye(order)[:, :1]
-    shifts = np.exp(2j * np.pi * freqs)[:, None, None] * np.eye(order)
-    in_time, in_frequency = np.zeros((n, n)), np.zeros((len(freqs), n, n))
-    for source in range(n if n > 1 else 0):
-        rest = np.delete(np.arange(n), source)
-        R, S, own = cov[np.ix_(rest, rest)], cov[[source]][:, rest], precision[source]
-        R_inv = (
-            precision[np.ix_(rest, rest)] - np.outer(own[rest], own[rest]) / own[source]
-        )
-        F = np.vstack([coefs[:, source, source], np.eye(order - 1, order)])
-        C = coefs[:, rest, source].T
-        RC = R_inv @ C
-        G = C.T @ RC
-        P = solve_riccati(F - first @ S @ RC, G, first @ first.T / own[source])
-        gain = (F @ P @ C.T + first @ S) @ (
-            R_inv - RC @ np.linalg.solve(np.eye(order) + P @ G, P @ RC.T)
-        )
-        reduced = np.log1p(np.sum(C @ P * C, axis=1))
-        # How each target's own innovation shows in its reduced one.
-        errors = np.linalg.solve(shifts - F + gain @ C, (first @ S - gain @ R)[None])
-        intrinsic = abs(1 + np.einsum("ik,fki->fi", C, errors)) ** 2
-        in_time[rest, source] = reduced
-        in_frequency[:, rest, source] = reduced - np.log(intrinsic)
-    return np.maximum(in_time, 0), np.maximum(in_frequency, 0)
+        return H / np.linalg.norm(H, axis=2, keepdims=True)
+    return H / inflow * partial

@@ -1,46 +1,34 @@
 """One autoregressive model for a whole recording."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import mne
 import numpy as np
-from scipy import stats
 
-from .._shared.autoregression import CRITERIA, Regression, best_ridge
-from .._shared.checks import (
-    check_int,
-    check_number,
-    check_option,
-    check_y,
-)
+from .._shared.autoregression import Process, Regression, best_ridge
+from .._shared.checks import check_number, check_option, check_type, check_y, list_names
 from .._shared.containers import make_container
 from .._shared.figures import Figure
-from .._shared.instances import with_data
 from .._shared.lags import LagSums, lag_sums
-from .._shared.limits import MAX_COUNT, check_duration, check_size
-from .._shared.log import Verbose, logged, logger, progress, warn
-from .._shared.parallel import run_jobs
+from .._shared.log import Verbose, logged, logger, progress
 from .._shared.picks import pick_names
+from .._shared.sensor_noise import NoisyFit
 from .._shared.series import Series, as_instance, combine
-from .._shared.spans import runs
-from .._shared.whitening import (
-    channel_rows,
-    check_same_compensation,
-    check_sfreq,
-    fitted_rows,
-)
-from . import _tests, _viz
-from ._base import Autoregressive, check_order, warn_rescued
-from ._measures import granger
+from .._shared.whitening import channel_rows
+from . import _viz
+from ._base import warn_rescued
+from ._granger import granger, group_granger, reversal_contrast, reversed_process
+from ._inference import Testing, warn_of_late_link
+from ._noise import fit_noise
+from ._orders import best_order, check_order, highest_order, long_order
 from ._space import Space
 
-_GENERATOR_BYTES = 1500  # for the random generator of each surrogate
-_MAX_ORDER = 30
-_MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes
+_BAND_POINTS = (np.arange(256) + 0.5) / 256  # at which a band is averaged
+_LONG_ORDER = 60  # the most lags, unless the order needs more, that sum up noisy data
 
 
-class MVAR(Autoregressive):
+class MVAR(Testing):
     """A multivariate autoregressive model, and the connectivity that it implies.
 
     It is fitted by least squares with an intercept, through the orthogonalisation
@@ -60,6 +48,10 @@ class MVAR(Autoregressive):
     ridge : float | "auto"
         A penalty on the coefficients, relative to the variance of the data.
         ``"auto"`` chooses it by marginal likelihood, which helps short data.
+    sensor_noise : bool
+        Whether each channel also has white noise of its own. The coefficients and all
+        measures then describe the signals without it. This suits up to about 20
+        channels that are not low-passed.
     subtract_evoked : bool
         Whether to remove each condition's average from Epochs.
     reject_by_annotation : bool
@@ -77,6 +69,9 @@ class MVAR(Autoregressive):
         The constant term.
     residual_cov_ : ndarray, shape (n_channels, n_channels)
         The maximum-likelihood covariance of the residuals.
+    sensor_noise_ : ndarray, shape (n_channels,)
+        The variance of each channel's white noise. It is zero unless ``sensor_noise``
+        is set and the data show such noise.
     synchronization_ : float
         Its log determinant, within the components. Lower is more predictable.
     normalized_synchronization_ : float
@@ -97,11 +92,22 @@ class MVAR(Autoregressive):
 
     See Also
     --------
-    SlidingMVAR, read_mvar
+    SlidingMVAR, MVARICA, compare_connectivity, read_mvar
 
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne_dynamics as md
+    >>> raw, _ = md.simulation.simulate_chain(rng=0)  # a drives b, and b drives c
+    >>> model = md.MVAR(verbose=False).fit(raw)
+    >>> model.order_
+    2
+    >>> pvalues = model.test_links(raw).get_data("dense")
+    >>> bool(pvalues[0, 1] < 0.05), bool(pvalues[1, 0] < 0.05)
+    (True, False)
     """
 
     def __init__(
@@ -112,6 +118,7 @@ class MVAR(Autoregressive):
         picks: Any = None,
         n_components: int | None = None,
         ridge: float | str = 0.0,
+        sensor_noise: bool = False,
         subtract_evoked: bool = False,
         reject_by_annotation: bool = True,
         verbose: Verbose = None,
@@ -121,6 +128,7 @@ class MVAR(Autoregressive):
         self.picks = picks
         self.n_components = n_components
         self.ridge = ridge
+        self.sensor_noise = sensor_noise
         self.subtract_evoked = subtract_evoked
         self.reject_by_annotation = reject_by_annotation
         self.verbose = verbose
@@ -132,7 +140,8 @@ class MVAR(Autoregressive):
         y: Any = None,
         *,
         sfreq: float | None = None,
-        names: Sequence[str] | None = None,
+        names: Sequence[Any] | None = None,
+        tmin: float | None = None,
         verbose: Verbose = None,
     ) -> Self:
         """Fit the model.
@@ -146,8 +155,10 @@ class MVAR(Autoregressive):
             Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         sfreq : float | None
             The sampling rate of an array.
-        names : sequence of str | None
-            The names of time courses.
+        names : sequence of str | sequence of mne.Label | None
+            The names of time courses, or the labels from which they were extracted.
+        tmin : float | None
+            The first time of trials that are arrays, in seconds. None is 0.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -157,44 +168,37 @@ class MVAR(Autoregressive):
             The fitted model.
         """
         check_y(y, inst)
-        if isinstance(self.order, str):
-            check_option("order", self.order, CRITERIA)
-        series, space = self._open(as_instance(inst, sfreq, names))
-        n = len(space.unmixing)
-        order = highest = self._highest(series, n)
+        check_option("sensor_noise", self.sensor_noise, (False, True))
+        series, space = self._open(as_instance(inst, sfreq, names, tmin))
+        n, choosing = len(space.unmixing), isinstance(self.order, str)
+        order = highest = highest_order(self.order, self.max_order, n, series.count)
         remedy = "Lower the order or n_components, or use ridge='auto'."
-        name = "max_order" if isinstance(self.order, str) else "order"
+        name = "max_order" if choosing else "order"
         check_order(highest, n, series.count(highest), self.ridge, remedy, name)
-        blocks = (combine(block, space.unmixing) for block in series.blocks(highest))
-        sums = lag_sums(
-            progress(blocks, "Lag products", series.n_blocks(highest)), highest
-        )
+        sums = _sums(series, space, highest)
         ridge = best_ridge(sums, n) if self.ridge == "auto" else float(self.ridge)
         regression = Regression(sums, n, ridge)
-        criteria = regression.criteria()
+        criteria, noisy = regression.criteria(), None
+        if self.sensor_noise:
+            noisy, n_lags, criteria = self._fit_noise(series, space, ridge, criteria)
         if isinstance(self.order, str):
-            order = int(criteria[self.order][1:].argmin()) + 1
-            if order == highest:
-                warn(
-                    f"The best order by {self.order.upper()} is the largest tried, "
-                    f"{highest}. Raise max_order, resample to a lower rate, or give "
-                    "the order."
-                )
-            else:
-                sums = _lower(sums, series, space, order)
-                regression = Regression(sums, n, ridge)
+            order = best_order(criteria, self.order)
+        if order < highest:
+            sums = _lower(sums, series, space, order)
+            regression = Regression(sums, n, ridge)
         if regression.rescued:
             warn_rescued()
-        process = regression.process()
+        if noisy is None or not noisy.noise.any():
+            noise = np.zeros(len(series.names))
+            noisy, n_lags = NoisyFit(regression.process(), noise, 0), order
+        process = noisy.process
         both = space.synchronization(process.cov, regression.power)
         logger.info("Order %d for %d channels of rank %d", order, len(series.names), n)
+        if choosing and n_lags == order:
+            warn_of_late_link(series, space, process, highest, "max_order")
 
         channels = space.in_channels(process)
-        self.order_, self.coef_, self.residual_cov_ = (
-            order,
-            channels.coefs,
-            channels.cov,
-        )
+        self.coef_, self.residual_cov_ = channels.coefs, channels.cov
         self.intercept_ = (
             channels.intercept + series.mean - channels.coefs.sum(0) @ series.mean
         )
@@ -203,26 +207,42 @@ class MVAR(Autoregressive):
             name: curve + space.log_volume for name, curve in criteria.items()
         }
         self.ridge_, self.n_samples_ = ridge, sums.count
+        self.sensor_noise_, self._n_lags = noisy.noise, n_lags
+        self._tmin = float(series.inst.times[0])
         self._keep(series, space, [process])
         return self
 
-    def _highest(self, series: Series, n: int) -> int:
-        """Find the order up to which lags are needed."""
+    def _fit_noise(
+        self, series: Series, space: Space, ridge: float, plain: dict[str, np.ndarray]
+    ) -> tuple[NoisyFit, int, dict[str, np.ndarray]]:
+        """Give the fit, the lags that sum up the data, and the criteria."""
+        n, highest = len(space.unmixing), len(plain["bic"]) - 1
+        if not space.is_full:
+            raise ValueError(
+                f"sensor_noise needs independent noise in each channel, but the "
+                f"{len(series.names)} channels have rank {n}. Pick fewer channels, and "
+                "leave n_components at None."
+            )
+        most = long_order(max(_LONG_ORDER, 2 * highest), n, series.count)
+        sums = _sums(series, space, most)
+        memory = int(Regression(sums, n, ridge).criteria()["aic"].argmin())
+        orders, criterion = range(highest, highest + 1), "bic"
+        if isinstance(self.order, str):
+            # Noise only lengthens the autoregression that the channels seem to follow.
+            criterion = self.order
+            orders = range(1, min(int(plain[criterion].argmin()) + 1, highest) + 1)
+        if most < orders[-1] + 1:
+            raise ValueError(
+                f"The data are too short to tell sensor noise from signals of order "
+                f"{orders[-1]}. Use more data, fewer channels or a lower order."
+            )
+        n_lags = min(max(2 * memory, orders[-1] + 4), most)
+        sums = _lower(sums, series, space, n_lags)
+        long = Regression(sums, n, ridge).process()
+        fit, criteria = fit_noise(long, space, sums.count, orders, criterion)
         if not isinstance(self.order, str):
-            return check_int("order", self.order)
-        if self.max_order is None:
-            wanted, per_regressor = min(_MAX_ORDER, max(_MAX_REGRESSORS // n, 2)), 4
-        else:
-            wanted, per_regressor = check_int("max_order", self.max_order), 2
-        highest = 1
-        while highest < wanted:
-            count = series.count(highest + 1)
-            halved = self.max_order is None and count < series.count(0) / 2
-            if halved or count <= n * (per_regressor * (highest + 1) + 1):
-                logger.info("The data are too short for an order above %d", highest)
-                break
-            highest += 1
-        return highest
+            return fit, n_lags, plain
+        return fit, n_lags, {k: np.r_[plain[k][0], criteria[k]] for k in plain}
 
     @logged
     def connectivity(self, method: str, *, freqs: Any = None) -> Any:
@@ -247,26 +267,92 @@ class MVAR(Autoregressive):
         -----
         With fewer components than channels, spectra and coherences keep their
         meaning. PDCs and DTFs describe the coefficients of least norm, so they
-        spread a link over the channels that share its components. ``"pcoh"``,
-        ``"ddtf"`` and ``"gc"`` are refused.
+        spread a link over the channels that share its components, and warn of
+        it. ``"pcoh"``, ``"ddtf"`` and ``"gc"`` are refused.
         """
         freqs, values = self._measure(method, freqs)
         return make_container(values[..., 0], self.ch_names_, method, freqs)
 
     @logged
-    def granger_causality(self) -> Any:
-        """Compute conditional Granger causality in the time domain.
+    def granger_causality(
+        self,
+        *,
+        groups: Mapping[str, Any] | None = None,
+        band: tuple[float, float] | None = None,
+        time_reversed: bool = False,
+    ) -> Any:
+        """Compute conditional Granger causality :footcite:`Geweke1984,BarnettSeth2015`.
+
+        Parameters
+        ----------
+        groups : dict | None
+            The channels of each group, as ``{name: [channel, ...]}``. None takes each
+            channel alone. Causality is conditional on all other channels of the
+            model, whether they are in a group or not.
+        band : tuple of float | None
+            The lowest and highest frequency in Hz, over which the spectral measure is
+            averaged. None is the measure in the time domain.
+        time_reversed : bool
+            Whether to give time-reversed Granger causality
+            :footcite:`WinklerEtAl2016`: the net flow from source to target, less the
+            net flow with time reversed. It is positive in the direction of a link,
+            as negative against it, and zero for field spread alone.
 
         Returns
         -------
         connectivity : mne_connectivity.Connectivity
             In nats, as ``[source, target]``.
+
+        References
+        ----------
+        .. footbibliography::
         """
         self._check_fitted()
         self._require_full_rank("Granger causality")
+        check_option("time_reversed", time_reversed, (False, True))
+        rows = None if groups is None else self._group_rows(groups)
+        freqs = np.empty(0) if band is None else self._band_freqs(band)
+
+        def causality(process: Process) -> np.ndarray:
+            process = self._space.in_channels(process, scaled=True)
+            in_time, spectral = (
+                granger(process, freqs)
+                if rows is None
+                else group_granger(process, freqs, rows)
+            )
+            return in_time if band is None else spectral.mean(axis=0)
+
+        process, names = self._processes[0], self.ch_names_
+        if time_reversed and not process.is_stable():
+            raise ValueError(
+                "The model is unstable, so it cannot be reversed in time. Remove "
+                "drifts, lower the order, or use ridge='auto'."
+            )
         self._warn_if_unstable()
-        process = self._space.in_channels(self._processes[0], scaled=True)
-        return make_container(granger(process, np.empty(0))[0].T, self.ch_names_, "gc")
+        values = causality(process)
+        if time_reversed:
+            values = reversal_contrast(values, causality(reversed_process(process)))
+        names = names if groups is None else list(map(str, groups))
+        return make_container(values.T, names, "trgc" if time_reversed else "gc")
+
+    def _group_rows(self, groups: Mapping[str, Any]) -> list[np.ndarray]:
+        check_type("groups", groups, Mapping, "a dict of channels by name")
+        members = [pick_names(self.info_, picks) for picks in groups.values()]
+        names = [name for group in members for name in group]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"groups must not overlap, but share {list_names(twice)}.")
+        if len(members) < 2:
+            raise ValueError(f"groups must hold two or more, got {len(members)}.")
+        return [channel_rows(self.ch_names_, group) for group in members]
+
+    def _band_freqs(self, band: Any) -> np.ndarray:
+        """Spread frequencies over a band, in cycles a sample."""
+        if np.shape(band) != (2,):
+            raise ValueError(f"band must be (lowest, highest) in Hz, got {band!r}.")
+        sfreq = self.info_["sfreq"]
+        low = check_number("band[0]", band[0], 0, sfreq / 2)
+        high = check_number("band[1]", band[1], low, sfreq / 2)
+        return (low + (high - low) * _BAND_POINTS) / sfreq
 
     @logged
     def compute_psd(self, *, freqs: Any = None) -> Any:
@@ -283,7 +369,11 @@ class MVAR(Autoregressive):
             The one-sided densities.
         """
         freqs, power = self._power(freqs)
-        return mne.time_frequency.SpectrumArray(power[..., 0], self.info_.copy(), freqs)
+        # SpectrumArray counts only good data channels, so it is first shown such ones.
+        plain = mne.create_info(self.ch_names_, self.info_["sfreq"], "eeg")
+        spectrum = mne.time_frequency.SpectrumArray(power[..., 0], plain, freqs)
+        spectrum.info = self.info_.copy()
+        return spectrum
 
     def to_var(self) -> Any:
         """Convert to the VAR container of mne-connectivity.
@@ -314,212 +404,13 @@ class MVAR(Autoregressive):
         self._check_fitted()
         return self._processes[0].radius()
 
-    def _series(self, inst: Any) -> Series:
-        """Open data that have the fitted channels."""
-        self._check_fitted()
-        if not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
-            inst = as_instance(inst, self.info_["sfreq"], self._all_names)
-        inst = as_instance(inst)
-        check_sfreq(inst.info, self.info_["sfreq"])
-        check_same_compensation(inst.info, self.info_)
-        fitted_rows(
-            inst.info, [n for n in self.ch_names_ if n not in self.info_["bads"]]
-        )
-        evoked = self.subtract_evoked and isinstance(inst, mne.BaseEpochs)
-        series = Series(inst, self.ch_names_, self.reject_by_annotation, evoked)
-        if series.count(self.order_) < 2:
-            raise ValueError(
-                f"The data are too short for {self.order_} lags: use more."
-            )
-        return series
-
-    def _one_step(self, inst: Any, residual: bool) -> Any:
-        series = self._series(inst)
-        order, space, inst = self.order_, self._space, series.inst
-        shape = len(inst.times), series.n_segments, len(self.ch_names_)
-        each = 32.0 * shape[1] * shape[2]
-        check_duration("The duration of inst", shape[0], series.sfreq, each)
-        data, made = np.zeros(shape), np.zeros(len(inst.times), bool)
-        for start, stop in series.spans:
-            if stop - start > order:
-                block = series.read(start, stop)
-                guess = self._processes[0].predict(combine(block, space.unmixing))
-                guess = combine(guess, space.mixing)
-                made[start + order : stop] = True
-                data[start + order : stop] = (
-                    block[order:] - guess if residual else guess + series.level(start)
-                )
-        data = data.transpose(1, 2, 0)
-        if not series.is_raw:
-            result = with_data(inst, self.ch_names_, data)
-            return result.crop(inst.times[order], verbose="error")
-        result = with_data(inst, self.ch_names_, data[0])
-        gaps = runs(~made) / series.sfreq
-        onsets, durations = result.first_time + gaps[:, 0], np.diff(gaps)[:, 0]
-        result.annotations.append(onsets, durations, "BAD_no_prediction")
-        return result
-
-    def predict(self, inst: Any) -> Any:
-        """Predict each sample from those before it.
-
-        Parameters
-        ----------
-        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
-            Data as for :meth:`fit`.
-
-        Returns
-        -------
-        prediction : mne.io.Raw | mne.Epochs
-            Samples without enough past are cut from Epochs. In Raw they are zero,
-            and annotated as ``BAD_no_prediction``.
-        """
-        return self._one_step(inst, False)
-
-    def get_residual(self, inst: Any) -> Any:
-        """Get the errors of :meth:`predict`.
-
-        Parameters
-        ----------
-        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
-            Data as for :meth:`fit`.
-
-        Returns
-        -------
-        residual : mne.io.Raw | mne.Epochs
-            On the same samples as the prediction.
-        """
-        return self._one_step(inst, True)
-
-    def simulate(
-        self, duration: float, *, rng: int | np.random.Generator | None = None
-    ) -> mne.io.BaseRaw:
-        """Draw a recording of zero mean from the model.
-
-        Parameters
-        ----------
-        duration : float
-            Its length in seconds.
-        rng : int | numpy.random.Generator | None
-            The seed or generator.
-
-        Returns
-        -------
-        raw : mne.io.Raw
-            The recording.
-        """
-        self._check_fitted()
-        sfreq, process = self.info_["sfreq"], self._processes[0]
-        n_times = round(check_number("duration", duration, 1 / sfreq) * sfreq)
-        if not process.is_stable():
-            raise ValueError(
-                "The model is unstable. Lower the order or use ridge='auto'."
-            )
-        check_duration("duration", n_times, sfreq, 32.0 * len(self.ch_names_))
-        # The first samples, which remember the start from rest, are dropped.
-        white = np.random.default_rng(rng).standard_normal(
-            (n_times + 2000, len(process.cov))
-        )
-        x = process.run(white @ np.linalg.cholesky(process.cov).T)[-n_times:]
-        return mne.io.RawArray(
-            self._space.mixing @ x.T, self.info_.copy(), verbose=False
-        )
-
-    def test_whiteness(
-        self, inst: Any, *, n_lags: int | None = None
-    ) -> tuple[float, float]:
-        """Test whether the residuals are white, by the portmanteau statistic.
-
-        Parameters
-        ----------
-        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
-            The fitted data.
-        n_lags : int | None
-            The lags to test, more than the order. None is 15 more.
-
-        Returns
-        -------
-        statistic : float
-            The statistic, with the adjustment for small samples.
-        pvalue : float
-            A small one means that the model leaves structure out.
-        """
-        series, order = self._series(inst), self.order_
-        n_lags = (
-            order + 15 if n_lags is None else check_int("n_lags", n_lags, order + 1)
-        )
-        if not series.count(order + n_lags):
-            raise ValueError(f"The data are too short for n_lags={n_lags}: lower it.")
-        segments = [x for x in series.segments(self._space.unmixing) if len(x) > order]
-        residuals = [x[order:] - self._processes[0].predict(x) for x in segments]
-        return _tests.portmanteau(residuals, order, n_lags)
-
-    @logged
-    def test_links(
-        self,
-        inst: Any,
-        *,
-        n_surrogates: int = 0,
-        correction: str | None = "fdr",
-        rng: int | np.random.Generator | None = None,
-        n_jobs: int | None = None,
-    ) -> Any:
-        """Test each link for conditional Granger causality, at the fitted order.
-
-        Parameters
-        ----------
-        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
-            The data.
-        n_surrogates : int
-            0 refers the F statistic to its distribution. Otherwise it is compared
-            with that of so many surrogates with independent channels, and no
-            p-value is below ``1 / (n_surrogates + 1)``.
-        correction : "fdr" | None
-            Whether to adjust for the false discovery rate over all links.
-        rng : int | numpy.random.Generator | None
-            The seed or generator of the surrogates.
-        n_jobs : int | None
-            The number of jobs for the surrogates.
-
-        Returns
-        -------
-        pvalues : mne_connectivity.Connectivity
-            As ``[source, target]``, with 1 on the diagonal.
-        """
-        series, order = self._series(inst), self.order_
-        self._require_full_rank("A test of links")
-        check_option("correction", correction, ("fdr", None))
-        check_size(
-            "n_surrogates",
-            check_int("n_surrogates", n_surrogates, 0),
-            lambda k: k * (_GENERATOR_BYTES + len(self.ch_names_) ** 2),
-            most=MAX_COUNT,
-        )
-        check_order(order, self.n_components_, series.count(order), 0, "Use more data.")
-        # Sorted channels make the surrogates independent of their order.
-        by_name = np.argsort(self.ch_names_)
-        scaling = np.diag(np.diag(series.covariance) ** -0.5)[by_name]
-        segments = [x for x in series.segments(scaling) if len(x) > order]
-        observed, dof = _tests.link_statistics(segments, order, self.ridge_)
-        pvalues = stats.f.sf(observed, order, dof)
-        if n_surrogates:
-            generators = np.random.default_rng(rng).spawn(n_surrogates)
-            jobs = [
-                (segments, order, self.ridge_, observed, generators[start : start + 25])
-                for start in range(0, n_surrogates, 25)
-            ]
-            counts = sum(run_jobs(_tests.count_larger, jobs, n_jobs, "Surrogates"))
-            pvalues = (counts + 1) / (n_surrogates + 1)
-        back = np.ix_(*[by_name.argsort()] * 2)
-        return make_container(
-            _tests.adjust(pvalues[back], correction).T, self.ch_names_, "pvalue"
-        )
-
     def plot_connectivity(
         self,
         method: str = "pdc",
         *,
         freqs: Any = None,
         picks: Any = None,
+        bands: tuple[Any, Any] | None = None,
         show: bool = True,
     ) -> Figure:
         """Plot a measure in a grid of sources and targets, which keeps both directions.
@@ -532,6 +423,9 @@ class MVAR(Autoregressive):
             As in :meth:`connectivity`.
         picks : str | list | None
             The channels to show. None is the first eight.
+        bands : tuple | None
+            What :meth:`confidence_bands` returned for this method, to be shaded. Its
+            frequencies are the default.
         show : bool
             Whether to show the figure.
 
@@ -540,6 +434,9 @@ class MVAR(Autoregressive):
         fig : matplotlib.figure.Figure
             The figure. The diagonal has the power spectra.
         """
+        self._check_fitted()
+        if bands is not None:
+            freqs = self._check_bands(bands, method, freqs)
         freqs, values = self._measure(method, freqs)
         names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
         rows = channel_rows(self.ch_names_, names)
@@ -547,23 +444,23 @@ class MVAR(Autoregressive):
             values[..., 0][np.ix_(rows, rows)],
             self._power(freqs)[1][rows, :, 0],
         )
-        return _viz.plot_grid(freqs, values, power, names, method, show)
+        limits = [each.get_data("dense")[np.ix_(rows, rows)] for each in bands or ()]
+        return _viz.plot_grid(freqs, values, power, limits, names, method, show)
 
-    def plot_order(self, *, show: bool = True) -> Figure:
-        """Plot the criteria against the order.
-
-        Parameters
-        ----------
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        fig : matplotlib.figure.Figure
-            The figure.
-        """
-        self._check_fitted()
-        return _viz.plot_order(self.criteria_, self.order_, show)
+    def _check_bands(self, bands: Any, method: str, freqs: Any) -> np.ndarray:
+        """Require bands of this measure and these channels; give their frequencies."""
+        pair = isinstance(bands, tuple | list) and len(bands) == 2
+        if not pair or not all(
+            getattr(each, "method", None) == method
+            and list(each.names) == self.ch_names_
+            and (freqs is None or np.array_equal(each.freqs, freqs))
+            for each in bands
+        ):
+            raise ValueError(
+                f"bands must be the two results of confidence_bands for {method!r}, "
+                "with the channels of this model and the same freqs."
+            )
+        return np.array(bands[0].freqs)
 
     def _describe(self) -> dict[str, Any]:
         return {
@@ -575,15 +472,21 @@ class MVAR(Autoregressive):
         }
 
 
+def _sums(series: Series, space: Space, order: int) -> LagSums:
+    """Sum the lagged products of the components, in one pass over the data."""
+    blocks = (combine(block, space.unmixing) for block in series.blocks(order))
+    return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)
+
+
 def _lower(sums: LagSums, series: Series, space: Space, order: int) -> LagSums:
     """Cut sums down to a lower order, for which more samples have a past."""
     n = len(space.unmixing)
-    highest, size = len(sums.total) // n - 1, n * (order + 1)
+    highest = len(sums.total) // n - 1
     heads = [
         combine(series.read(start, min(start + highest, stop)), space.unmixing)
         for start, stop in series.spans
-        if stop - start > order
+        if min(stop - start, highest) > order
     ]
-    more = lag_sums(heads, order)
-    gram, total = more.gram + sums.gram[:size, :size], more.total + sums.total[:size]
-    return LagSums(gram, total, more.count + sums.count)
+    return (
+        sums.select(n, range(order + 1)).plus(lag_sums(heads, order)) if heads else sums
+    )

@@ -17,6 +17,7 @@ def _common_record(model: MVAR | SlidingMVAR) -> Record:
         recorded_channels=model._all_names,
         info=model.info_,
         ridge=model.ridge_,
+        criteria=model.criteria_,
         synchronization=model.synchronization_,
         normalized_synchronization=model.normalized_synchronization_,
         components=dict(
@@ -50,6 +51,7 @@ def _restore_common(model: MVAR | SlidingMVAR, record: Record) -> None:
     )
     parts = models["coefficients"], models["residual_covariance"], models["intercept"]
     model._processes = [Process(*each) for each in zip(*parts, strict=True)]
+    model.order_, model.criteria_ = len(parts[0][0]), record["criteria"]
 
 
 def mvar_to_record(model: MVAR) -> Record:
@@ -59,7 +61,9 @@ def mvar_to_record(model: MVAR) -> Record:
         coefficients=model.coef_,
         intercept=model.intercept_,
         residual_covariance=model.residual_cov_,
-        criteria=model.criteria_,
+        sensor_noise=model.sensor_noise_,
+        predictor_lags=model._n_lags,
+        tmin=model._tmin,
         n_samples=model.n_samples_,
     )
 
@@ -69,8 +73,12 @@ def mvar_from_record(record: Record) -> MVAR:
     model = MVAR(**record["settings"])
     _restore_common(model, record)
     model.coef_, model.intercept_ = record["coefficients"], record["intercept"]
-    model.order_, model.residual_cov_ = len(model.coef_), record["residual_covariance"]
-    model.criteria_, model.n_samples_ = record["criteria"], record["n_samples"]
+    model.residual_cov_ = record["residual_covariance"]
+    model.sensor_noise_, model._n_lags = (
+        record["sensor_noise"],
+        record["predictor_lags"],
+    )
+    model.n_samples_, model._tmin = record["n_samples"], record["tmin"]
     return model
 
 

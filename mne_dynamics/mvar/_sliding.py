@@ -10,7 +10,6 @@ import numpy as np
 from .._shared.autoregression import Regression, best_ridge
 from .._shared.checks import (
     check_events,
-    check_int,
     check_number,
     check_y,
 )
@@ -20,9 +19,12 @@ from .._shared.instances import cut_epochs
 from .._shared.lags import LagSums, complete_sums, lag_products, lag_sums
 from .._shared.limits import check_size
 from .._shared.log import Verbose, logged, progress
-from .._shared.series import Series, as_instance, combine
+from .._shared.series import Series, as_instance, combine, raw_start
 from . import _viz
-from ._base import Autoregressive, check_order, warn_rescued
+from ._base import Autoregressive, warn_rescued
+from ._orders import best_order, check_order, highest_order
+
+_N_COMPARED = 50  # windows, whose mean criterion chooses the order
 
 
 class SlidingMVAR(Autoregressive):
@@ -32,12 +34,14 @@ class SlidingMVAR(Autoregressive):
 
     Parameters
     ----------
-    order : int
-        The number of lags.
+    order : int | "aic" | "bic" | "hq" | "fpe"
+        The number of lags, or the criterion whose mean over the windows chooses it.
     window : float
         The length of a window in seconds, with the lags.
     step : float
         The time from one window to the next, in seconds.
+    max_order : int | None
+        The highest order to try. None is 30, or less if the windows are short.
     picks : str | list | None
         The channels. None is the good data channels.
     n_components : int | None
@@ -53,6 +57,10 @@ class SlidingMVAR(Autoregressive):
 
     Attributes
     ----------
+    order_ : int
+        The number of lags.
+    criteria_ : dict of ndarray | None
+        If the order was chosen, the mean of each criterion from order 0 up.
     times_ : ndarray, shape (n_windows,)
         The centre of each window, as in the data's ``times``.
     synchronization_ : ndarray, shape (n_windows,)
@@ -75,14 +83,25 @@ class SlidingMVAR(Autoregressive):
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne_dynamics as md
+    >>> raw, _ = md.simulation.simulate_chain(rng=0)
+    >>> sliding = md.SlidingMVAR(window=10, step=5, verbose=False).fit(raw)
+    >>> sliding.order_
+    2
+    >>> sliding.connectivity("pdc", freqs=[10, 20]).get_data("dense").shape
+    (4, 4, 2, 11)
     """
 
     def __init__(
         self,
-        order: int,
+        order: int | str = "bic",
         *,
         window: float,
         step: float,
+        max_order: int | None = None,
         picks: Any = None,
         n_components: int | None = None,
         ridge: float | str = 0.0,
@@ -93,6 +112,7 @@ class SlidingMVAR(Autoregressive):
         self.order = order
         self.window = window
         self.step = step
+        self.max_order = max_order
         self.picks = picks
         self.n_components = n_components
         self.ridge = ridge
@@ -110,7 +130,7 @@ class SlidingMVAR(Autoregressive):
         tmin: float | None = None,
         tmax: float | None = None,
         sfreq: float | None = None,
-        names: Sequence[str] | None = None,
+        names: Sequence[Any] | None = None,
         verbose: Verbose = None,
     ) -> Self:
         """Fit a model to each window.
@@ -125,10 +145,11 @@ class SlidingMVAR(Autoregressive):
             For Raw, the events to which windows are locked.
         tmin, tmax : float | None
             The times around those events, in seconds. None is 0.5 s to that side.
+            For an array, ``tmin`` is its first time.
         sfreq : float | None
             The sampling rate of an array.
-        names : sequence of str | None
-            The names of time courses.
+        names : sequence of str | sequence of mne.Label | None
+            The names of time courses, or the labels from which they were extracted.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -138,7 +159,10 @@ class SlidingMVAR(Autoregressive):
             The fitted models.
         """
         check_y(y, inst)
-        order, inst = check_int("order", self.order), as_instance(inst, sfreq, names)
+        first = None
+        if events is None and not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
+            first, tmin = tmin, None
+        inst, offset = as_instance(inst, sfreq, names, first), raw_start(inst, first)
         if events is None and (tmin, tmax) != (None, None):
             raise ValueError("tmin and tmax go with events. Crop the data instead.")
         if events is not None:
@@ -154,9 +178,12 @@ class SlidingMVAR(Autoregressive):
         remedy = (
             "Lengthen the window, lower the order or n_components, or use ridge='auto'."
         )
-        check_order(
-            order, n, max(width - order, 0) * series.n_segments, self.ridge, remedy
-        )
+
+        def count(lags: int) -> int:
+            return max(width - lags, 0) * series.n_segments
+
+        order = highest_order(self.order, self.max_order, n, count)
+        check_order(order, n, count(order), self.ridge, remedy)
         by_span = [
             np.arange(a + -a % step, b - width + 1, step) for a, b in series.spans
         ]
@@ -176,12 +203,21 @@ class SlidingMVAR(Autoregressive):
         def read(start: int, stop: int) -> np.ndarray:
             return combine(series.read(start, stop), space.unmixing)
 
+        def some_sums(most: int) -> Iterator[LagSums]:
+            for start in starts[:: -(-len(starts) // most)].tolist():
+                yield lag_sums([read(start, start + width)], order)
+
         if self.ridge == "auto":
-            some = starts[:: -(-len(starts) // 9)].tolist()
-            ridges = [
-                best_ridge(lag_sums([read(a, a + width)], order), n) for a in some
-            ]
+            ridges = [best_ridge(sums, n) for sums in some_sums(9)]
         ridge = float(np.median(ridges) if self.ridge == "auto" else self.ridge)
+        criteria = None
+        if isinstance(self.order, str):
+            each = [Regression(s, n, ridge).criteria() for s in some_sums(_N_COMPARED)]
+            criteria = {
+                name: np.mean([curves[name] for curves in each], 0) + space.log_volume
+                for name in each[0]
+            }
+            order = best_order(criteria, self.order)
         # Each group of windows is one block in memory.
         size = max(series.size // (step * series.n_segments), 1)
         groups = [at[k : k + size] for at in by_span for k in range(0, len(at), size)]
@@ -192,7 +228,7 @@ class SlidingMVAR(Autoregressive):
                 read(at[0], at[-1] + width), at - at[0], width, order
             )
         )
-        times = inst.times[0] + (starts + (width - 1) / 2) / rate
+        times = offset + inst.times[0] + (starts + (width - 1) / 2) / rate
         processes, measures, rescued = [], [], False
         for sums, time in zip(
             progress(windows, "Windows", len(starts)), times, strict=True
@@ -210,11 +246,12 @@ class SlidingMVAR(Autoregressive):
         if rescued:
             warn_rescued()
 
-        self.times_, self.ridge_ = times, ridge
+        self.times_, self.ridge_, self.criteria_ = times, ridge, criteria
         self.synchronization_, self.normalized_synchronization_ = np.array(
             measures
         ).T.copy()
-        self._field = _field(series, space.type_scales)
+        field_times, field, channel = _field(series, space.type_scales)
+        self._field = offset + field_times, field, channel
         self._step = step / rate
         self._keep(series, space, processes)
         return self
@@ -291,7 +328,7 @@ class SlidingMVAR(Autoregressive):
 
     def _describe(self) -> dict[str, Any]:
         return {
-            "order": len(self._processes[0].coefs),
+            "order": self.order_,
             "channels": len(self.ch_names_),
             "components": self.n_components_,
             "windows": len(self.times_),

@@ -4,33 +4,50 @@ import numpy as np
 
 from .._shared.figures import Figure, finish, new_figure, plain
 
+_TITLES = dict(
+    csd="Cross-spectral density",
+    coh="Coherence",
+    imcoh="Imaginary coherency",
+    pcoh="Partial coherence",
+    pdc="Partial directed coherence",
+    gpdc="Generalised partial directed coherence",
+    dtf="Directed transfer function",
+    ffdtf="Full-frequency directed transfer function",
+    ddtf="Direct directed transfer function",
+    gc="Granger causality (nats)",
+)
+
 
 def plot_grid(
     freqs: np.ndarray,
     values: np.ndarray,
     power: np.ndarray,
+    bands: list[np.ndarray],
     names: list[str],
     method: str,
     show: bool,
 ) -> Figure:
-    """Draw [source, target, frequency] values, with spectra on the diagonal."""
+    """Draw [source, target, frequency] values and bands, and the spectra."""
     n, values = len(names), abs(values) if np.iscomplexobj(values) else values
     figure, axes = new_figure(n, n, (2 + 1.3 * n, 1.5 + 1.1 * n), sharex=True)
-    links = values[~np.eye(n, dtype=bool)]
+    links = np.array([values, *bands])[:, ~np.eye(n, dtype=bool)]
     limits = 1.05 * links.min(initial=0), 1.05 * links.max(initial=0) or 1
     for (source, target), ax in np.ndenumerate(axes):
         if source == target:
             ax.plot(freqs, np.log10(power[source]), color="0.4", lw=1)
             ax.set(facecolor="0.95", yticks=[])
         else:
-            ax.fill_between(freqs, values[source, target], alpha=0.7, lw=0)
+            edges = [each[source, target] for each in bands or [values]]
+            ax.fill_between(freqs, *edges, alpha=0.35 if bands else 0.7, lw=0)
+            if bands:
+                ax.plot(freqs, values[source, target], lw=1)
             ax.set_ylim(limits)
             ax.tick_params(labelleft=target == (source == 0))
         if not source:
             ax.set_title(plain(f"to {names[target]}"), fontsize="medium")
         if not target:
             ax.set_ylabel(plain(f"from {names[source]}"))
-    figure.suptitle(f"{method} (log power on the diagonal)")
+    figure.suptitle(f"{_TITLES[method]}\n(log power on the diagonal)")
     figure.supxlabel("Frequency (Hz)", fontsize="medium")
     return finish(figure, show)
 

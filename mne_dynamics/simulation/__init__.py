@@ -5,12 +5,19 @@ from ._evoked import EvokedSimulation, simulate_evoked
 from ._feedback import FeedbackSimulation, simulate_feedback, simulate_tones
 from ._head import make_forward, make_info, make_sphere
 from ._metrics import score_localization
-from ._network import TappingSimulation, simulate_chain, simulate_tapping
+from ._network import (
+    NetworkSimulation,
+    TappingSimulation,
+    simulate_chain,
+    simulate_network,
+    simulate_tapping,
+)
 
 __all__ = [
     "EMGSimulation",
     "EvokedSimulation",
     "FeedbackSimulation",
+    "NetworkSimulation",
     "TappingSimulation",
     "make_forward",
     "make_info",
@@ -21,6 +28,7 @@ __all__ = [
     "simulate_emg",
     "simulate_evoked",
     "simulate_feedback",
+    "simulate_network",
     "simulate_tapping",
     "simulate_tones",
 ]

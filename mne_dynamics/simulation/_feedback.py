@@ -121,12 +121,13 @@ def simulate_tones(
     info: mne.Info,
     *,
     n_trials: int = 130,
+    sensor_noise: float = 1 / 30,
     rng: int | np.random.Generator | None = None,
 ) -> FeedbackSimulation:
     """Simulate two coupled auditory sources, and a tone every 2.194 s.
 
     Thirty background sources are together twice as strong as they are, over the
-    head, and the sensors add a thirtieth of that in white noise.
+    head, and the sensors add white noise.
 
     Parameters
     ----------
@@ -136,6 +137,9 @@ def simulate_tones(
         Planar gradiometers, each next to its partner.
     n_trials : int
         The number of tones.
+    sensor_noise : float
+        The RMS of the white noise over that of the background. Real gradiometers have
+        about a third.
     rng : int | numpy.random.Generator | None
         The seed or generator.
 
@@ -148,6 +152,7 @@ def simulate_tones(
     if set(info.get_channel_types()) != {"grad"} or info["nchan"] % 2:
         raise ValueError("info must hold just pairs of planar gradiometers: pick them.")
     rng, sfreq = np.random.default_rng(rng), info["sfreq"]
+    ratio = 1 / check_number("sensor_noise", sensor_noise, 0, strict=True)
     each = 40.0 * info["nchan"] * _PERIOD * sfreq
     check_size("n_trials", check_int("n_trials", n_trials), lambda n: n * each)
     onsets = np.round((0.5 + _PERIOD * np.arange(n_trials)) * sfreq)
@@ -172,7 +177,7 @@ def simulate_tones(
         field /= np.linalg.norm(own) * np.sign(own[abs(own).argmax()])
         picks.append(tuple(info["ch_names"][2 * pair : 2 * pair + 2]))
     clean = fields @ courses
-    noise = simulate_noise(gain, info, len(pulses), 30, None, rng, ratio=30)
+    noise = simulate_noise(gain, info, len(pulses), 30, None, rng, ratio=ratio)
     clean *= type_scales(noise, info) / type_scales(clean, info) / 2
     raw, clean = (
         mne.io.RawArray(x, info.copy(), verbose=False) for x in (clean + noise, clean)

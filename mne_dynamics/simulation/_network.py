@@ -12,6 +12,14 @@ from .._shared.limits import check_duration, check_size
 from ._emg import simulate_emg
 from ._noise import fixed_gain, simulate_noise, type_scales
 
+# The position in m, and the rhythm's frequency and bandwidth in Hz.
+_REGIONS = {
+    "occipital-lh": ([-0.02, -0.065, 0.06], 10, 4),
+    "parietal-lh": ([-0.04, -0.015, 0.09], 12, 12),
+    "frontal-rh": ([0.03, 0.05, 0.08], 18, 15),
+    "temporal-rh": ([0.065, -0.01, 0.05], 22, 8),
+}
+
 
 def resonance(freq: float, width: float, sfreq: float) -> np.ndarray:
     """Give the denominator of a rhythm with a centre and a bandwidth in Hz."""
@@ -50,6 +58,98 @@ def simulate_chain(
         x[k] = lfilter([1], denominator, drive)
     info = mne.create_info(list("abcd"), 100, "eeg")
     return mne.io.RawArray(x[:, 500:], info, verbose=False), coef
+
+
+@dataclass(frozen=True, repr=False)
+class NetworkSimulation:
+    """Simulated cortical sources that drive one another, and their truth.
+
+    Attributes
+    ----------
+    raw : mne.io.Raw
+        The sensors.
+    sources : mne.io.Raw
+        The four sources, in A·m, under the names of their labels.
+    labels : list of mne.Label
+        The cortex within 15 mm of each source.
+    links : ndarray of bool, shape (4, 4)
+        Which source drives which, as ``[source, target]``.
+    """
+
+    raw: mne.io.BaseRaw
+    sources: mne.io.BaseRaw
+    labels: list[mne.Label]
+    links: np.ndarray
+
+
+def simulate_network(
+    forward: mne.Forward,
+    info: mne.Info,
+    *,
+    duration: float = 120.0,
+    snr: float = 5.0,
+    rng: int | np.random.Generator | None = None,
+) -> NetworkSimulation:
+    """Simulate four rhythms in the cortex, of which three form a chain.
+
+    The left occipital source drives the left parietal one, and that the right frontal
+    one, each after 20 ms. The right temporal source is alone. Their innovations are
+    Laplacian, and so more peaked than a Gaussian.
+
+    Parameters
+    ----------
+    forward : mne.Forward
+        A forward solution on a surface source space.
+    info : mne.Info
+        The sensors, at 100 Hz or more.
+    duration : float
+        The length in seconds.
+    snr : float
+        The RMS of the four sources' field over that of the rest: 300 independent
+        background sources, and sensor noise a third as strong as those.
+    rng : int | numpy.random.Generator | None
+        The seed or generator.
+
+    Returns
+    -------
+    simulation : NetworkSimulation
+        The data and the truth.
+    """
+    rng, sfreq = np.random.default_rng(rng), check_number("sfreq", info["sfreq"], 100)
+    n_times = round(sfreq * check_number("duration", duration, 1))
+    check_number("snr", snr, 0, strict=True)
+    check_duration("duration", n_times, sfreq, 40.0 * (info["nchan"] + 300))
+    courses, links = rng.laplace(size=(4, n_times)), np.diag([True, True, False], 1)
+    for k, (_, freq, width) in enumerate(_REGIONS.values()):
+        if links[k - 1, k]:
+            courses[k] += 0.6 * np.roll(courses[k - 1], round(0.02 * sfreq))
+        courses[k] = lfilter([1], resonance(freq, width, sfreq), courses[k])
+        courses[k] /= courses[k].std()
+    gain, src = fixed_gain(forward, info), forward["src"]
+    points, scaled = source_positions(src), gain / type_scales(gain, info)
+    sources = [visible_source(scaled, points, at) for at, *_ in _REGIONS.values()]
+    # Each source is as strong at the sensors as the others.
+    sizes = np.linalg.norm(scaled[:, sources], axis=0)
+    courses *= 2e-8 * sizes.mean() / sizes[:, None]
+    data = gain[:, sources] @ courses
+    noise = simulate_noise(gain, info, n_times, 300, None, rng)
+    data += noise * type_scales(data, info) / type_scales(noise, info) / snr
+    names = list(_REGIONS)
+    return NetworkSimulation(
+        mne.io.RawArray(data, info.copy(), verbose=False),
+        mne.io.RawArray(courses, mne.create_info(names, sfreq), verbose=False),
+        [_label(src, points[k], name) for k, name in zip(sources, names, strict=True)],
+        links,
+    )
+
+
+def _label(src: mne.SourceSpaces, center: np.ndarray, name: str) -> mne.Label:
+    """Take the cortex within 15 mm, in the hemisphere that ends the name."""
+    part = src[name.endswith("rh")]
+    near = np.flatnonzero(np.linalg.norm(part["rr"] - center, axis=1) <= 0.015)
+    return mne.Label(
+        near, hemi=name[-2:], name=name, subject=part.get("subject_his_id")
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,14 +251,9 @@ def simulate_tapping(
 
     raw = mne.io.RawArray(data, info.copy(), verbose=False)
     raw.add_channels([emg.raw], force_update_info=True)
-    labels = []
-    for part, hemi, source in zip(src, ("lh", "rh"), sources, strict=False):
-        near = np.linalg.norm(part["rr"] - points[source], axis=1) <= 0.015
-        subject = part.get("subject_his_id")
-        labels.append(
-            mne.Label(
-                np.flatnonzero(near), hemi=hemi, name=f"motor-{hemi}", subject=subject
-            )
-        )
+    labels = [
+        _label(src, points[source], name)
+        for source, name in zip(sources, ("motor-lh", "motor-rh"), strict=True)
+    ]
     contacts = emg.events + [round(0.1 * sfreq), 0, 0]
     return TappingSimulation(raw, emg.events, contacts, labels, points[sources])

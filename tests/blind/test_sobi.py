@@ -107,6 +107,21 @@ def test_projector_beyond_the_picks(mixture):
     assert_close(np.cov(sources, bias=True), np.eye(5))
 
 
+def test_projector_over_two_sensor_types(mixture):
+    info = mne.create_info(16, 100, ["grad", "mag"] * 8)
+    raw = mne.io.RawArray(mixture[0].get_data() * np.tile([[1], [0.03]], (8, 1)), info)
+    raw.add_proj(mne.compute_proj_raw(raw, n_grad=1, n_mag=1, meg="combined"))
+    projected = raw.copy().apply_proj()
+    expected = md.SOBI(5).fit(projected).get_sources(projected).get_data()
+    sobi = md.SOBI(5).fit(raw)
+    for inst in (raw, projected):
+        assert_close(sobi.get_sources(inst).get_data(), expected)
+    assert_close(
+        sobi._matrices()[0] @ raw.get_data(), sobi._matrices()[0] @ projected.get_data()
+    )
+    assert not raw.info["projs"][0]["active"]
+
+
 def test_is_an_ica(sobi, mixture, tmp_path):
     raw, sources, mixing = mixture
     assert isinstance(sobi, mne.preprocessing.ICA) and "sobi" in sobi._repr_html_()

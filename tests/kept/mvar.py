@@ -2,6 +2,7 @@
 
 import mne
 import numpy as np
+from scipy.signal import lfilter
 from scipy.sparse import csc_array
 
 import mne_dynamics as md
@@ -55,6 +56,24 @@ CASES = dict(
     sliding_locked=(md.read_sliding_mvar, locked),
     sliding_raw=(md.read_sliding_mvar, continuous),
 )
+
+
+def noisy():
+    x = recording().get_data() * 1e6
+    x = lfilter([1], [1, -1.2, 0.6], x[:2])
+    x += 0.5 * x.std() * np.random.default_rng(1).standard_normal(x.shape)
+    return md.MVAR(3, sensor_noise=True).fit(eeg_raw(x))
+
+
+# These came after version 1.
+LATER = dict(
+    noisy=(md.read_mvar, noisy),
+    sliding_chosen=(
+        md.read_sliding_mvar,
+        lambda: md.SlidingMVAR(window=5, step=5).fit(recording()),
+    ),
+)
+VERSION_1, CASES = list(CASES), CASES | LATER
 
 
 def outputs(name, model):

@@ -1,5 +1,6 @@
 """MVAR against statsmodels, the paper's equations and closed forms."""
 
+import joblib
 import mne
 import numpy as np
 import pytest
@@ -200,11 +201,28 @@ def test_false_positives_are_nominal(n_surrogates, shape):
     assert 0.03 < np.sum(pvalues <= 0.05) / (30 * 29) < 0.075
 
 
-def test_surrogates_do_not_depend_on_jobs(model, raw):
-    serial, parallel = (
-        model.test_links(raw, n_surrogates=30, rng=1, n_jobs=n) for n in (1, 2)
-    )
-    np.testing.assert_array_equal(dense(serial), dense(parallel))
+def test_resampling_does_not_depend_on_jobs(model, raw):
+    epochs = mne.make_fixed_length_epochs(raw, 2, preload=True)
+
+    def results(n_jobs):
+        options = dict(rng=1, n_jobs=n_jobs)
+        links = model.test_links(raw, n_surrogates=30, correction=None, **options)
+        bands = model.confidence_bands(raw, "pdc", freqs=[9], n_resamples=30, **options)
+        pair = md.compare_connectivity(
+            md.MVAR(2),
+            epochs[:20],
+            epochs[20:],
+            "coh",
+            freqs=[9],
+            n_permutations=30,
+            **options,
+        )
+        return np.concatenate(
+            [each.get_data().ravel() for each in (links, *bands, *pair)]
+        )
+
+    with joblib.parallel_config(backend="threading"):
+        np.testing.assert_array_equal(results(1), results(2))
 
 
 def test_mixed_types_and_channel_order(model, raw):
@@ -230,7 +248,8 @@ def test_average_reference(raw, projection):
     )
     values = np.linalg.eigvalsh(model.residual_cov_)[1:]
     assert model.synchronization_ == pytest.approx(np.log(values).sum())
-    assert np.isfinite(dense(model.connectivity("pdc"))).all()
+    with pytest.warns(RuntimeWarning, match="rank 3.*spreads each link"):
+        assert np.isfinite(dense(model.connectivity("pdc"))).all()
     for method in ("gc", "pcoh", "ddtf"):
         with pytest.raises(ValueError, match="4 channels of rank 3"):
             model.connectivity(method)
@@ -290,6 +309,40 @@ def test_source_estimates(raw, model):
     assert_close(fitted.coef_, model.coef_)
 
 
+@pytest.mark.parametrize("kind", ["misc", "emg", "eeg"])
+def test_spectra_of_any_channel(raw, model, kind):
+    info = mne.create_info(list("abcd"), 100, kind)
+    info["bads"] = ["d"]
+    other = mne.io.RawArray(raw.get_data(), info)
+    spectrum = md.MVAR(2, picks=list("abcd")).fit(other).compute_psd()
+    assert spectrum.get_channel_types() == [kind] * 4
+    assert_close(spectrum.get_data("all", exclude=()), model.compute_psd().get_data())
+    sliding = md.SlidingMVAR(2, window=50, step=25, picks=kind).fit(other)
+    assert sliding.compute_tfr().get_data("all").shape == (3, 129, 3)
+
+
+def test_label_time_courses_keep_names_and_times(raw):
+    labels = [mne.Label([k], hemi="lh", name=f"area {k}") for k in range(3)]
+    labels.append(labels[0] + mne.Label([0], hemi="rh", name="other"))
+    names = [label.name for label in labels]
+    trials = list(raw.get_data().reshape(4, -1, 100).swapaxes(0, 1))
+    given = dict(sfreq=100, names=labels, tmin=-0.3)
+    model = md.MVAR(2).fit(iter(trials), **given)
+    predicted = model.predict(trials)
+    assert model.connectivity("gc").names == predicted.ch_names == names
+    assert predicted.tmin == pytest.approx(-0.28)
+    sliding = md.SlidingMVAR(2, window=0.41, step=0.2)
+    stc = mne.SourceEstimate(trials[0], [[3, 5], [1, 2]], -0.3, 0.01)
+    for inst, options in (
+        (trials, given),
+        (trials[0], given),
+        (stc, dict(names=labels)),
+    ):
+        found = sliding.fit(inst, **options).connectivity("coh")
+        assert found.names == names
+        assert_close(found.times, [-0.1, 0.1, 0.3])
+
+
 def test_bad_input(raw, model, monkeypatch):
     x = raw.get_data()
     for inst, message in (
@@ -301,7 +354,7 @@ def test_bad_input(raw, model, monkeypatch):
         with pytest.raises(ValueError, match=message):
             md.MVAR(2).fit(inst)
     with pytest.warns(RuntimeWarning, match="largest tried, 1"):
-        md.MVAR(max_order=1).fit(raw)
+        md.MVAR(max_order=1, picks=["a", "d"]).fit(raw)
     filtered = raw.copy().filter(None, 8)
     for inst in (filtered, like(raw, filtered.get_data())):
         with pytest.warns(RuntimeWarning, match="low-passed.*Resample"):

@@ -5,7 +5,7 @@ from kept import mvar as method
 from kept.checks import check_record, check_version_1
 
 
-@pytest.mark.parametrize("name", method.CASES)
+@pytest.mark.parametrize("name", method.VERSION_1)
 def test_version_1(name, tmp_path):
     check_version_1(method, name, tmp_path)
 

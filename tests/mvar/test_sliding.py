@@ -63,3 +63,19 @@ def test_real_seizure(data_dir):
     x = 1e6 * x[:, : round(2 * raw.info["sfreq"])]
     expected = np.linalg.slogdet(VAR(x.T).fit(3).sigma_u_mle)[1] + 2 * 76 * np.log(1e-6)
     assert sliding.synchronization_[0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_choice_of_order():
+    raw = simulate_chain(60, rng=0)[0]
+    sliding = md.SlidingMVAR("bic", window=20, step=20, max_order=6).fit(raw)
+    each = [
+        md.MVAR(max_order=6).fit(raw.copy().crop(start, start + 19.99)).criteria_
+        for start in (0, 20, 40)
+    ]
+    for name, curve in sliding.criteria_.items():
+        assert_close(curve, np.mean([curves[name] for curves in each], axis=0))
+    fixed = md.SlidingMVAR(2, window=20, step=20).fit(raw)
+    assert sliding.order_ == 2 and len(sliding.plot_order().axes[0].lines) == 5
+    assert_close(sliding.synchronization_, fixed.synchronization_)
+    with pytest.raises(ValueError, match="No orders were compared"):
+        fixed.plot_order()

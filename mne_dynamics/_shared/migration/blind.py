@@ -1,5 +1,7 @@
 """Version 1 of SOBI and BlindIdentification."""
 
+import numpy as np
+
 from ..encoding import Record
 from ._fields import take
 
@@ -40,7 +42,8 @@ def identification(old: Record) -> Record:
         order_spread="order_spread_",
         remixed_components="components_",
     ) | dict(
-        settings=take(old, f"{settings} verbose"),
+        settings=take(old, f"{settings} verbose") | dict(sensor_noise=False),
+        sensor_noise=np.zeros(len(old["_sites"])),
         sites=[dict(name=name, channels=old["_sites"][name]) for name in old["_sites"]],
         compensation_grade=None,
         model=take(

@@ -28,13 +28,22 @@ def _common(old: Record, own_settings: str) -> Record:
 
 def static(old: Record) -> Record:
     """Migrate an MVAR."""
-    return _common(old, "max_order") | take(
-        old,
-        coefficients="coef_",
-        intercept="intercept_",
-        residual_covariance="residual_cov_",
-        criteria="criteria_",
-        n_samples="n_samples_",
+    added = dict(
+        sensor_noise=np.zeros(len(old["ch_names_"])),
+        predictor_lags=len(old["coef_"]),
+        tmin=0.0,
+    )
+    return (
+        _common(old, "max_order")
+        | added
+        | take(
+            old,
+            coefficients="coef_",
+            intercept="intercept_",
+            residual_covariance="residual_cov_",
+            criteria="criteria_",
+            n_samples="n_samples_",
+        )
     )
 
 
@@ -42,6 +51,7 @@ def sliding(old: Record) -> Record:
     """Migrate a SlidingMVAR."""
     times, data, channel = old["_field"]
     return _common(old, "window step") | dict(
+        criteria=None,
         times=old["times_"],
         step=old["_step"],
         field=dict(times=times, data=data, channel=channel),

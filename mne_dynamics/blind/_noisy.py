@@ -1,0 +1,169 @@
+"""The sites' model when each also has white noise of its own.
+
+Correlations cannot tell such noise from a part of a site's own spectrum. What does is
+parsimony: the signals are taken to be the simplest model that, with the noise,
+explains the data: first an autoregression, and from that a loop of short filters.
+"""
+
+import numpy as np
+
+from .._shared.autoregression import Process, Regression, yule_walker
+from .._shared.lags import LagSums
+from .._shared.log import progress
+from .._shared.sensor_noise import NoisyFit, Whittle
+from ._correlations import Correlations
+from ._loop import Filter, Loop, LoopFitter
+from ._realization import Innovations
+from ._reduction import Paths, reduce_paths
+
+# Unless noise is asked for, it is looked for in up to so many coefficients, which takes
+# a second or two, and only if it could be this share of a site's variance.
+_MOST_COEFFICIENTS = 400
+_LEAST_NOISE = 0.002
+_EVERY_ORDER = 8  # beyond which only some are tried
+_MOST_SITES = 4  # for which the form of each filter is searched
+_OWN_POLES = 4  # with which that search starts
+
+
+def likelihood(
+    correlations: Correlations, weights: np.ndarray | None = None
+) -> Whittle:
+    """Sum up the data, with each part counted so many times."""
+    weights = np.ones(len(correlations.counts)) if weights is None else weights
+    gram, count = (
+        np.tensordot(weights, correlations.grams, 1),
+        weights @ correlations.counts,
+    )
+    long = Regression(LagSums(gram, np.zeros(len(gram)), count), correlations.n, 0)
+    return Whittle(long.process(), count)
+
+
+def as_innovations(process: Process) -> Innovations:
+    """Write an autoregression with its last values as the state."""
+    n, A = len(process.cov), process.companion()
+    return Innovations(A, np.eye(len(A), n), A[:n], process.cov, False)
+
+
+def _start(whittle: Whittle, fit: NoisyFit, horizon: int) -> Loop:
+    """Write an autoregression as a loop, with its paths reduced."""
+    process, model = fit.process, as_innovations(fit.process)
+    ratios = reduce_paths(model, int(whittle.count), horizon, fit.noise).ratios
+    own = abs(np.einsum("fii->fi", process.whitening(whittle.freqs))) ** -2
+    lags = np.arange(min(len(process.coefs), _OWN_POLES) + 1)
+    lagged = np.cos(2 * np.pi * np.outer(lags, whittle.freqs)) @ own / len(own)
+    filters = {}
+    for j, i in np.ndindex(process.cov.shape):
+        if i == j:
+            short = yule_walker(lagged[:, i, None, None] * process.cov[i, i])
+            filters[j, i] = Filter(0, short.cov[0] ** 0.5, -short.coefs.ravel())
+        else:
+            exact = np.r_[0, process.coefs[:, i, j]], np.r_[1, -process.coefs[:, i, i]]
+            filters[j, i] = Filter.of(ratios.get((j, i), exact))
+    return Loop(filters, fit.noise)
+
+
+def _candidates(
+    whittle: Whittle, horizon: int, lags: int | None, asked: bool
+) -> list[NoisyFit]:
+    """Fit the best autoregression without noise, and then shorter ones with it."""
+    clean = whittle.simplest(map(whittle.clean, range(1, horizon + 1)))
+    last = len(clean.process.coefs)
+    ladder = np.r_[1:_EVERY_ORDER, np.geomspace(_EVERY_ORDER, last, 5).round()]
+    orders = [lags] if lags else np.unique(ladder[ladder <= last]).astype(int).tolist()
+    orders = [k for k in orders if asked or k * whittle.n**2 <= _MOST_COEFFICIENTS]
+    return [clean, *map(whittle.fit, progress(orders, "Sensor noise"))]
+
+
+def find_noise(
+    correlations: Correlations,
+    plain: Innovations,
+    lags: int | None,
+    reduce: bool,
+    asked: bool,
+) -> tuple[Paths, np.ndarray] | None:
+    """Get the paths of the signals, and the noise; or None if the data call for none.
+
+    By the Bayesian criterion, the fit must beat every autoregression without noise,
+    and unless noise is ``asked`` for, the ``plain`` model too.
+    """
+    whittle, n, horizon = likelihood(correlations), correlations.n, correlations.horizon
+    least = 0 if asked else _LEAST_NOISE
+    if whittle.room().max() < least:
+        return None
+    fits = _candidates(whittle, horizon, lags, asked)
+    if (best := whittle.simplest(fits)).noise.max() <= least:
+        return None
+    cost, noise, paths = whittle.cost(best.misfit, best.size), best.noise, None
+    if reduce and not lags and n <= _MOST_SITES:
+        # The best autoregression may have wandered far; the one of order 2 has not.
+        starts = [fit for fit in fits if fit is best or fit is fits[:3][-1]]
+        fitter = LoopFitter(whittle)
+        loops = [
+            fitter.search(_start(whittle, fit, horizon))
+            for fit in progress(starts, "Paths")
+        ]
+        loop = min(loops, key=fitter.cost)
+        # The size of an autoregression leaves out its covariance.
+        if fitter.cost(loop) < whittle.cost(best.misfit, best.size + n * (n + 1) // 2):
+            cost, noise, paths = fitter.cost(loop), loop.noise, loop.paths()
+            gains = np.sqrt(np.diag(paths.model.cov))
+            paths.model.cov = fitter.correlations(loop) * np.outer(gains, gains)
+    misfit = np.linalg.slogdet(plain.cov)[1] - whittle.log_det
+    if noise.max() <= least or not (
+        asked or cost < whittle.cost(misfit, 2 * plain.B.size)
+    ):
+        return None
+    if paths is None:
+        model, count = as_innovations(best.process), int(whittle.count)
+        paths = (
+            reduce_paths(model, count, horizon, noise) if reduce else Paths(model, {})
+        )
+    return paths, noise
+
+
+def realize(
+    correlations: Correlations,
+    order: int,
+    noisy: bool,
+    weights: np.ndarray | None = None,
+) -> tuple[Innovations, np.ndarray]:
+    """Get the model with so many states, rounded up under noise, and that noise."""
+    if not noisy:
+        return correlations.hankel(weights).realize(order), np.zeros(correlations.n)
+    fit = likelihood(correlations, weights).fit(-(-order // correlations.n))
+    return as_innovations(fit.process), fit.noise
+
+
+def unreduced(
+    correlations: Correlations,
+    paths: Paths,
+    noise: np.ndarray,
+    weights: np.ndarray | None = None,
+) -> Innovations:
+    """Fit again, in a form that has more terms than the reduced paths."""
+    if (0, 0) not in paths.ratios:
+        return realize(correlations, len(paths.model.A), bool(noise.any()), weights)[0]
+    fitter = LoopFitter(likelihood(correlations, weights))
+    return fitter.fit(Loop.of(paths, noise).enlarged()).innovations()
+
+
+def larger_model(
+    correlations: Correlations, paths: Paths, noise: np.ndarray
+) -> Innovations:
+    """Fit the next larger form under noise."""
+    if (0, 0) in paths.ratios:
+        return unreduced(correlations, paths, noise)
+    return realize(correlations, len(paths.model.A) + 1, True)[0]
+
+
+def resampled_responses(
+    correlations: Correlations,
+    paths: Paths,
+    noise: np.ndarray,
+    freqs: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Get the paths before reduction, for each row of weights of the parts."""
+    return np.array(
+        [unreduced(correlations, paths, noise, w).responses(freqs) for w in weights]
+    )

@@ -1,0 +1,185 @@
+"""The difference in connectivity between two conditions."""
+
+from collections.abc import Sequence
+from copy import copy
+from math import comb
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._shared.checks import check_int, check_type, list_names
+from .._shared.containers import check_freqs, make_container
+from .._shared.lags import PartSums
+from .._shared.limits import MAX_COUNT, check_size
+from .._shared.log import Verbose, logged, warn
+from .._shared.parallel import run_jobs
+from .._shared.series import Series, as_instance
+from ._inference import BATCH
+from ._mvar import MVAR
+from ._resampling import differences, largest_scores, moments
+from ._sample import distinct_sample
+from ._space import make_space
+
+_N_PILOT = 200  # further permutations, which give each value its mean and spread
+
+
+@logged
+def compare_connectivity(
+    model: MVAR,
+    epochs_a: Any,
+    epochs_b: Any,
+    method: str,
+    *,
+    freqs: Any = None,
+    n_permutations: int = 1000,
+    sfreq: float | None = None,
+    names: Sequence[Any] | None = None,
+    rng: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    verbose: Verbose = None,
+) -> tuple[Any, Any]:
+    """Test where a measure of connectivity differs between two conditions.
+
+    Whole trials are permuted between the conditions. That keeps their counts, and so
+    the bias of a measure, which is larger for fewer trials.
+
+    Parameters
+    ----------
+    model : MVAR
+        The settings of the fits. It is not changed. An order that is a criterion is
+        chosen for each condition, and the higher one is used for both.
+    epochs_a, epochs_b : mne.Epochs | ndarray | list
+        The trials of each condition, of one length. Their numbers may differ.
+    method : str
+        As in :meth:`MVAR.connectivity`.
+    freqs : array-like | None
+        The frequencies in Hz. None is 129 from 0 to Nyquist's.
+    n_permutations : int
+        The number of permutations. No p-value is below ``1 / (n_permutations + 1)``.
+    sfreq : float | None
+        The sampling rate of arrays.
+    names : sequence of str | sequence of mne.Label | None
+        The names of time courses, or the labels from which they were extracted.
+    rng : int | numpy.random.Generator | None
+        The seed or generator.
+    n_jobs : int | None
+        The number of jobs.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    difference : mne_connectivity.SpectralConnectivity
+        The first condition less the second, as ``[source, target, frequency]``.
+    pvalues : mne_connectivity.SpectralConnectivity
+        Two-sided, and corrected for the family-wise error over all links and
+        frequencies by the largest standardised difference. The diagonal is 1.
+
+    See Also
+    --------
+    MVAR.confidence_bands
+
+    Examples
+    --------
+    >>> import mne_dynamics as md
+    >>> x = md.simulation.simulate_chain(rng=0)[0].get_data(["a", "b"])
+    >>> trials = x.reshape(2, 60, 100).swapaxes(0, 1)
+    >>> linked, unlinked = trials[:20], trials[20:].copy()
+    >>> unlinked[:, 1] = unlinked[::-1, 1]  # b from another trial
+    >>> difference, p = md.compare_connectivity(
+    ...     md.MVAR(2), linked, unlinked, "pdc", freqs=[10], n_permutations=99,
+    ...     sfreq=100, rng=0, verbose=False,
+    ... )
+    >>> float(p.get_data("dense")[0, 1, 0])
+    0.01
+    """
+    check_type("model", model, MVAR, "an MVAR")
+    check_int("n_permutations", n_permutations, 20)
+    both = [as_instance(epochs, sfreq, names) for epochs in (epochs_a, epochs_b)]
+    _check_trials(*both)
+    fits = [copy(model).fit(epochs) for epochs in both]
+    if odd := sorted(set(fits[0].ch_names_) ^ set(fits[1].ch_names_)):
+        raise ValueError(
+            f"Only one condition has the good channels {list_names(odd)}. Give both "
+            "the same channels and info['bads']."
+        )
+    fit = max(fits, key=lambda each: (each.sensor_noise_.any(), each.order_))
+    min(fits, key=lambda each: each.n_components_)._check_method(method)
+    channels, n, lags = fits[0].ch_names_, len(fit.ch_names_), fit._n_lags
+    series = [fits[0]._series(epochs) for epochs in both]
+    counts = [each.n_segments for each in series]
+    freqs = check_freqs(freqs, series[0].sfreq, 48.0 * (BATCH * n**2 + lags**2))
+    check_size(
+        "n_permutations",
+        n_permutations,
+        lambda k: 16.0 * k * sum(counts),
+        most=MAX_COUNT,
+    )
+    check_size(
+        "The number of trials", sum(counts), lambda k: 24.0 * k * (lags + 1) * n**2
+    )
+
+    pooled = np.average([each.covariance for each in series], 0, counts)
+    space = make_space(pooled, series[0].types, min(f.n_components_ for f in fits))
+    refit = fit._refit(method, freqs, space)
+    trials = [
+        _trials(each, space.unmixing, lags, fit.ridge_, method) for each in series
+    ]
+    parts = PartSums([*trials[0], *trials[1]], lags)
+    given = np.arange(sum(counts))[None]
+    orders = np.random.default_rng(rng).permuted(
+        given.repeat(_N_PILOT + n_permutations, 0), axis=1
+    )
+
+    def run(function: Any, orders: np.ndarray, label: str, *more: Any) -> list:
+        batches = [orders[k : k + BATCH] for k in range(0, len(orders), BATCH)]
+        jobs = [(refit, parts, counts[0], batch, *more) for batch in batches]
+        return run_jobs(function, jobs, n_jobs, label)
+
+    center, power = np.sum(run(moments, orders[:_N_PILOT], "Scaling"), 0) / _N_PILOT
+    variance = (power.real - abs(center) ** 2) * (1 - np.eye(n))
+    # What cannot vary, such as an imaginary part at 0 Hz, holds only rounding errors.
+    varies = variance > 1e-16 * variance.max(axis=0)
+    weights = varies / np.sqrt(np.where(varies, variance, 1))
+    largest = run(largest_scores, orders[_N_PILOT:], "Permutations", center, weights)
+    (difference,) = differences(refit, parts, counts[0], given)
+    # The margin lets a permutation that repeats the given split count as a tie.
+    scores = abs(difference - center) * weights * (1 - 1e-9)
+    below = np.searchsorted(np.sort(np.concatenate(largest)), scores)
+    pvalues = (n_permutations - below + 1) / (n_permutations + 1)
+    return (
+        make_container(difference.T, channels, method, freqs),
+        make_container(pvalues.T, channels, "pvalue", freqs),
+    )
+
+
+def _check_trials(first: Any, second: Any) -> None:
+    """Require trials that can be exchanged."""
+    if not all(isinstance(each, mne.BaseEpochs) for each in (first, second)):
+        raise TypeError(
+            "Both conditions must be trials. Cut a continuous recording with "
+            "mne.make_fixed_length_epochs."
+        )
+    if len(first.times) != len(second.times):
+        raise ValueError(
+            f"The trials must have one length, got {len(first.times)} and "
+            f"{len(second.times)} samples. Crop them alike."
+        )
+    if comb(len(first) + len(second), len(first)) <= 40:
+        warn(
+            f"{len(first)} and {len(second)} trials have too few permutations for "
+            "p < 0.05. Use more trials."
+        )
+
+
+def _trials(
+    series: Series, unmixing: np.ndarray, order: int, ridge: float, method: str
+) -> list[np.ndarray]:
+    """Load a condition's trials, at unit power unless the measure depends on that.
+
+    A condition that is merely louder would otherwise dominate every permutation.
+    """
+    blocks = distinct_sample(series, unmixing, order, ridge).blocks
+    power = np.trace(unmixing @ series.covariance @ unmixing.T) / len(unmixing)
+    return blocks if method == "csd" else [x / np.sqrt(power) for x in blocks]

@@ -1,0 +1,71 @@
+"""The portmanteau test of residuals, of shape (n_times, n_trials, n_signals)."""
+
+import numpy as np
+from scipy import stats
+
+from .._shared.autoregression import Process
+from .._shared.lags import lag_products
+from ._confounds import inflation
+
+# A shift of so many standard deviations moves an error rate of 5% by a point at most.
+_NEGLIGIBLE = 0.1
+
+
+def lag_counts(residuals: list[np.ndarray], n_lags: int) -> np.ndarray:
+    """Count the pairs of samples at each lag from 0."""
+    lags = np.arange(n_lags + 1)
+    return np.sum([np.maximum(len(e) - lags, 0) * e.shape[1] for e in residuals], 0)
+
+
+def portmanteau(residuals: list[np.ndarray], n_lags: int) -> float:
+    """Sum the squared correlations with Ljung and Box's weights.
+
+    The sum is divided by what shared changes of variance would add to it.
+    """
+    counts = lag_counts(residuals, n_lags)
+    mean = sum(e.sum(axis=(0, 1)) for e in residuals) / counts[0]
+    products = np.sum([lag_products(e - mean, range(n_lags + 1)) for e in residuals], 0)
+    white = np.linalg.inv(np.linalg.cholesky(products[0] / counts[0]))
+    squares = (white @ products[1:] @ white.T) ** 2 / counts[1:, None, None]
+    factors = inflation([(e - mean) @ white.T for e in residuals], n_lags)
+    return float(np.sum(squares / factors))
+
+
+def absorbed_shares(
+    process: Process, past: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Find how much of the tested correlations a fit has removed, along each axis.
+
+    These are the squared canonical correlations of the regressors, whose covariance
+    is ``past``, with the lagged residuals. In long data all are 1. In short trials
+    the regressors also hold innovations from before the first residual.
+    """
+    n, flat = len(process.cov), np.hstack(list(process.coefs))
+    response = np.eye(len(past), n) @ np.linalg.cholesky(process.cov)
+    responses = []
+    for count in counts[1:]:
+        responses.append(response * np.sqrt(count / counts[0]))
+        response = np.vstack([flat @ response, response[:-n]])
+    values, vectors = np.linalg.eigh(past)
+    white = (vectors / np.sqrt(np.maximum(values, 1e-10))).T @ np.hstack(responses)
+    return np.clip(np.linalg.eigvalsh(white @ white.T), 0, 1)
+
+
+def whiteness_pvalue(
+    statistic: float, n: int, n_lags: int, absorbed: np.ndarray, count: int
+) -> float:
+    """Refer the statistic to the scaled χ² that has its mean and variance.
+
+    A residual k samples back holds the errors of k n coefficients that reach beyond
+    the regressors. So lag k, up to the order, adds n² k n / (count - regressors).
+    """
+    dof, left, size = n * (n * n_lags - len(absorbed)), 1 - absorbed, len(absorbed)
+    overfit = n * size * (size + n) / 2 / max(count - size, count / 2)
+    mean, half_variance = (
+        dof + n * left.sum() + overfit,
+        dof + n * left @ left + overfit,
+    )
+    if mean - dof < _NEGLIGIBLE * np.sqrt(2 * dof):
+        return float(stats.chi2.sf(statistic, dof))
+    scale = half_variance / mean
+    return float(stats.chi2.sf(statistic / scale, mean / scale))
