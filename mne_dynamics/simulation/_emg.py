@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import mne
 import numpy as np
-from scipy import fft
 
-from .._shared.checks import check_number
-from .._shared.limits import check_duration
+from .._shared.checks import check_int, check_number
+from .._shared.limits import check_duration, check_size
+from . import _emg_parts as parts
 
 _NOISE = 5e-6  # V
 
@@ -42,9 +42,18 @@ def simulate_emg(
     onsets: np.ndarray | None = None,
     hum: float | None = None,
     heartbeat: float = 0.0,
+    motor_units: int | None = None,
+    light: float | None = None,
+    tone: float | None = None,
+    firing: float = 0.0,
+    motion: float = 0.0,
+    wander: float = 0.0,
+    noise_step: float = 0.0,
+    dropouts: float = 0.0,
+    envelope: float | None = None,
     rng: int | np.random.Generator | None = None,
 ) -> EMGSimulation:
-    """Simulate surface EMG: coloured bursts in white noise.
+    """Simulate surface EMG: bursts in white noise, and what disturbs them.
 
     Parameters
     ----------
@@ -64,6 +73,27 @@ def simulate_emg(
         as the noise.
     heartbeat : float
         The height of the R wave, in standard deviations of the noise.
+    motor_units : int | None
+        The number of motor units whose trains of potentials make the bursts, such
+        as 60. None makes them of noise with the spectrum of EMG.
+    light : float | None
+        The SNR of every third burst, in dB, in place of ``snr``.
+    tone : float | None
+        The SNR, in dB, of weak activity in the last two thirds of each rest.
+    firing : float
+        The height, in standard deviations of the noise, of one motor unit that
+        fires at 10 Hz during every other 9 s.
+    motion : float
+        The height, in the same unit, of a swing at 4 to 12 Hz that starts within
+        0.1 s of each onset, as from a moving cable.
+    wander : float
+        How far the mains frequency strays, in Hz.
+    noise_step : float
+        The rise of the noise, in dB, during 10 s of every 30 s.
+    dropouts : float
+        How many times a second the signal is zero for 0.02 to 0.2 s.
+    envelope : float | None
+        A window in seconds. The recording is then the root mean square in it.
     rng : int | numpy.random.Generator | None
         The seed or generator.
 
@@ -71,11 +101,35 @@ def simulate_emg(
     -------
     simulation : EMGSimulation
         The data and the truth.
+
+    Examples
+    --------
+    >>> from mne_dynamics.simulation import simulate_emg
+    >>> simulation = simulate_emg(10, snr=20, motor_units=60, hum=50, rng=0)
+    >>> simulation.raw.ch_names, simulation.events.shape[1]
+    (['EMG'], 3)
     """
     check_number("sfreq", sfreq, 0, strict=True)
     check_number("duration", duration, 0, strict=True)
     check_number("The shortest burst", min(burst), 0, strict=True)
     check_duration("duration", round(duration * sfreq), sfreq, 100)
+    check_number("dropouts", dropouts, 0, 5)
+    for name, value in dict(
+        light=light,
+        tone=tone,
+        firing=firing,
+        motion=motion,
+        wander=wander,
+        noise_step=noise_step,
+    ).items():
+        check_number(name, 0 if value is None else value)
+    if envelope is not None:
+        check_number("envelope", envelope, 0, duration, strict=True)
+    if motor_units is not None:
+        each = parts.BYTES_A_UNIT * sfreq * (max(burst) + max(rest))
+        check_size(
+            "motor_units", check_int("motor_units", motor_units), lambda n: n * each
+        )
     rng = np.random.default_rng(rng)
     times = np.arange(round(duration * sfreq)) / sfreq
     count = (
@@ -86,33 +140,37 @@ def simulate_emg(
         onsets = np.cumsum(rng.uniform(*rest, count) + lengths) - lengths
     inside = onsets + lengths < duration
     starts, lengths = np.round(onsets[inside] * sfreq).astype(int), lengths[inside]
-    envelope = np.zeros(len(times))
-    for start, length in zip(starts, lengths, strict=True):
+    drives = []
+    for k, (start, length) in enumerate(zip(starts, lengths, strict=True)):
         age = times[: int(length * sfreq)] + 0.5 / sfreq
         edge = np.minimum(age, length - age) / max(rng.uniform(*ramp), 1e-9)
-        envelope[start : start + len(age)] = np.minimum(edge, 1)
+        level = light if light is not None and k % 3 == 2 else snr
+        drives.append(parts.Drive(start, np.minimum(edge, 1), 10 ** (level / 20)))
+    if tone is not None:
+        ends = np.r_[0, starts + (lengths * sfreq).astype(int)]
+        for start, count in zip(starts, 2 * (starts - ends[:-1]) // 3, strict=True):
+            held = np.ones(max(count, 0))
+            drives.append(parts.Drive(start - len(held), held, 10 ** (tone / 20)))
 
-    # A spectrum typical of surface EMG, which peaks near 70 Hz.
-    freqs = fft.rfftfreq(len(times), 1 / sfreq)
-    shape = freqs / np.sqrt(freqs**2 + 60**2) / (freqs**2 + 120**2)
-    carrier = fft.irfft(fft.rfft(rng.standard_normal(len(times))) * shape, len(times))
-    data = 10 ** (snr / 20) * envelope * carrier / carrier.std()
-    data += rng.standard_normal(len(times))
-    for harmonic in range(1, 6) if hum else ():
-        if hum and harmonic * hum < sfreq / 2:
-            phase = harmonic * hum * times + rng.random()
-            data += 10 / harmonic * np.sin(2 * np.pi * phase)
+    if motor_units is None:
+        data = parts.coloured_bursts(drives, len(times), sfreq, rng)
+    else:
+        data = parts.unit_bursts(drives, len(times), sfreq, motor_units, rng)
+    noise = np.where(times // 10 % 3 == 1, 10 ** (noise_step / 20), 1)
+    data += noise * rng.standard_normal(len(times))
+    if hum:
+        data += parts.mains(times, sfreq, hum, wander, rng)
     if heartbeat:
-        beats = np.cumsum(rng.normal(0.85, 0.04, int(duration / 0.7) + 2)) - 0.85
-        lag = times - beats[np.maximum(np.searchsorted(beats, times + 0.3) - 1, 0)]
-        waves = (
-            (-0.15, -0.025, 0.008),
-            (1, 0, 0.009),
-            (-0.3, 0.025, 0.009),
-            (0.2, 0.25, 0.04),
-        )
-        for height, center, width in waves:
-            data += heartbeat * height * np.exp(-0.5 * ((lag - center) / width) ** 2)
+        data += heartbeat * parts.heart(times, duration, rng)
+    if firing:
+        data += firing * parts.lone_unit(len(times), sfreq, rng)
+    if motion:
+        data += motion * parts.swings(starts, len(times), sfreq, rng)
+    if envelope is not None:
+        data = parts.moving_rms(data, max(round(envelope * sfreq), 1))
+    if dropouts:
+        for start in rng.integers(len(times), size=round(dropouts * duration)):
+            data[start : start + round(rng.uniform(0.02, 0.2) * sfreq)] = 0
     info = mne.create_info(["EMG"], sfreq, "emg")
     events = np.column_stack([starts, 0 * starts, np.ones_like(starts)])
     return EMGSimulation(
