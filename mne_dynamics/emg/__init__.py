@@ -1,6 +1,11 @@
-"""Movement onsets from the electromyogram."""
+"""Movement onsets from the electromyogram.
 
-from ._detector import EMGOnsetDetector, find_emg_events
+Data flow from ``_reading`` through ``_cleaning``, one of the ``_detectors`` and
+``_bursts`` into a ``_table``, which ``_confirming`` and ``_corrections`` revise.
+"""
+
+from ._detector import EMGOnsetDetector
+from ._events import find_emg_events
 from ._ranking import rank_channels
 from ._record import read_emg_detector
 

@@ -1,15 +1,14 @@
-"""Muscle onsets as MNE events."""
+"""The estimator that finds muscle onsets, and takes corrections to them."""
 
-from typing import Any, Self
+import inspect
+from typing import Any, Self, TypeAlias, TypeVar
 
 import mne
 import numpy as np
 
 from .._shared.base import Estimator
 from .._shared.checks import (
-    check_events,
-    check_finite,
-    check_not_flat,
+    check_int,
     check_number,
     check_option,
     check_type,
@@ -19,21 +18,23 @@ from .._shared.checks import (
 from .._shared.figures import Figure
 from .._shared.limits import check_duration
 from .._shared.log import Verbose, logged, logger, progress, warn
-from .._shared.picks import pick_names
-from .._shared.spans import split_raw
 from . import _viz
-from ._bursts import RATES, Muscle, Settings, confirm, find_bursts
-from ._clean import make_trace
-from ._trace import Trace
+from ._bursts import RATES, Muscle, Settings, find_bursts
+from ._confirming import confirm, list_presses
+from ._corrections import from_annotations, to_annotations
+from ._reading import Reader, name_channels
+from ._table import Table, event_rows, share_onsets, to_data_frame
 
-_MIN_SFREQ = 100.0
+_Value = TypeVar("_Value")
+ByChannel: TypeAlias = _Value | dict[str, _Value]
 
 
 class EMGOnsetDetector(Estimator):
     """Find where muscles start to contract, with no tuning.
 
     Drift, mains hum and heartbeats are removed, and the level of rest is followed
-    through the recording, before any method runs.
+    through the recording, before any method runs. A setting that is a number, and
+    ``envelope``, may be a dict by channel; channels that it omits get the default.
 
     Parameters
     ----------
@@ -43,24 +44,27 @@ class EMGOnsetDetector(Estimator):
     picks : str | list
         Channel types, names or indices. A tuple of two names within a list is a
         bipolar pair, and is called ``"anode-cathode"``.
-    min_duration : float
+    min_duration : float | dict
         The shortest burst, in seconds.
-    max_duration : float
+    max_duration : float | dict
         A rise that lasts longer than this, in seconds, is a change of the noise
         floor. One of over 15 dB may last four times as long.
-    min_interval : float
+    min_interval : float | dict
         Bursts with less rest than this between them, in seconds, are one.
-    min_snr : float | None
-        The weakest burst, in dB over rest. None drops just the twitches that are
-        far smaller than the channel's usual burst.
-    max_delay : float
+    min_snr : float | None | dict
+        The weakest burst, in dB over rest. None keeps every burst of 9 dB, and
+        fainter ones unless the channel's usual burst is 15 dB stronger.
+    max_delay : float | dict
         The longest time from the end of a burst to the event that confirms it.
-    window : float
+    window : float | dict
         The window of ``"window_variance"`` and ``"mixture"``, in seconds.
-    n_sigmas : float
+    n_sigmas : float | dict
         The bounds of ``"mixture"``, in standard deviations of rest.
+    envelope : bool | None | dict
+        Whether the channel is already rectified and smoothed. None tells from the
+        signal.
     reject_by_annotation : bool
-        Whether to leave out BAD spans.
+        Whether to leave out the BAD spans of a Raw.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -69,10 +73,12 @@ class EMGOnsetDetector(Estimator):
     events_ : ndarray of int, shape (n_events, 3)
         The onsets, sorted, with ``first_samp`` included. Of two on one sample, that
         with the higher code is put a sample later, as :class:`mne.Epochs` demands.
+        For Epochs they count as ``epochs.events`` do, with each burst once.
     event_id_ : dict
         The code of each channel.
     annotations_ : mne.Annotations
-        The onset and duration of each burst, for ``raw.set_annotations``.
+        The onset and duration of each burst, for ``raw.set_annotations``. They name
+        their channels, which that Raw must have.
     confidence_ : ndarray, shape (n_events,)
         The probability, under the change-point model, that the true onset is
         within 10 ms of the event.
@@ -89,12 +95,23 @@ class EMGOnsetDetector(Estimator):
 
     Notes
     -----
-    A burst that is under way when the recording starts, or resumes after a BAD span
-    or a join, has no onset and is left out.
+    A burst that is under way when the recording or an epoch starts, or resumes after a
+    BAD span, a dropout or a join, has no onset and is left out.
 
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_dynamics as md
+    >>> simulation = md.simulation.simulate_emg(10, snr=20, rng=0)
+    >>> cues = simulation.events - [200, 0, 0]
+    >>> epochs = mne.Epochs(simulation.raw, cues, tmin=-0.2, tmax=0.6, verbose=False)
+    >>> table = md.EMGOnsetDetector(verbose=False).fit(epochs).to_data_frame()
+    >>> print(f"Reaction time: {table['onset'].median():.2f} s")
+    Reaction time: 0.20 s
     """
 
     def __init__(
@@ -102,13 +119,14 @@ class EMGOnsetDetector(Estimator):
         method: str = "likelihood",
         *,
         picks: Any = "emg",
-        min_duration: float = 0.025,
-        max_duration: float = 25.0,
-        min_interval: float = 0.05,
-        min_snr: float | None = None,
-        max_delay: float = 0.5,
-        window: float = 0.04,
-        n_sigmas: float = 5.0,
+        min_duration: ByChannel[float] = 0.025,
+        max_duration: ByChannel[float] = 25.0,
+        min_interval: ByChannel[float] = 0.05,
+        min_snr: ByChannel[float | None] = None,
+        max_delay: ByChannel[float] = 0.5,
+        window: ByChannel[float] = 0.04,
+        n_sigmas: ByChannel[float] = 5.0,
+        envelope: ByChannel[bool | None] = None,
         reject_by_annotation: bool = True,
         verbose: Verbose = None,
     ) -> None:
@@ -121,13 +139,14 @@ class EMGOnsetDetector(Estimator):
         self.max_delay = max_delay
         self.window = window
         self.n_sigmas = n_sigmas
+        self.envelope = envelope
         self.reject_by_annotation = reject_by_annotation
         self.verbose = verbose
 
     @logged
     def fit(
         self,
-        raw: mne.io.BaseRaw,
+        raw: mne.io.BaseRaw | mne.BaseEpochs,
         y: Any = None,
         *,
         confirm_events: np.ndarray | dict[str, np.ndarray] | None = None,
@@ -137,15 +156,16 @@ class EMGOnsetDetector(Estimator):
 
         Parameters
         ----------
-        raw : mne.io.Raw
+        raw : mne.io.Raw | mne.Epochs
             The recording. It is best left unfiltered, since a zero-phase filter
-            smears each burst back in time.
+            smears each burst back in time. Epochs pool their rest, and should start
+            0.1 s or more before their onsets.
         y : array-like | None
             Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         confirm_events : ndarray, shape (n_presses, 3) | dict | None
             Button presses or the like. Just the one burst that leads to each is
             kept, from whichever channel. A dict gives channels their own presses,
-            and those that it omits keep every burst.
+            and those that it omits keep every burst. Samples count as in the Raw.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -154,95 +174,186 @@ class EMGOnsetDetector(Estimator):
         self : EMGOnsetDetector
             The fitted detector.
         """
-        check_type("raw", raw, mne.io.BaseRaw, "a Raw")
+        check_type("raw", raw, (mne.io.BaseRaw, mne.BaseEpochs), "a Raw or Epochs")
         check_y(y, raw)
-        settings, sfreq = self._settings(), raw.info["sfreq"]
-        if sfreq < _MIN_SFREQ:
-            raise ValueError(
-                f"EMG needs at least {_MIN_SFREQ:g} Hz, got {sfreq:g} Hz. Detect "
-                "before resampling, and pass the events to raw.resample."
-            )
-        channels = _channels(raw.info, self.picks)
-        presses = _presses(confirm_events, list(channels))
-        muscles = [
-            find_bursts(self._read(raw, name, members), settings)
-            for name, members in progress(channels.items(), "Detecting bursts")
-        ]
-        limits = (
-            np.concatenate([muscle.limits() for muscle in muscles]) + raw.first_samp
-        )
-        snr = np.concatenate([muscle.snr for muscle in muscles])
-        counts = [len(muscle.snr) for muscle in muscles]
-        codes = np.repeat(np.arange(1, len(muscles) + 1), counts)
-        if silent := [name for name, n in zip(channels, counts, strict=True) if not n]:
-            warn(f"No burst stands out from rest in {list_names(silent)}.")
+        reader = Reader(raw, self.reject_by_annotation)
+        channels = name_channels(raw.info, self.picks)
+        settings = [self._settings(name, list(channels)) for name in channels]
+        presses = list_presses(confirm_events, list(channels))
 
-        keep, missed = np.ones(len(codes), bool), [np.empty((0, 3), int)]
-        for code, events in presses.items():
-            rows = np.flatnonzero((codes == code) | (code == 0))
-            chosen = confirm(
-                limits[rows], snr[rows], events[:, 0], self.max_delay * sfreq
-            )
-            keep[rows] = np.isin(np.arange(len(rows)), chosen)
-            missed.append(events[chosen < 0])
-        unconfirmed = np.concatenate(missed)
+        muscles, parts, silent = [], [], {}
+        for k, name in enumerate(progress(channels, "Detecting bursts")):
+            rate, envelope = RATES[self.method], settings[k].envelope
+            trace = reader.read(name, channels[name], rate, envelope)
+            muscle, found = find_bursts(trace, settings[k])
+            muscles.append(muscle)
+            parts.append(Table.of(k + 1, found))
+            if not len(found.snr):
+                silent[name] = found.cause
+        for cause in dict.fromkeys(silent.values()):
+            names = list_names([name for name in silent if silent[name] == cause])
+            warn(f"No burst stands out from rest in {names}: {cause}.")
+
+        table, max_delays = (
+            Table.stack(parts),
+            np.array([s.max_delay for s in settings]),
+        )
+        table.delay, unconfirmed = confirm(table, reader.layout, presses, max_delays)
+        for group in presses:
+            own = (table.code == group["code"]) | (group["code"] == 0)
+            table.kept[own] = np.isfinite(table.delay[own])
         if len(unconfirmed):
             warn(
                 f"No burst leads to {len(unconfirmed)} of the confirming events: see "
                 "unconfirmed_. Check that their samples include raw.first_samp."
             )
-        rows = np.flatnonzero(keep)
-        rows = rows[np.argsort(limits[rows, 0], kind="stable")]
-        count = np.arange(len(rows))
-        onsets = np.maximum.accumulate(limits[rows, 0] - count) + count
-        logger.info("Found %d onsets in %d channel(s)", len(rows), len(muscles))
-
-        dated = raw.info["meas_date"] is not None
-        self.annotations_ = mne.Annotations(
-            (onsets - (0 if dated else raw.first_samp)) / sfreq,
-            (limits[rows, 1] - onsets) / sfreq,
-            [list(channels)[code - 1] for code in codes[rows]],
-            raw.info["meas_date"],
-        )
-        self.events_ = np.column_stack([onsets, 0 * onsets, codes[rows]])
+        self._layout, self._channels, self._muscles = reader.layout, channels, muscles
+        self._presses, self.unconfirmed_ = presses, unconfirmed
+        self._set_table(table)
         self.event_id_ = {name: code for code, name in enumerate(channels, 1)}
-        self.confidence_ = np.concatenate([m.confidence for m in muscles])[rows]
-        self.snr_, self.unconfirmed_ = snr[rows], unconfirmed
-        self._muscles, self._kept = muscles, np.split(keep, np.cumsum(counts)[:-1])
         self.ch_names_ = list(channels)
+        logger.info("Found %d onsets in %d channel(s)", len(self.events_), len(muscles))
         return self
 
-    def _settings(self) -> Settings:
+    def _settings(self, channel: str, names: list[str]) -> Settings:
+        """Check the settings, and choose those of one channel."""
+        defaults = inspect.signature(EMGOnsetDetector).parameters
+
+        def value(name: str) -> Any:
+            if not isinstance(given := getattr(self, name), dict):
+                return given
+            for key in given:
+                check_option(f"A key of {name}", key, names)
+            return given.get(channel, defaults[name].default)
+
+        def positive(name: str, most: float = np.inf, strict: bool = True) -> float:
+            return check_number(name, value(name), 0, most, strict=strict)
+
         check_option("method", self.method, tuple(RATES))
-        check_number("max_delay", self.max_delay, 0, strict=True)
+        check_option("envelope", value("envelope"), (None, True, False))
+        min_snr = value("min_snr")
         return Settings(
-            self.method,
-            check_number("min_duration", self.min_duration, 0),
-            check_number("max_duration", self.max_duration, 0, strict=True),
-            check_number("min_interval", self.min_interval, 0),
-            None if self.min_snr is None else check_number("min_snr", self.min_snr),
-            check_number("window", self.window, 0, 1, strict=True),
-            check_number("n_sigmas", self.n_sigmas, 0, strict=True),
+            method=self.method,
+            min_duration=positive("min_duration", strict=False),
+            max_duration=positive("max_duration"),
+            min_interval=positive("min_interval", strict=False),
+            min_snr=None if min_snr is None else check_number("min_snr", min_snr),
+            max_delay=positive("max_delay"),
+            window=positive("window", 1),
+            n_sigmas=positive("n_sigmas"),
+            envelope=value("envelope"),
         )
 
-    def _read(self, raw: mne.io.BaseRaw, name: str, members: list[str]) -> Trace:
-        data = raw.get_data([raw.ch_names.index(member) for member in members])
-        spans, spread = [], np.zeros(len(members) + 1)
-        for start, stop in split_raw(raw, self.reject_by_annotation)[0]:
-            part = data[:, start:stop].astype(float, copy=False)
-            check_finite(part, members)
-            spans.append((start, part[0] - part[1] if len(part) == 2 else part[0]))
-            spread = np.maximum(spread, [*np.ptp(part, axis=1), np.ptp(spans[-1][1])])
-        if spans:
-            check_not_flat(spread[:-1], members)
-            check_not_flat(spread[-1:], [name])
-            trace = make_trace(spans, raw.info["sfreq"], RATES[self.method])
-        if not spans or len(trace.data) < 0.5 * trace.sfreq:
-            raise ValueError(
-                f"{name!r} has less than 0.5 s of signal outside BAD spans, which is "
-                "too short to find its rest. Use a longer recording."
+    def _set_table(self, table: Table) -> None:
+        """Keep the bursts, and the results that follow from them."""
+        rows, samples = event_rows(table, self._layout)
+        self.annotations_ = to_annotations(table, self._layout, self._channels)
+        self.events_ = np.column_stack([samples, 0 * samples, table.code[rows]])
+        self.confidence_, self.snr_ = table.confidence[rows], table.snr[rows]
+        self._table = table
+
+    @logged
+    def set_annotations(
+        self, annotations: mne.Annotations, *, verbose: Verbose = None
+    ) -> Self:
+        """Take back the bursts after they were corrected in MNE's browser.
+
+        The events and all other results then follow the marks, and are saved so.
+        A new ``fit`` discards the corrections.
+
+        Parameters
+        ----------
+        annotations : mne.Annotations
+            Those of the Raw to which ``annotations_`` were added. A burst is one
+            whose description is in ``ch_names_``, unless it names another channel.
+            The others are ignored.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        self : EMGOnsetDetector
+            The detector, changed in place.
+
+        Notes
+        -----
+        An onset that was moved or drawn has a confidence of 1 and no uncertainty.
+        Confirming events are matched anew, but remove no mark.
+        """
+        self._check_fitted()
+        check_type("annotations", annotations, mne.Annotations, "Annotations")
+        layout, names = self._layout, self.ch_names_
+        table = from_annotations(
+            annotations, self._table, layout, self._channels, self._muscles
+        )
+        if self._presses:
+            reach = np.array([self._settings(name, names).max_delay for name in names])
+            table.delay, self.unconfirmed_ = confirm(
+                table, layout, self._presses, reach
             )
-        return trace
+        self._set_table(table)
+        return self
+
+    def to_data_frame(self) -> Any:
+        """Get a table with a row for each burst, in the order of their onsets.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            Times are in seconds, as in ``raw.times`` or ``epochs.times``, and
+            amplitudes are in the unit of the data. The columns are:
+
+            ``epoch``, ``selection``
+                For Epochs: the position of the epoch, and its entry in
+                ``epochs.selection``, which is the index of ``epochs.metadata``.
+                A burst has a row for each epoch that holds it.
+            ``channel``, ``onset``, ``offset``, ``duration``
+                Where and when the burst was.
+            ``rms``, ``peak``, ``area``
+                The root mean square, the largest magnitude and the integral of the
+                magnitude of the cleaned EMG.
+            ``snr``, ``confidence``
+                As in ``snr_`` and ``confidence_``.
+            ``uncertainty``
+                The root mean square error to expect of the onset, under the
+                change-point model. NaN in a file of release 0.1.0.
+            ``corrected``
+                Whether :meth:`set_annotations` moved or added the burst.
+            ``delay``
+                With ``confirm_events``: the time from the onset to its event, or
+                NaN for a burst that has none.
+        """
+        self._check_fitted()
+        return to_data_frame(
+            self._table,
+            self._layout,
+            self.ch_names_,
+            self._muscles,
+            bool(self._presses),
+        )
+
+    def get_movement_events(
+        self, max_lag: float = 0.2, *, min_channels: int = 1
+    ) -> np.ndarray:
+        """Get one event for each movement, however many muscles take part in it.
+
+        Parameters
+        ----------
+        max_lag : float
+            Onsets within this many seconds of the first belong to one movement.
+        min_channels : int
+            The least number of channels in which a movement must have an onset.
+
+        Returns
+        -------
+        events : ndarray of int, shape (n_movements, 3)
+            The rows of ``events_`` of the muscle that started each movement.
+        """
+        self._check_fitted()
+        lag = check_number("max_lag", max_lag, 0) * self._layout.event_sfreq
+        check_int("min_channels", min_channels)
+        check_number("min_channels", min_channels, 1, len(self.ch_names_))
+        return share_onsets(self.events_, lag, min_channels)
 
     def _muscle(self, pick: str | None) -> Muscle:
         self._check_fitted()
@@ -262,10 +373,10 @@ class EMGOnsetDetector(Estimator):
         components : mne.io.Raw
             The dynamic and the diffusive component of each pass, for the window
             that ends at each time, in the squared unit of the recording. They are
-            zero where data were left out.
+            zero where data were left out. Epochs are laid end to end.
         """
         muscle = self._muscle(pick)
-        trace, components = muscle.trace, muscle.detection.components
+        trace, components = muscle.trace, muscle.components
         if not components.size:
             raise ValueError("Only method='mixture' has components: fit with that.")
         columns = trace.in_recording(np.arange(len(trace.data))) // trace.decim
@@ -286,7 +397,7 @@ class EMGOnsetDetector(Estimator):
         Parameters
         ----------
         tmin, tmax : float | None
-            The times to show, as in ``raw.times``.
+            The times to show, as in ``raw.times``. Epochs are laid end to end.
         show : bool
             Whether to show the figure.
 
@@ -297,32 +408,47 @@ class EMGOnsetDetector(Estimator):
         """
         self._check_fitted()
         return _viz.plot_traces(
-            self.ch_names_, self._muscles, self._kept, tmin, tmax, show
+            self.ch_names_, self._muscles, self._table, self._layout, tmin, tmax, show
         )
 
     def plot_bursts(
-        self, *, tmin: float = -0.1, tmax: float = 0.2, show: bool = True
+        self,
+        *,
+        tmin: float = -0.1,
+        tmax: float = 0.2,
+        order: str = "confidence",
+        show: bool = True,
     ) -> Figure:
-        """Plot all bursts aligned on their onsets.
+        """Plot all bursts aligned on their onsets, with the doubtful ones on top.
 
         Parameters
         ----------
         tmin, tmax : float
             The times to show, from the onset.
+        order : "confidence" | "time"
+            The order of the rows, from the top.
         show : bool
             Whether to show the figure.
 
         Returns
         -------
         fig : matplotlib.figure.Figure
-            The figure.
+            The figure. Rows are labelled by their epoch, or by their time in a Raw.
         """
         self._check_fitted()
+        check_option("order", order, ("confidence", "time"))
         check_number("tmax", tmax, check_number("tmin", tmin), strict=True)
         sfreq, each = self._muscles[0].trace.sfreq, 64.0 * len(self.events_)
         check_duration("tmax - tmin", round((tmax - tmin) * sfreq), sfreq, each)
         return _viz.plot_bursts(
-            self.ch_names_, self._muscles, self._kept, tmin, tmax, show
+            self.ch_names_,
+            self._muscles,
+            self._table,
+            self._layout,
+            tmin,
+            tmax,
+            order,
+            show,
         )
 
     def plot_components(
@@ -349,8 +475,10 @@ class EMGOnsetDetector(Estimator):
         fig : matplotlib.figure.Figure
             The figure.
         """
-        components, muscle = self.get_components(pick), self._muscle(pick)
-        return _viz.plot_components(components, muscle, tmin, tmax, show)
+        components = self.get_components(pick)
+        own = self._table.code == self.event_id_[pick or self.ch_names_[0]]
+        onsets = self._table.limits[own, 0] / self._layout.sfreq
+        return _viz.plot_components(components, onsets, tmin, tmax, show)
 
     def _describe(self) -> dict[str, Any]:
         return {
@@ -359,93 +487,3 @@ class EMGOnsetDetector(Estimator):
             "onsets": len(self.events_),
             "unconfirmed events": len(self.unconfirmed_),
         }
-
-
-def _channels(info: mne.Info, picks: Any) -> dict[str, list[str]]:
-    """Name each signal, and list the one or two channels that make it."""
-    if not (isinstance(picks, list | tuple) and any(np.ndim(pick) for pick in picks)):
-        names = pick_names(info, picks)
-        by_type = isinstance(picks, str | None)
-        return {name: [name] for name in (sorted(names) if by_type else names)}
-    channels = {}
-    for pick in picks:
-        names = pick_names(info, pick)
-        if not np.ndim(pick):
-            channels.update({name: [name] for name in names})
-        elif len(names) == 2:
-            channels["-".join(names)] = names
-        else:
-            raise ValueError(f"A bipolar pair needs two channels, got {pick!r}.")
-    return channels
-
-
-def _presses(confirm_events: Any, names: list[str]) -> dict[int, np.ndarray]:
-    """Sort the confirming events of each code; 0 stands for all channels."""
-    groups = {} if confirm_events is None else {0: confirm_events}
-    if isinstance(confirm_events, dict):
-        for name in confirm_events:
-            check_option("A key of confirm_events", name, names)
-        groups = {names.index(name) + 1: rows for name, rows in confirm_events.items()}
-    groups = {
-        code: check_events(rows, "confirm_events") for code, rows in groups.items()
-    }
-    return {code: rows[rows[:, 0].argsort()] for code, rows in groups.items()}
-
-
-@logged
-def find_emg_events(
-    raw: mne.io.BaseRaw,
-    method: str = "likelihood",
-    *,
-    picks: Any = "emg",
-    confirm_events: np.ndarray | dict[str, np.ndarray] | None = None,
-    min_duration: float = 0.025,
-    max_duration: float = 25.0,
-    min_interval: float = 0.05,
-    min_snr: float | None = None,
-    max_delay: float = 0.5,
-    window: float = 0.04,
-    n_sigmas: float = 5.0,
-    reject_by_annotation: bool = True,
-    verbose: Verbose = None,
-) -> np.ndarray:
-    """Find muscle onsets, as events for :class:`mne.Epochs`.
-
-    Parameters
-    ----------
-    raw : mne.io.Raw
-        The recording.
-    method, picks
-        As in :class:`EMGOnsetDetector`.
-    confirm_events : ndarray, shape (n_presses, 3) | dict | None
-        As in :meth:`EMGOnsetDetector.fit`.
-    min_duration, max_duration, min_interval, min_snr, max_delay, window, n_sigmas
-        As in :class:`EMGOnsetDetector`.
-    reject_by_annotation : bool
-        Whether to leave out BAD spans.
-    verbose : bool | str | int | None
-        The log level, as in MNE.
-
-    Returns
-    -------
-    events : ndarray of int, shape (n_events, 3)
-        The onsets. Codes count the channels from 1: in the order of ``picks``, or
-        by name if that is a type.
-
-    See Also
-    --------
-    EMGOnsetDetector
-    """
-    detector = EMGOnsetDetector(
-        method,
-        picks=picks,
-        min_duration=min_duration,
-        max_duration=max_duration,
-        min_interval=min_interval,
-        min_snr=min_snr,
-        max_delay=max_delay,
-        window=window,
-        n_sigmas=n_sigmas,
-        reject_by_annotation=reject_by_annotation,
-    )
-    return detector.fit(raw, confirm_events=confirm_events).events_

@@ -40,6 +40,17 @@ def rank_channels(
     scores : ndarray, shape (n_channels,)
         The RMS departure from the baseline's mean, in standard deviations of the
         baseline. It has no unit, so sensor types compare, and noise gives about 1.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_dynamics as md
+    >>> data = np.random.default_rng(0).normal(0, 1e-6, (2, 100))
+    >>> data[1, 60:70] += 1e-5
+    >>> info = mne.create_info(["C4", "C3"], 100, "eeg")
+    >>> md.rank_channels(mne.EvokedArray(data, info, tmin=-0.5))[0]
+    ['C3', 'C4']
     """
     check_type("evoked", evoked, mne.Evoked, "an Evoked")
     check_average(evoked)

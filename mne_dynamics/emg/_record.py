@@ -4,12 +4,17 @@ from .._shared.encoding import Record
 from .._shared.storage import FileName, read_object, register, settings_of
 from ._bursts import Muscle
 from ._detector import EMGOnsetDetector
-from ._trace import Detection, Trace
+from ._layout import Layout
+from ._table import Table
+from ._trace import Trace
+
+_LAYOUT = "sfreq n_times tmin starts event_sfreq meas_date positions selection".split()
+_BURSTS = "code limits confidence uncertainty snr kept corrected delay".split()
 
 
 def to_record(detector: EMGOnsetDetector) -> Record:
     """Describe a detector."""
-    muscles = zip(detector.ch_names_, detector._muscles, detector._kept, strict=True)
+    muscles = zip(detector._channels.items(), detector._muscles, strict=True)
     return dict(
         settings=settings_of(detector, EMGOnsetDetector),
         events=detector.events_,
@@ -17,10 +22,13 @@ def to_record(detector: EMGOnsetDetector) -> Record:
         confidence=detector.confidence_,
         snr=detector.snr_,
         unconfirmed=detector.unconfirmed_,
+        presses=detector._presses or None,
+        layout={name: getattr(detector._layout, name) for name in _LAYOUT},
+        bursts={name: getattr(detector._table, name) for name in _BURSTS},
         muscles=[
-            dict(name=name, code=detector.event_id_[name], kept=kept)
+            dict(name=name, code=detector.event_id_[name], channels=members)
             | _muscle_to_record(muscle)
-            for name, muscle, kept in muscles
+            for (name, members), muscle in muscles
         ],
     )
 
@@ -33,13 +41,18 @@ def from_record(record: Record) -> EMGOnsetDetector:
     detector.unconfirmed_ = record["unconfirmed"]
     detector.event_id_ = {muscle["name"]: muscle["code"] for muscle in muscles}
     detector._muscles = [_muscle_from_record(muscle) for muscle in muscles]
-    detector._kept = [muscle["kept"] for muscle in muscles]
+    detector._channels = {muscle["name"]: muscle["channels"] for muscle in muscles}
+    detector._layout, detector._table = (
+        Layout(**record["layout"]),
+        Table(**record["bursts"]),
+    )
+    detector._presses = record["presses"] or []
     detector.ch_names_ = list(detector.event_id_)
     return detector
 
 
 def _muscle_to_record(muscle: Muscle) -> Record:
-    trace, detection = muscle.trace, muscle.detection
+    trace = muscle.trace
     return dict(
         signal=trace.data,
         sfreq=trace.sfreq,
@@ -47,12 +60,9 @@ def _muscle_to_record(muscle: Muscle) -> Record:
         span_edges=trace.edges,
         span_origins=trace.origins,
         heartbeats=trace.beats,
-        bursts=detection.bursts,
-        statistic=detection.statistic,
-        threshold=detection.threshold,
-        mixture=detection.components,
-        confidence=muscle.confidence,
-        snr=muscle.snr,
+        statistic=muscle.statistic,
+        threshold=muscle.threshold,
+        mixture=muscle.components,
     )
 
 
@@ -65,13 +75,7 @@ def _muscle_from_record(record: Record) -> Muscle:
         sfreq=record["sfreq"],
         beats=record["heartbeats"],
     )
-    detection = Detection(
-        bursts=record["bursts"],
-        statistic=record["statistic"],
-        threshold=record["threshold"],
-        components=record["mixture"],
-    )
-    return Muscle(trace, detection, record["confidence"], record["snr"])
+    return Muscle(trace, record["statistic"], record["threshold"], record["mixture"])
 
 
 register("EMGOnsetDetector", EMGOnsetDetector, to_record, from_record)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from .._shared.spans import runs
 
@@ -18,6 +19,11 @@ class Trace:
     decim: int  # samples of the recording that were averaged into one
     sfreq: float
     beats: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of the heart
+    # While bursts are sought: whether each span follows a brief dropout, and whether
+    # the data are an envelope, with alternating signs to make it a signal.
+    resumes: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
+    envelope: bool = False
+    lift: float = 0.0  # what was added to an envelope
 
     def samples(self, seconds: float) -> int:
         """Count the samples in a duration, at least one."""
@@ -39,6 +45,12 @@ class Trace:
         """Convert sample numbers to data indices of the recording."""
         span = self.span_of(index)
         return self.origins[span] + (index - self.edges[span]) * self.decim
+
+    def from_recording(self, index: np.ndarray) -> np.ndarray:
+        """Find the first sample at or after each data index of the recording."""
+        span = np.maximum(np.searchsorted(self.origins, index, "right") - 1, 0)
+        inside = np.maximum(-((self.origins[span] - index) // self.decim), 0)
+        return np.minimum(self.edges[span] + inside, self.edges[span + 1])
 
 
 @dataclass
@@ -65,7 +77,17 @@ def trailing_mean(series: np.ndarray, width: int) -> np.ndarray:
     return np.pad(means, (width - 1, 0), "edge")
 
 
-def frame_means(series: np.ndarray, width: int) -> np.ndarray:
-    """Average consecutive frames; the last may be short."""
-    starts = np.arange(0, len(series), width)
-    return np.add.reduceat(series, starts) / np.diff(starts, append=len(series))
+def moving_mean(series: np.ndarray, width: int) -> np.ndarray:
+    """Average the ``width`` samples around each, of a series that is not negative."""
+    # A running sum leaves rounding errors of either sign after a large value.
+    return np.maximum(uniform_filter1d(series, width, mode="reflect"), 0)
+
+
+def frames(series: np.ndarray, width: int) -> np.ndarray:
+    """Cut a series into whole frames, shape (n_frames, width)."""
+    return series[: len(series) // width * width].reshape(-1, width)
+
+
+def decibels(power: np.ndarray | float) -> np.ndarray:
+    """Convert a ratio of powers, which may be zero."""
+    return 10 * np.log10(power + 1e-12)

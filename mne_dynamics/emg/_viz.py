@@ -1,11 +1,18 @@
 """Figures by which to check detected onsets."""
 
+from typing import Any
+
 import mne
 import numpy as np
 
 from .._shared.figures import Figure, finish, new_figure, plain
 from .._shared.spans import time_slice
 from ._bursts import Muscle
+from ._layout import Layout
+from ._table import Table
+from ._trace import Trace
+
+_MAX_LABELS = 25  # of rows, that fit beside an image
 
 
 def _thin(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,75 +24,115 @@ def _thin(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.repeat(times[starts], 2), np.column_stack(ends).ravel()
 
 
-def _seconds(muscle: Muscle, samples: np.ndarray) -> np.ndarray:
-    return samples / (muscle.trace.sfreq * muscle.trace.decim)
+def _in_microvolts(ax: Any, label: str, power: int = 1) -> None:
+    """Label an axis whose data are in volts, or in their square."""
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value * 1e6**power:g}")
+    ax.set_ylabel(f"{label} (µV{'²' * (power - 1)})")
 
 
 def plot_traces(
     names: list[str],
     muscles: list[Muscle],
-    kept: list[np.ndarray],
+    table: Table,
+    layout: Layout,
     tmin: float | None,
     tmax: float | None,
     show: bool,
 ) -> Figure:
     """Draw each trace and its detection statistic."""
     figure, axes = new_figure(2 * len(names), 1, (9, 1 + 3 * len(names)), sharex=True)
-    for name, muscle, keep, (top, bottom) in zip(
-        names, muscles, kept, axes.reshape(-1, 2), strict=True
-    ):
-        trace, found = muscle.trace, muscle.detection
-        times = _seconds(muscle, trace.in_recording(np.arange(len(trace.data))))
+    for k, (top, bottom) in enumerate(axes.reshape(-1, 2)):
+        muscle, own = muscles[k], table[table.code == k + 1]
+        trace = muscle.trace
+        times = trace.in_recording(np.arange(len(trace.data))) / layout.sfreq
         shown = time_slice(times, tmin, tmax)
         times = times[shown]
         top.plot(*_thin(times, trace.data[shown]), "k", lw=0.5)
-        bottom.semilogy(*_thin(times, found.statistic[shown]), lw=0.6, label="Power")
+        bottom.semilogy(*_thin(times, muscle.statistic[shown]), lw=0.6, label="Power")
         bottom.plot(
-            *_thin(times, found.threshold[shown]), "C1", lw=1, label="Threshold"
+            *_thin(times, muscle.threshold[shown]), "C1", lw=1, label="Threshold"
         )
-        limits = _seconds(muscle, muscle.limits())
+        limits = own.limits / layout.sfreq
         where = dict(transform=top.get_xaxis_transform())
-        for chosen, color in ((limits[keep], "C3"), (limits[~keep], "0.5")):
+        for chosen, color in ((limits[own.kept], "C3"), (limits[~own.kept], "0.5")):
             bars = [(start, stop - start) for start, stop in chosen]
             top.broken_barh(bars, (0, 1), color=color, alpha=0.15, lw=0, **where)
             top.vlines(chosen[:, 0], 0, 1, color, lw=0.8, **where)
-        top.set(title=plain(f"{name}: {keep.sum()} onsets"), ylabel="Cleaned EMG")
+        edges = np.arange(1, len(layout.starts)) * layout.n_times / layout.sfreq
+        top.vlines(edges, 0, 1, "0.5", ":", lw=0.8, **where)
+        top.set_title(plain(f"{names[k]}: {own.kept.sum()} onsets"))
+        _in_microvolts(top, "Cleaned EMG")
         bottom.set(ylabel="Power over rest", xlim=(times[0], times[-1]))
         bottom.set_ylim(bottom=0.1)
-    bottom.set_xlabel("Time (s)")
+    is_raw = layout.positions is None
+    bottom.set_xlabel("Time (s)" if is_raw else "Time, with epochs end to end (s)")
     bottom.legend(loc="upper right", ncols=2)
     return finish(figure, show)
+
+
+def _aligned(trace: Trace, onsets: np.ndarray, lags: np.ndarray) -> np.ma.MaskedArray:
+    """Cut the rectified trace around data indices, masked beyond each one's span."""
+    centers = np.minimum(trace.from_recording(onsets), len(trace.data) - 1)[:, None]
+    outside = trace.span_of(centers + lags) != trace.span_of(centers)
+    outside |= abs(trace.in_recording(centers) - onsets[:, None]) > trace.decim
+    return np.ma.array(abs(trace.data.take(centers + lags, mode="clip")), mask=outside)
+
+
+def _label_rows(ax: Any, own: Table, layout: Layout) -> None:
+    """Name the rows by what finds them in MNE's browser."""
+    if layout.positions is None:
+        labels = [f"{time:.1f}" for time in layout.elapsed(own.limits)[:, 0]]
+    else:
+        labels = layout.positions[layout.epoch_of(own.limits)].astype(str).tolist()
+    step = -(-len(labels) // _MAX_LABELS)
+    ax.set_yticks(np.arange(len(labels))[::step] + 1, labels[::step], fontsize="small")
 
 
 def plot_bursts(
     names: list[str],
     muscles: list[Muscle],
-    kept: list[np.ndarray],
+    table: Table,
+    layout: Layout,
     tmin: float,
     tmax: float,
+    order: str,
     show: bool,
 ) -> Figure:
-    """Draw the rectified bursts as an image, above their median."""
-    figure, axes = new_figure(2, len(names), (1 + 4.5 * len(names), 5.5), sharex=True)
-    for name, muscle, keep, (top, bottom) in zip(
-        names, muscles, kept, axes.T, strict=True
-    ):
-        trace, onsets = muscle.trace, muscle.detection.bursts[keep, :1]
-        top.set(title=plain(f"{name}: {len(onsets)} bursts"), ylabel="Burst")
-        bottom.set(xlabel="Time from onset (s)", ylabel="Median rectified EMG")
-        if len(onsets):
+    """Draw the rectified bursts as an image beside their confidence, and a median."""
+    figure, axes = new_figure(2, len(names), (1 + 5 * len(names), 6), sharex=True)
+    axes[0, 0].get_gridspec().set_height_ratios([3, 1])
+    for k, (top, bottom) in enumerate(axes.T):
+        trace, own = muscles[k].trace, table[table.kept & (table.code == k + 1)]
+        if order == "confidence":
+            # Among those that look certain, the uncertainty still differs.
+            own = own[np.lexsort([-own.uncertainty, own.confidence])]
+        top.set_title(plain(f"{names[k]}: {len(own.code)} bursts"))
+        top.set_ylabel("Onset (s)" if layout.positions is None else "Epoch")
+        bottom.set_xlabel("Time from onset (s)")
+        _in_microvolts(bottom, "Median rectified\nEMG")
+        if n_rows := len(own.code):
             lags = np.arange(round(tmin * trace.sfreq), round(tmax * trace.sfreq) + 1)
-            rows = onsets + lags
-            outside = trace.span_of(rows) != trace.span_of(onsets)
-            size = np.ma.array(abs(trace.data.take(rows, mode="clip")), mask=outside)
+            size = _aligned(trace, own.limits[:, 0], lags)
+            # A logarithmic scale from rest upward shows where a burst first leaves it.
+            rest = np.quantile(abs(trace.data), 0.5) or 1.0
             top.imshow(
-                np.sqrt(size),
+                np.log1p(size / rest),
                 cmap="Reds",
                 aspect="auto",
-                extent=(tmin, tmax, len(onsets) + 0.5, 0.5),
+                extent=(tmin, tmax, n_rows + 0.5, 0.5),
                 interpolation="nearest",
             )
-            top.locator_params(axis="y", integer=True)
+            _label_rows(top, own, layout)
+            side = top.inset_axes([1.03, 0, 0.15, 1])
+            colors = np.where(own.corrected, "C2", "0.4")
+            side.hlines(
+                np.arange(n_rows) + 1,
+                0,
+                own.confidence,
+                colors,
+                lw=min(150 / n_rows, 6),
+            )
+            side.set(xlim=(0, 1), ylim=top.get_ylim(), yticks=[], xlabel="Confidence")
             bottom.plot(lags / trace.sfreq, np.ma.median(size, axis=0), "k", lw=1)
         for ax in (top, bottom):
             ax.axvline(0, color="C0", lw=1)
@@ -94,7 +141,7 @@ def plot_bursts(
 
 def plot_components(
     components: mne.io.BaseRaw,
-    muscle: Muscle,
+    onsets: np.ndarray,
     tmin: float | None,
     tmax: float | None,
     show: bool,
@@ -103,14 +150,14 @@ def plot_components(
     figure, axes = new_figure(2, 1, (9, 4.5), sharex=True)
     shown = time_slice(components.times, tmin, tmax)
     times, data = components.times[shown], components.get_data()[:, shown]
-    onsets = _seconds(muscle, muscle.limits()[:, 0])
     for k, (ax, part) in enumerate(
         zip(axes[:, 0], ("Dynamic", "Diffusive"), strict=True)
     ):
         for series, way in zip(data[k::2], ("Forward", "Backward"), strict=True):
             ax.plot(*_thin(times, series), lw=0.7, alpha=0.8, label=way)
         ax.vlines(onsets, 0, 1, "C3", lw=0.8, transform=ax.get_xaxis_transform())
-        ax.set(ylabel=f"{part} component", xlim=(times[0], times[-1]))
+        ax.set_xlim(times[0], times[-1])
+        _in_microvolts(ax, part, 2)
     ax.set_xlabel("Time (s)")
     ax.legend(loc="upper right", ncols=2)
     return finish(figure, show)

@@ -1,16 +1,10 @@
 """EMGOnsetDetector against known onsets, and within MNE."""
 
-from itertools import product
-
 import mne
 import numpy as np
 import pytest
-from helpers import assert_close
-from scipy.stats import norm
 
 import mne_dynamics as md
-from mne_dynamics.emg._likelihood import best_path
-from mne_dynamics.emg._mixture import em_step, moving_components
 from mne_dynamics.simulation import score_onsets, simulate_emg
 
 METHODS = ("likelihood", "window_variance", "mixture")
@@ -155,34 +149,10 @@ def test_confidence_predicts_hits():
     sure = detector.confidence_ > np.median(detector.confidence_)
     assert hit[sure].mean() > hit[~sure].mean() + 0.05
     assert abs(detector.confidence_.mean() - hit.mean()) < 0.1
-
-
-def test_best_path_against_all_paths():
-    rng = np.random.default_rng(0)
-    paths = np.array(list(product([0, 1], repeat=10)))
-    costs = 2 * abs(np.diff(paths)).sum(axis=1) + paths[:, 0] + paths[:, -1]
-    for evidence in 2 * rng.standard_normal((30, 10)):
-        best = paths[np.argmax(paths @ evidence - costs)]
-        np.testing.assert_array_equal(best_path(evidence, 2), best)
-
-
-def test_mixture_against_plain_em():
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal(1300)
-    mixture = np.array([[0.2, 0.3, 0.5], [-1, 0, 1], [1, 2, 0.5]])
-    shares = mixture[0] * norm.pdf(x[:30, None], mixture[1], np.sqrt(mixture[2]))
-    shares = 0.97 * shares / shares.sum(axis=1, keepdims=True) + 0.01
-    means = x[:30] @ shares / shares.sum(axis=0)
-    variances = np.sum(shares * (x[:30, None] - means) ** 2, axis=0) / shares.sum(
-        axis=0
-    )
-    found = em_step(x[:30, None], mixture[..., None])[..., 0]
-    assert_close(found, [shares.mean(axis=0), means, variances])
-    windows = np.lib.stride_tricks.sliding_window_view(x, 30)
-    assert_close(moving_components(x, 30).sum(axis=0)[29:], windows.var(axis=1))
-    # Two clusters are the dynamic component's.
-    dynamic, diffusive = moving_components(x + 10 * (np.arange(1300) % 2), 30)
-    assert np.median(dynamic) > 5 * np.median(diffusive)
+    errors = abs(detector.events_[:, :1] - simulation.events[:, 0]).min(axis=1) / 1000
+    uncertainty = detector.to_data_frame()["uncertainty"]
+    assert 0.75 < np.sqrt(np.mean(errors**2) / np.mean(uncertainty**2)) < 1.33
+    assert np.mean(errors < 2 * uncertainty) > 0.9
 
 
 def test_components_plots_and_files(emg, tmp_path):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.stats import chi2
 
-from .._shared.spans import runs
-from ._rest import Rest
-from ._trace import Detection, runs_by_span, trailing_mean
+from ..._shared.spans import runs
+from .._cleaning import Rest
+from .._trace import Detection, runs_by_span, trailing_mean
 
 _MIN_EPOCH = 1.0  # s
 _REST_QUANTILE = 0.95
@@ -17,7 +17,7 @@ def detect(rest: Rest, window: float) -> Detection:
     variance = trace.map(
         lambda x: trailing_mean(x**2, width) - trailing_mean(x, width) ** 2
     ).data
-    dof = width / rest.redundancy()
+    dof = width / rest.redundancy
     bound = chi2.isf(1e-6, dof) / dof  # what rest hardly ever reaches
     threshold = np.full(len(variance), bound)
     if not (loud := variance > bound).any():

@@ -7,8 +7,8 @@ which is the spread of the means, and the diffusive one, the mean of the varianc
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ._rest import Rest
-from ._trace import Detection, runs_by_span, trailing_mean
+from .._cleaning import Rest
+from .._trace import Detection, runs_by_span, trailing_mean
 
 _N_NORMALS = 3
 _N_START, _N_WARM = 10, 1  # iterations of EM in the first window, and in later ones

@@ -1,0 +1,119 @@
+"""Subtracting heartbeats as a template, and allowing for what they leave."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, signal
+
+from .._trace import Trace, frames
+
+_HALF = 0.08  # s to either side of the R wave, which holds the QRS complex
+_LOWPASS = 60.0  # Hz, above which a beat has little power
+_APART, _SLOWEST = 0.3, 2.0  # s between beats, at 200 and at 30 a minute
+_HEIGHT = 4.5  # median magnitudes, or three standard deviations of noise
+_MIN_BEATS, _MIN_RATE = 4, 0.1  # clear beats in all, and in a second
+_MAX_ITERATIONS, _SETTLED = 10, 0.01  # until the template forgets how it was started
+_MAX_COMPARED = 500  # beats, which is ample for a median
+# The share of a beat's energy that the template explains: for a beat to be taken,
+# for it to be clear, and for most beats if they do not come regularly.
+_TAKEN, _CLEAR, _UNMISTAKABLE = 0.4, 0.6, 0.85
+_REGULAR = 0.15  # the usual change from one interval to the next, over the interval
+_RESIDUE = 0.12  # s to either side of the R wave; the high-pass removes P and T waves
+_CHANCE = 1.5, 2.5  # residues over the usual: from those ignored to those believed
+_LOWEST = 16.0  # Hz; a slower waveform is an artefact that comes with each movement
+
+
+def _find_beats(trace: Trace) -> np.ndarray | None:
+    """Find a slow waveform that recurs at the rate of a heart.
+
+    Bursts are noise, so they never resemble one another in this way.
+    """
+    half, apart = trace.samples(_HALF), trace.samples(_APART)
+    cutoff = min(_LOWPASS, 0.4 * trace.sfreq)
+    sos = signal.butter(2, cutoff, fs=trace.sfreq, output="sos")
+    low = np.pad(signal.sosfiltfilt(sos, trace.data), half)
+    windows = sliding_window_view(low, 2 * half + 1)
+    height = _HEIGHT * np.median(abs(low[:: trace.samples(0.004)]))
+    beats = signal.find_peaks(abs(low), height, distance=apart)[0] - half
+    beats = beats[(beats >= 0) & (beats < len(windows))]
+    if len(beats) < _MIN_BEATS:
+        return None
+    # Start from the candidate of usual height that most others resemble closely.
+    heights = abs(windows[beats, half])
+    shapes = windows[
+        beats[np.argsort(abs(heights - np.median(heights)))[:_MAX_COMPARED]]
+    ]
+    unit = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
+    template = shapes[np.sum(np.maximum(unit @ unit.T, 0) ** 8, axis=1).argmax()]
+    enough = max(_MIN_BEATS, _MIN_RATE * len(windows) / trace.sfreq)
+    for _ in range(_MAX_ITERATIONS):
+        last = template
+        size = signal.oaconvolve(low, template[::-1], "valid") / (template @ template)
+        beats = signal.find_peaks(size, (0.5, 2), distance=apart // 2)[0]
+        energy = np.sum(windows[beats] ** 2, axis=1)
+        explained = size[beats] ** 2 * (template @ template) / energy
+        beats, explained = beats[explained > _TAKEN], explained[explained > _TAKEN]
+        if np.sum(explained > _CLEAR) < enough:
+            return None
+        template = np.median(windows[beats], axis=0)
+        if np.linalg.norm(template - last) < _SETTLED * np.linalg.norm(template):
+            break
+    # A motor unit recurs too, but again and again within one beat of a heart.
+    alike = signal.find_peaks(size, (0.7, 1.4), distance=half // 2)[0]
+    if len(alike) > 2 and np.quantile(np.diff(alike), 0.75) < apart:
+        return None
+    intervals = np.diff(beats)
+    unbroken = intervals[np.diff(trace.span_of(beats)) == 0]
+    regular = len(unbroken) > 2 and (
+        np.median(abs(np.diff(unbroken))) < _REGULAR * np.median(unbroken)
+    )
+    clear = np.median(explained) >= (_CLEAR if regular else _UNMISTAKABLE)
+    return beats if clear and np.median(intervals) <= _SLOWEST * trace.sfreq else None
+
+
+def remove_heartbeats(trace: Trace) -> Trace:
+    """Subtract the median beat, scaled and shifted to each, if there is a heart."""
+    if len(trace.data) < _MIN_BEATS * trace.sfreq * 0.8:
+        return trace
+    if (beats := _find_beats(trace)) is None:
+        return trace
+    half, shift = trace.samples(_HALF), trace.samples(0.004)
+    data = np.pad(trace.data, half)
+    shapes = sliding_window_view(data, 2 * half + 1)[beats]
+    template = np.median(shapes, axis=0)
+    # Short bursts can look alike at low frequencies, but not over the whole band.
+    noise = np.quantile(frames(trace.data**2, len(template)).mean(axis=1), 0.3)
+    if np.mean(template**2) < 0.5 * (np.median(np.mean(shapes**2, axis=1)) - noise):
+        return trace
+    freq = np.std(np.diff(template)) / np.std(template) * trace.sfreq / (2 * np.pi)
+    if freq < _LOWEST:
+        return trace
+    template *= signal.windows.tukey(len(template), 0.3)
+    # The slope stands for a shift by a fraction of a sample.
+    basis = np.array([template, np.gradient(template)])
+    rows = beats[:, None] + np.arange(len(template))
+    weights = np.clip(data[rows] @ np.linalg.pinv(basis), [0, -shift], [2, shift])
+    np.subtract.at(data, rows, weights @ basis)
+    return replace(trace, data=data[half:-half], beats=beats)
+
+
+def cardiac_variance(trace: Trace) -> np.ndarray:
+    """Get the factor by which beats, as they differ, raise the noise around them."""
+    variance = np.ones(len(trace.data))
+    if len(trace.beats):
+        reach = trace.samples(_RESIDUE)
+        half = 2 * reach
+        rows = trace.beats[:, None] + np.arange(-half, half + 1)
+        rows = np.clip(rows, 0, len(variance) - 1)
+        power = trace.data[rows[:: -(-len(rows) // (10 * _MAX_COMPARED))]] ** 2
+        power = ndimage.uniform_filter1d(power, max(trace.samples(0.01), 3), axis=1)
+        # The quieter half of the beats are free of bursts. Their worse residues
+        # count, at the lags where these are more than chance.
+        around = np.median(power, axis=1)
+        profile = np.quantile(power[around <= np.median(around)], 0.8, axis=0)
+        profile /= np.quantile(profile, 0.3) + 1e-12 * profile.max()
+        profile = np.interp(profile, _CHANCE, [0, 1]) * (profile - 1) + 1
+        for lag in reach + np.flatnonzero(profile[reach:-reach] > 1):
+            variance[rows[:, lag]] = np.maximum(variance[rows[:, lag]], profile[lag])
+    return variance

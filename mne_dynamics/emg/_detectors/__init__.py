@@ -1,0 +1,1 @@
+"""Three ways to find the stretches of a trace that are above rest."""

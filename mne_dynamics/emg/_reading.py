@@ -1,0 +1,99 @@
+"""From Raw or Epochs to the trace of each muscle."""
+
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._shared.checks import check_finite, check_not_flat
+from .._shared.picks import pick_names
+from .._shared.spans import split_raw
+from ._cleaning import make_trace
+from ._layout import Layout
+from ._trace import Trace
+
+_MIN_SFREQ = 100.0  # Hz; at less, little is left above the high-pass
+_MIN_SIGNAL = 0.5  # s, which can hold a burst and some rest
+
+
+def name_channels(info: mne.Info, picks: Any) -> dict[str, list[str]]:
+    """Name each signal, and list the one or two channels that make it."""
+    if not (isinstance(picks, list | tuple) and any(np.ndim(pick) for pick in picks)):
+        names = pick_names(info, picks)
+        by_type = isinstance(picks, str | None)
+        return {name: [name] for name in (sorted(names) if by_type else names)}
+    channels = {}
+    for pick in picks:
+        names = pick_names(info, pick)
+        if not np.ndim(pick):
+            channels.update({name: [name] for name in names})
+        elif len(names) == 2:
+            channels["-".join(names)] = names
+        else:
+            raise ValueError(f"A bipolar pair needs two channels, got {pick!r}.")
+    return channels
+
+
+class Reader:
+    """The unbroken spans of a Raw, or the good epochs, one channel at a time."""
+
+    def __init__(self, inst: Any, reject_by_annotation: bool) -> None:
+        sfreq, date = inst.info["sfreq"], inst.info["meas_date"]
+        if sfreq < _MIN_SFREQ:
+            raise ValueError(
+                f"EMG needs at least {_MIN_SFREQ:g} Hz, got {sfreq:g} Hz. Detect "
+                "before resampling, and pass the events to raw.resample."
+            )
+        if isinstance(inst, mne.io.BaseRaw):
+            self._inst, self._spans = inst, split_raw(inst, reject_by_annotation)[0]
+            starts = np.array([inst.first_samp / sfreq])
+            self.layout = Layout(sfreq, int(inst.n_times), 0.0, starts, sfreq, date)
+            return
+        self._inst = good = inst if inst.preload else inst.copy().load_data()
+        if not len(good):
+            raise ValueError("No epoch is left: see epochs.drop_log.")
+        n_times, tmin = len(good.times), float(good.times[0])
+        self._spans = [(k * n_times, (k + 1) * n_times) for k in range(len(good))]
+        # MNE has no public name for the rate at which the events of Epochs count.
+        event_sfreq = float(np.squeeze(getattr(good, "_raw_sfreq", sfreq)))
+        starts = good.events[:, 0] / event_sfreq + tmin
+        if np.ptp(good.events[:, 0]) < len(good.drop_log):
+            # The events of an EpochsArray just number the epochs.
+            starts, event_sfreq = np.arange(len(good)) * n_times / sfreq, sfreq
+        positions = np.arange(len(good))
+        if good is not inst:
+            positions = np.flatnonzero(np.isin(inst.selection, good.selection))
+        self.layout = Layout(
+            sfreq,
+            n_times,
+            tmin,
+            starts,
+            event_sfreq,
+            date,
+            positions,
+            good.selection.copy(),
+        )
+
+    def read(
+        self, name: str, members: list[str], rate: float, envelope: bool | None
+    ) -> Trace:
+        """Get a channel or a bipolar pair, at a working rate of at least ``rate``."""
+        data = self._inst.get_data([self._inst.ch_names.index(m) for m in members])
+        data = np.hstack(data) if data.ndim == 3 else data
+        spans, spread = [], np.zeros(len(members) + 1)
+        for start, stop in self._spans:
+            part = data[:, start:stop].astype(float, copy=False)
+            check_finite(part, members)
+            spans.append((start, part[0] - part[1] if len(part) == 2 else part[0]))
+            spread = np.maximum(spread, [*np.ptp(part, axis=1), np.ptp(spans[-1][1])])
+        if spans:
+            check_not_flat(spread[:-1], members)
+            check_not_flat(spread[-1:], [name])
+            trace = make_trace(spans, self.layout.sfreq, rate, envelope)
+        if not spans or len(trace.data) < _MIN_SIGNAL * trace.sfreq:
+            raise ValueError(
+                f"{name!r} has less than {_MIN_SIGNAL} s of signal outside BAD spans "
+                "and dropouts, in pieces of 0.1 s or more, which is too short to find "
+                "its rest. Use a longer recording or longer epochs."
+            )
+        return trace
