@@ -1,6 +1,6 @@
-"""Onset accuracy and speed beside neurokit2, biosppy and myonset.
+"""Onset accuracy and speed beside myonset, a Teager-Kaiser threshold and others.
 
-Usage: python benchmarks/emg.py [accuracy] [speed] [real]
+Usage: python benchmarks/emg.py [accuracy] [conditions] [real] [stability] [speed]
 """
 
 import sys
@@ -13,16 +13,37 @@ import myonset
 import neurokit2
 import numpy as np
 from _common import DATA, peak_memory, print_head, print_row, timed
+from scipy import ndimage, signal
 
 import mne_dynamics as md
 from mne_dynamics.simulation import score_onsets, simulate_emg
 
 warnings.simplefilter("ignore")
 
+GAIT = dict(burst=(0.5, 0.8), rest=(0.12, 0.3))
+CONDITIONS = {
+    "undisturbed": dict(),
+    "10 dB": dict(snr=10),
+    "one sample more": dict(duration=120.001),
+    "a dropout every 5 s": dict(dropouts=0.2),
+    "envelope of 0.1 s": dict(envelope=0.1),
+    "tone of 10 dB before 30 dB": dict(tone=10, snr=30),
+    "motion artefact of 400": dict(motion=400),
+    "14 dB among 46 dB": dict(light=14, snr=46),
+    "hum that wanders by 0.1 Hz": dict(hum=50, wander=0.1),
+    "noise up by 9 dB for 10 s": dict(noise_step=9),
+    "a motor unit of 20 before 35 dB": dict(firing=20, snr=35),
+    "gait": GAIT,
+    "contractions of 10 to 20 s": dict(burst=(10, 20), rest=(1, 3)),
+    "hum and heart at 250 Hz": dict(sfreq=250, hum=50, heartbeat=20),
+    "hum and heart at 5 kHz": dict(sfreq=5000, hum=50, heartbeat=20),
+}
+SEEDS = (1001, 1002, 1003)
+
 
 def ours(method, raw):
     """Detect with the defaults."""
-    return md.find_emg_events(raw, method)[:, 0]
+    return md.find_emg_events(raw, method)[:, 0] - raw.first_samp
 
 
 def with_neurokit(raw):
@@ -41,27 +62,142 @@ def with_myonset(raw):
     """Detect by myonset's double threshold, given the first 0.4 s as rest."""
     x, sfreq = raw.get_data("emg")[0], raw.info["sfreq"]
     x = myonset.hpfilter(x - x[0], sf=sfreq, cutoff=10)
-    return myonset.get_onsets(x, raw.times - 0.4, sf=sfreq, method="double_threshold")[
-        0
-    ]
+    times = raw.times - 0.4
+    return myonset.get_onsets(x, times, sf=sfreq, method="double_threshold")[0]
+
+
+def zero_phase(x, sfreq, low, high):
+    """Band-pass forward and backward."""
+    band = low, min(high, 0.45 * sfreq)
+    return signal.sosfiltfilt(signal.butter(3, band, "band", fs=sfreq, output="sos"), x)
+
+
+def with_teager(raw):
+    """Threshold the Teager-Kaiser energy at 8 robust deviations of its lower half.
+
+    The energy is smoothed over 25 ms. Pauses under 50 ms are closed, and bursts under
+    25 ms dropped.
+    """
+    x, sfreq = raw.get_data("emg")[0], raw.info["sfreq"]
+    x, width = zero_phase(x, sfreq, 30, 300), round(0.025 * sfreq)
+    energy = ndimage.uniform_filter1d(abs(x[1:-1] ** 2 - x[2:] * x[:-2]), width)
+    low, middle = np.quantile(energy, [0.05, 0.25])
+    active = ndimage.grey_closing(energy > middle + 8 * (middle - low), 2 * width)
+    return np.flatnonzero(np.diff(ndimage.grey_opening(active, width) * 1) > 0) + 2
 
 
 OURS = {m: partial(ours, m) for m in ("likelihood", "window_variance", "mixture")}
-ALL = OURS | dict(neurokit2=with_neurokit, biosppy=with_biosppy, myonset=with_myonset)
+NEAREST = OURS | {"myonset": with_myonset, "Teager-Kaiser": with_teager}
+ALL = NEAREST | dict(neurokit2=with_neurokit, biosppy=with_biosppy)
+
+
+def score(detect, simulation):
+    """Give F1, the median error and the bias."""
+    onsets = np.asarray(detect(simulation.raw), int)
+    return list(score_onsets(onsets[:, None], simulation).values())
 
 
 def accuracy():
-    """Score two minutes at 1 kHz: F1, and the median error and bias in ms."""
+    """Score bursts of coloured noise: F1, and the median error and bias in ms."""
     cells = {f"{snr} dB": dict(snr=snr) for snr in (3, 6, 10, 20, 30)}
     cells["10 dB, hum, heart"] = dict(hum=50, heartbeat=20)
     print_head("F1 / error / bias", *ALL)
     for name, options in cells.items():
-        simulation, row = simulate_emg(120, rng=10, **options), []
-        for detect in ALL.values():
-            onsets = np.asarray(detect(simulation.raw), int)
-            f1, error, bias = score_onsets(onsets[:, None], simulation).values()
-            row.append(f"{f1:.2f} / {1e3 * error:.0f} / {1e3 * bias:+.0f}")
+        simulation = simulate_emg(120, rng=10, **options)
+        row = (score(detect, simulation) for detect in ALL.values())
+        print_row(
+            name, *(f"{f:.2f} / {1e3 * e:.0f} / {1e3 * b:+.0f}" for f, e, b in row)
+        )
+
+
+def conditions():
+    """Score trains of motor units: the mean F1, and the median error in ms."""
+    print_head("F1 / error", *NEAREST)
+    for name, options in CONDITIONS.items():
+        options = dict(duration=120, snr=20, motor_units=60) | options
+        simulations = [simulate_emg(**options, rng=seed) for seed in SEEDS]
+        row = (
+            np.transpose([score(f, s) for s in simulations]) for f in NEAREST.values()
+        )
+        print_row(
+            name, *(f"{f.mean():.2f} / {1e3 * np.median(e):.0f}" for f, e, _ in row)
+        )
+
+
+def as_raw(x, sfreq):
+    """Wrap one channel."""
+    return mne.io.RawArray(x[None], mne.create_info(1, sfreq, "emg"))
+
+
+def read_real():
+    """Give the foot's EMG, and that of each hand with its presses."""
+    foot = mne.io.read_raw(DATA / "eeg_emg_foot/dorsiflexion_raw.fif")
+    raw = mne.io.read_raw(DATA / "emg_reaction_time/example_data.bdf")
+    events, pairs = mne.find_events(raw, mask=255), {100: "12", 200: "34"}
+    return foot.get_data("emg")[0], [
+        (
+            np.subtract(*raw.get_data([f"EXG{k}" for k in pair])),
+            mne.pick_events(events, code),
+        )
+        for code, pair in pairs.items()
+    ]
+
+
+def stored(x, sfreq):
+    """Give a recording as other equipment would have stored it."""
+    x = x - x[0]
+    fast = signal.sosfilt(signal.butter(2, 20, "high", fs=sfreq, output="sos"), x)
+    noise = np.median(abs(fast)) / 0.6745
+    return {
+        "as recorded": x,
+        "band-passed": zero_phase(x, sfreq, 20, 450),
+        "notch-filtered": signal.filtfilt(*signal.iirnotch(50, 30, sfreq), x),
+        "rectified": abs(fast),
+        "envelope of 50 ms": np.sqrt(ndimage.uniform_filter1d(fast**2, sfreq // 20)),
+        "steps of 4 deviations": np.round(fast / noise / 4),
+        "clipped at 10 deviations": np.clip(fast, -10 * noise, 10 * noise),
+    }
+
+
+def real():
+    """Count onsets for 56 foot movements, and presses with one 50 to 250 ms before."""
+    foot, hands = read_real()
+    versions = [stored(x, 2048) for x, _ in hands]
+    print_head("foot onsets; presses of 16 / hand onsets", *NEAREST)
+    for name, x in stored(foot, 250).items():
+        row = []
+        for detect in NEAREST.values():
+            n_hits = n_onsets = 0
+            for version, (_, presses) in zip(versions, hands, strict=True):
+                onsets = np.asarray(detect(as_raw(version[name], 2048)))
+                delays = (presses[:, :1] - onsets) / 2048
+                n_hits += np.any((delays > 0.05) & (delays < 0.25), axis=1).sum()
+                n_onsets += len(onsets)
+            row.append(f"{len(detect(as_raw(x, 250)))}; {n_hits} / {n_onsets}")
         print_row(name, *row)
+
+
+def stability():
+    """Give the share of onsets that stay within 5 ms when the input changes."""
+    foot, hands = read_real()
+    signals = {"real foot": [(foot, 250)], "real hands": [(x, 2048) for x, _ in hands]}
+    for snr in (10, 20):
+        raws = [simulate_emg(120, snr=snr, motor_units=60, rng=s).raw for s in SEEDS]
+        signals[f"{snr} dB"] = [(raw.get_data()[0], 1000) for raw in raws]
+    print_head("", "cropped by 3 samples", "1 s lost", "epochs of -0.5 to 1 s")
+    for name, group in signals.items():
+        stays = [[], [], []]
+        for x, sfreq in group:
+            raw, lost, middle = as_raw(x, sfreq), x.copy(), len(x) // 2
+            events = md.find_emg_events(raw)
+            lost[middle : middle + sfreq] = 0
+            epochs = mne.Epochs(raw, events, tmin=-0.5, tmax=1, preload=True)
+            onsets = epochs.events[abs(epochs.events[:, 0] - middle) > 2 * sfreq, :1]
+            others = raw.copy().crop(3 / sfreq), as_raw(lost, sfreq), epochs
+            for column, other in zip(stays, others, strict=True):
+                errors = abs(md.find_emg_events(other)[:, 0] - onsets).min(axis=1)
+                column.extend(errors <= 0.005 * sfreq)
+        print_row(name, *(f"{sum(column)} of {len(column)}" for column in stays))
 
 
 def speed():
@@ -81,13 +217,12 @@ def speed():
         print_row(minutes, timed(run, 2), peak_memory(run))
 
 
-def real():
-    """Count the onsets for the 56 foot movements."""
-    raw = mne.io.read_raw(DATA / "eeg_emg_foot/dorsiflexion_raw.fif", preload=True)
-    print_head(*ALL)
-    print_row(*(len(detect(raw)) for detect in ALL.values()))
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("accuracy", "speed", "real"):
+    for part in sys.argv[1:] or (
+        "accuracy",
+        "conditions",
+        "real",
+        "stability",
+        "speed",
+    ):
         globals()[part]()

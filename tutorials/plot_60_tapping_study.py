@@ -9,7 +9,7 @@ space and time, sources are estimated, and two regions are tested for coupling.
 # %%
 # For your own study, read these instead::
 #
-#     raw = mne.io.read_raw("my_raw.fif", preload=True).resample(200)
+#     raw = mne.io.read_raw("my_raw.fif", preload=True)
 #     forward = mne.read_forward_solution("my-fwd.fif")
 #     labels = mne.read_labels_from_annot("me", regexp="precentral")
 
@@ -19,7 +19,7 @@ import mne
 import mne_dynamics as md
 
 mne.set_log_level("WARNING")
-info = md.simulation.make_info()
+info = md.simulation.make_info(sfreq=600)
 forward = md.simulation.make_forward(info)
 tapping = md.simulation.simulate_tapping(forward, info, rng=0)
 raw, labels = tapping.raw, tapping.labels
@@ -27,15 +27,20 @@ raw, labels = tapping.raw, tapping.labels
 # %%
 # When did the finger move?
 # -------------------------
-# The brain leads the muscle, so the baseline ends early. The inverse then looks for
-# a response from that time on.
+# Onsets are found at the recording's own rate, since resampling smears a burst back
+# in time and removes much of its power. The events are then resampled with the data.
+# The brain leads the muscle, so the baseline ends early. The inverse looks for a
+# response from that time on.
 
 detector = md.EMGOnsetDetector().fit(raw)
+raw, events = raw.resample(200, events=detector.events_)
 epochs = mne.Epochs(
-    raw, detector.events_, tmin=-0.6, tmax=0.4, baseline=(None, -0.2), picks="meg"
+    raw, events, tmin=-0.6, tmax=0.4, baseline=(None, -0.2), picks="meg"
 )
 evoked = epochs.average()
 fig = evoked.plot_joint(times=[0.02, 0.1], picks="mag")
+names, scores = md.rank_channels(evoked)
+print("The sensors that respond best:", ", ".join(names[:3]))
 
 # %%
 # Which regions respond?
