@@ -82,4 +82,5 @@ def test_noise_invents_no_link_back():
     lower, upper = model.confidence_bands(x, "pdc", freqs=[10], n_resamples=40, rng=0)
     A = Process(COEF, np.eye(4), np.zeros(4)).whitening(np.array([0.1]))[0]
     truth = abs(A[1, 0]) / np.linalg.norm(A[:, 0])
-    assert lower.get_data()[1, 0] < truth < upper.get_data()[1, 0] < truth + 0.05
+    lower, upper = (bound.get_data("dense")[0, 1, 0] for bound in (lower, upper))
+    assert lower < truth < upper < truth + 0.05
