@@ -1,9 +1,12 @@
-"""Held-out fit, localisation and speed of the structured covariance.
+"""Held-out fit, localisation, confidence limits and speed of the structured covariance.
 
-Usage: python benchmarks/covariance.py [held_out] [dipoles] [kalman] [speed]
+Usage: python benchmarks/covariance.py [held_out] [dipoles] [coverage] [speed] [kalman]
+
+Without an argument, all but the last are run.
 """
 
 import sys
+import time
 from functools import partial
 
 import mne
@@ -15,7 +18,6 @@ from _common import (
     print_row,
     real_forward,
     real_info,
-    timed,
 )
 
 import mne_dynamics as md
@@ -24,60 +26,122 @@ EMPTY_ROOM = mne.read_cov(DATA / "meg_auditory/empty_room-cov.fif")
 SEEDS = range(20)
 
 
+def cpu_time(function):
+    """Give the result of a call, and the processor time that it took."""
+    start = time.process_time()
+    return function(), time.process_time() - start
+
+
+def read_visual(l_freq, h_freq=None):
+    """Read EEGLAB's tutorial recording, filtered."""
+    raw = mne.io.read_raw(DATA / "eeg_visual/test_raw.set", preload=True)
+    return raw.filter(l_freq, h_freq)
+
+
+def visual_trials(tmin, tmax, *band):
+    """Cut its 80 stimuli, less their average, with an average reference."""
+    raw = read_visual(*band)
+    montage = mne.channels.read_custom_montage(DATA / "eeg_visual/test_chans.locs")
+    raw.rename_channels(dict(zip(raw.ch_names, montage.ch_names, strict=True)))
+    raw.set_montage(montage).drop_channels(["EOG1", "EOG2"])
+    raw.set_eeg_reference(projection=True)
+    events, _ = mne.events_from_annotations(raw, dict(square=1))
+    return mne.Epochs(raw, events, None, tmin, tmax, preload=True).subtract_evoked()
+
+
 def held_out():
-    """Score the second half of real EEG, in nats a value over the spatial model."""
-    raw = mne.io.read_raw(DATA / "eeg_visual/test_raw.set", preload=True).filter(
-        1, None
-    )
-    epochs = mne.make_fixed_length_epochs(raw, 0.5, preload=True)
-    half = len(epochs) // 2
+    """Score later trials of real EEG: the gain per value over the spatial model."""
+    pieces = mne.make_fixed_length_epochs(read_visual(1), 0.5, preload=True)
+    half = len(pieces) // 2
+    splits = {
+        f"{count} pieces": (pieces[half - count : half], pieces[half:])
+        for count in (20, 40, 80, half)
+    }
+    for name, band in (("above 0.5 Hz", [0.5]), ("1 to 40 Hz", [1, 40])):
+        epochs = visual_trials(-0.25, 0, *band)
+        splits[f"40 baselines, {name}"] = epochs[:40], epochs[40:]
     models = ("diagonal", "kronecker", "orthogonal", "independent", "auto")
     print_head("trials", *models, "choice")
-    for count in (20, 40, 80, half):
-        fit = partial(md.compute_structured_covariance, epochs[half - count : half])
+    for name, (train, test) in splits.items():
+        fit = partial(md.compute_structured_covariance, train)
         covs = [fit(model=model) for model in ("spatial", *models)]
-        scores = np.array([cov.score(epochs[half:]) for cov in covs]) / (32 * 64)
-        print_row(count, *(scores[1:] - scores[0]), list(covs[-1].settings_.values()))
+        scores = np.array([cov.score(test) for cov in covs]) / test.get_data()[0].size
+        print_row(name, *(scores[1:] - scores[0]), list(covs[-1].settings_.values()))
+
+
+def judge(dipole, truth, sphere):
+    """Give the error in mm, and whether each of the three limits covers the truth."""
+    error, ori = truth - dipole.pos[0], dipole.ori[0]
+    outward = dipole.pos[0] - sphere["r0"]
+    axes = np.linalg.qr(np.column_stack([outward, ori, np.eye(3)]))[0]
+    limits = [dipole.conf[key][0] for key in ("depth", "long", "trans")]
+    return 1e3 * np.linalg.norm(error), *(abs(error @ axes) <= limits)
+
+
+def print_errors(title, results):
+    """Tabulate lists of what ``judge`` gives."""
+    print_head(title, "median error (mm)", "mean error (mm)", "limits that cover (%)")
+    for name, rows in results.items():
+        errors, covered = np.array(rows)[:, 0], np.array(rows)[:, 1:]
+        print_row(name, np.median(errors), errors.mean(), 100 * covered.mean())
 
 
 def dipoles():
     """Localise one dipole at an SNR of 0.2, with the noise learned on the baseline."""
     info = md.simulation.make_info()
     forward, sphere = md.simulation.make_forward(info), md.simulation.make_sphere()
-    eight = dict(model="orthogonal", shrinkage=0.01)
-    models = {
-        "spatial": dict(model="spatial"),
-        "one pair": dict(model="kronecker"),
-        "8 strongest": dict(n_components=7, **eight),
-        "8 clusters": dict(n_components=8, grouping="clusters", **eight),
-        "auto": dict(),
-    }
-    errors, covered = {}, []
+    models = ("spatial", "kronecker", "auto")
+    results, seconds = {name: [] for name in ("mne.fit_dipole", *models)}, []
     for seed in SEEDS:
         sim = md.simulation.simulate_evoked(
             forward, info, n_patches=1, radius=0, snr=0.2, tmin=-0.5, rng=seed
         )
-        evoked = sim.epochs.average()
+        evoked, truth = sim.epochs.average(), sim.centers[0]
         peak = evoked.times[sim.time_courses[0].argmax()]
         plain = mne.compute_covariance(sim.epochs, tmax=0)
-        found = {
-            "mne.fit_dipole": mne.fit_dipole(
-                evoked.copy().crop(peak, peak), plain, sphere
-            )[0]
-        }
-        for name, options in models.items():
-            cov = md.compute_structured_covariance(sim.epochs, tmax=0, **options)
-            found[name] = md.fit_dipoles(evoked, cov, sphere, tmin=0, tmax=0.3)[0][0]
-        for name, dipole in found.items():
-            errors.setdefault(name, []).append(
-                np.linalg.norm(dipole.pos[0] - sim.centers)
+        found, single = cpu_time(
+            partial(mne.fit_dipole, evoked.copy().crop(peak, peak), plain, sphere)
+        )
+        results["mne.fit_dipole"].append(judge(found[0], truth, sphere))
+        for model in models:
+            compute = partial(md.compute_structured_covariance, sim.epochs, tmax=0)
+            cov, learning = cpu_time(partial(compute, model=model))
+            found, fitting = cpu_time(
+                partial(md.fit_dipoles, evoked, cov, sphere, tmin=0, tmax=0.3)
             )
-        limits = [found["auto"].conf[key][0] for key in ("depth", "long", "trans")]
-        covered.append(errors["auto"][-1] <= np.linalg.norm(limits))
-    print_head("noise model", "mean error (mm)", "median")
-    for name, values in errors.items():
-        print_row(name, 1e3 * np.mean(values), 1e3 * np.median(values))
-    print(f"Within the norm of the confidence limits: {np.mean(covered):.0%}")
+            results[model].append(judge(found[0][0], truth, sphere))
+        seconds.append((learning, fitting, single))
+    print_errors("noise model", results)
+    print_head("auto (s)", "fit_dipoles (s)", "mne.fit_dipole, one sample (s)")
+    print_row(*np.median(seconds, axis=0))
+
+
+def coverage():
+    """Add a known dipole to averages of real EEG trials with random signs."""
+    trials = visual_trials(-0.5, 0.3, 0.5)
+    sphere = mne.make_sphere_model("auto", "auto", trials.info)
+    times, results = trials.times, {0.5: [], 1.5: []}
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        epochs = trials[np.sort(rng.permutation(len(trials))[:60])]
+        signs = rng.permutation([-1, 1] * 30)[:, None, None]
+        epochs.apply_function(partial(np.multiply, signs), channel_wise=False)
+        cov = md.compute_structured_covariance(epochs, tmax=0)
+        for snr, rows in results.items():
+            ray, ori = (x / np.linalg.norm(x) for x in rng.standard_normal((2, 3)))
+            ray[2] = abs(ray[2])
+            truth = sphere["r0"] + ray * rng.uniform(0.45, 0.8) * sphere.radius
+            dipole = mne.Dipole([0], truth[None], [1], ori[None], [1])
+            gain = mne.make_forward_dipole(dipole, sphere, epochs.info)[0]["sol"][
+                "data"
+            ]
+            course = np.exp(-0.5 * ((times - rng.uniform(0.1, 0.2)) / 0.02) ** 2)
+            signal, evoked = (gain - gain.mean()) * course, epochs.average()
+            ratio = evoked.data[:, times >= 0].std() / signal[:, times >= 0].std()
+            evoked.data += snr * ratio * signal
+            found = md.fit_dipoles(evoked, cov, sphere, tmin=0)[0][0]
+            rows.append(judge(found, truth, sphere))
+    print_errors("SNR", results)
 
 
 def kalman():
@@ -114,20 +178,15 @@ def speed():
         tmax=0.495,
         rng=0,
     ).epochs
-    # MNE's "auto" tries these three, and factor analysis too, which takes far longer.
-    methods = dict(shrunk="shrunk", auto=["shrunk", "diagonal_fixed", "empirical"])
-    peers = {
-        name: timed(partial(mne.compute_covariance, epochs, method=method))
-        for name, method in methods.items()
-    }
-    print_head("model", "time (s)", "MNE (s)", "ratio", "memory (GB)")
+    shrunk = cpu_time(partial(mne.compute_covariance, epochs, method="shrunk"))[1]
+    print_head("model", "time (s)", "MNE's shrunk (s)", "ratio", "memory (GB)")
     for model in ("spatial", "kronecker", "orthogonal", "independent", "auto"):
         fit = partial(md.compute_structured_covariance, epochs, model=model)
-        seconds, peer = timed(fit), peers["auto" if model == "auto" else "shrunk"]
+        seconds = cpu_time(fit)[1]
         memory = peak_memory(fit) if model == "auto" else ""
-        print_row(model, seconds, peer, seconds / peer, memory)
+        print_row(model, seconds, shrunk, seconds / shrunk, memory)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("held_out", "dipoles", "kalman", "speed"):
+    for part in sys.argv[1:] or ("held_out", "dipoles", "coverage", "speed"):
         globals()[part]()

@@ -1,13 +1,17 @@
 """
-Noise in space and time, and dipoles under it
+Where is a weak dipole, and how sure is that?
 =============================================
 
-Brain noise is far from white. :func:`~mne_dynamics.compute_structured_covariance`
-models that, and its result still goes wherever an :class:`mne.Covariance` does.
+The brain's background activity is correlated in time as well as between sensors. An
+ordinary noise covariance describes only the second. Here we learn both from the
+baseline, and use them to fit a dipole and to set confidence limits on its position.
 """
 
 # %%
-# For your own data, read epochs and a head model::
+# The data
+# --------
+# We simulate 40 trials of one dipole under ongoing activity, so that the truth is
+# known. For your own data, read epochs and a head model instead::
 #
 #     epochs = mne.read_epochs("my-epo.fif")
 #     bem, trans = "my-bem-sol.fif", "my-trans.fif"
@@ -31,46 +35,61 @@ simulation = md.simulation.simulate_evoked(
     rng=1,
 )
 epochs, bem, trans = simulation.epochs, md.simulation.make_sphere(), None
+evoked = epochs.average()
+fig = evoked.plot()
+
+# %%
+# Learn the noise
+# ---------------
+# The noise is modelled as a sum of spatial patterns. Patterns with a similar spectrum
+# form a group, which has one covariance in time. The result is also an
+# :class:`mne.Covariance`, so MNE's own functions accept it, and use its spatial part.
 
 cov = md.compute_structured_covariance(epochs, tmax=0)
 cov
 
 # %%
-# Which model was chosen?
-# -----------------------
-# Each point is a candidate, scored on trials that it had not seen.
+# Each candidate model was scored on trials that it had not been fitted on. Higher is
+# better: the models that ignore time, ``"diagonal"`` and ``"spatial"``, do worst.
 
 fig = cov.plot_selection()
 
 # %%
-# What does the noise look like?
-# ------------------------------
+# The strongest patterns are slow brain activity. The weakest is white sensor noise.
 
 fig = cov.plot_components(epochs.info, picks=[0, 1, 2, 20, 100])
+
+# %%
+# A good model leaves noise with a flat spectrum. Spatial whitening alone does not.
+
 fig = cov.plot_whiteness(epochs.copy().crop(None, 0))
 
 # %%
-# MNE's own functions use the spatial part.
-
-evoked = epochs.average()
-fig = evoked.plot_white(cov)
-
-# %%
-# Where is the dipole?
-# --------------------
-# :func:`~mne_dynamics.fit_dipoles` uses the whole window and the whole model.
+# Fit the dipole
+# --------------
+# :func:`~mne_dynamics.fit_dipoles` finds one position for the whole window. For
+# comparison, :func:`mne.fit_dipole` is given the sample at the peak. This is a single
+# run; :doc:`/benchmarks` has the median and the mean error of many.
 
 (dipole,), residual = md.fit_dipoles(evoked, cov, bem, trans, tmin=0, tmax=0.3)
 peak = dipole.times[dipole.amplitude.argmax()]
 single = mne.fit_dipole(evoked.copy().crop(peak, peak), cov, bem, trans)[0]
 for name, each in (("fit_dipoles", dipole), ("mne.fit_dipole", single)):
-    print(
-        f"{name:>14}: {1e3 * np.linalg.norm(each.pos[0] - simulation.centers):.1f} mm "
-        "off"
-    )
+    error = np.linalg.norm(each.pos[0] - simulation.centers)
+    print(f"{name} is {1e3 * error:.1f} mm from the true position")
 
 fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
 ax.plot(evoked.times, 1e9 * simulation.time_courses[0], "k:", label="Truth")
 ax.plot(dipole.times, 1e9 * dipole.amplitude, label="Fit")
 ax.set(xlabel="Time (s)", ylabel="Moment (nA·m)", xlim=(0, 0.3))
 legend = ax.legend()
+
+# %%
+# Read the confidence limits
+# --------------------------
+# Each limit holds the true position 95 times in 100, along its own axis. They cover
+# the noise, and not an error in the head model or in the number of dipoles.
+
+axes = dict(depth="in depth", long="along the dipole", trans="across it")
+for key, words in axes.items():
+    print(f"±{1e3 * dipole.conf[key][0]:.1f} mm {words}")

@@ -1,46 +1,22 @@
-"""Spatial components of noise, and their grouping.
-
-Trials have shape (n_trials, n, n_times), and components (n, n_trials, n_times).
-"""
+"""Spatial components of noise, and their grouping."""
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
-from scipy.fft import dct
 
 from .._shared.subspace import sorted_eigh
+from ._noise import Noise
+from ._temporal import FLOOR
 
-_N_BANDS = 10
+_N_PERIODS = 4
 _MAX_STEPS = 100
+_SINGLE_TOL = 1e-4
 _DAMPING = 1e-2  # keeps the step finite between components of the same spectrum
-
-
-def spatial_covariance(trials: np.ndarray, centered: bool) -> np.ndarray:
-    """Estimate the covariance of one sample, shrunk if there are too few."""
-    n_trials, n, n_times = trials.shape
-    count = n_trials * (n_times - centered)
-    flat = trials.swapaxes(0, 1).reshape(n, -1)
-    matrix = flat @ flat.T / count
-    if count < 3 * n:
-        matrix = 0.9 * matrix + 0.1 * np.trace(matrix) / n * np.eye(n)
-    return matrix
 
 
 def orthogonal_basis(covariance: np.ndarray) -> np.ndarray:
     """Unmix into principal components of unit variance, the strongest first."""
     values, vectors = sorted_eigh(covariance)
     return (vectors / np.sqrt(np.maximum(values, 1e-14 * values[0]))).T
-
-
-def split_bands(spectra: np.ndarray) -> list[np.ndarray]:
-    """Cut the last axis into bands that widen with frequency."""
-    edges = np.unique(np.linspace(0, 1, _N_BANDS + 1) ** 2 * spectra.shape[-1] // 1)
-    return np.split(spectra, edges[1:-1].astype(int), axis=-1)
-
-
-def _bands(x: np.ndarray, centered: bool) -> list[np.ndarray]:
-    """Cut components into frequency bands, each (n, n_values)."""
-    parts = split_bands(dct(x, norm="ortho")[..., int(centered) :])
-    return [part.reshape(len(x), -1) for part in parts]
 
 
 def joint_diagonalizer(
@@ -52,8 +28,11 @@ def joint_diagonalizer(
     b (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2019), and end
     with one that gains less than ``tol``.
     """
+    # Single precision is twice as fast, but cannot measure a very small gain.
+    dtype = np.float32 if tol > _SINGLE_TOL else np.float64
     unmixing, matrices = start, start @ matrices @ start.T
-    identity = np.eye(len(start))
+    matrices = (matrices / np.einsum("bii->b", matrices)[:, None, None]).astype(dtype)
+    identity, weights = np.eye(len(start), dtype=dtype), weights.astype(dtype)
     for _ in range(_MAX_STEPS):
         power = np.einsum("bii->bi", matrices)
         shares = weights[:, None] / power
@@ -61,10 +40,10 @@ def joint_diagonalizer(
         curvature = shares.T @ power
         determinant = np.maximum(curvature * curvature.T - 1, _DAMPING)
         step = gradient.T - gradient * (curvature.T + _DAMPING / curvature)
-        for length in 0.5 ** np.arange(10):
+        for length in (0.5**halvings for halvings in range(10)):
             update = identity + length * step / determinant
             half = update @ matrices
-            after = np.einsum("bij,ij->bi", half, update)
+            after = np.vecdot(half, update)
             change = weights @ np.log(after / power).sum(axis=1)
             if (gain := np.linalg.slogdet(update)[1] - change / 2) > 0:
                 unmixing, matrices = update @ unmixing, half @ update.T
@@ -74,16 +53,14 @@ def joint_diagonalizer(
     return unmixing
 
 
-def independent_basis(trials: np.ndarray, centered: bool) -> np.ndarray:
+def independent_basis(noise: Noise) -> np.ndarray:
     """Unmix into components that are uncorrelated in every frequency band.
 
     Gaussian noise has no other mark of independence.
     """
-    covariance = spatial_covariance(trials, centered)
-    white = orthogonal_basis(covariance)
-    bands, n = _bands((white @ trials).swapaxes(0, 1), centered), len(white)
-    counts = np.array([band.shape[1] for band in bands])
-    weights, matrices = counts / counts.sum(), np.array([b @ b.T for b in bands])
+    covariance, (scatters, counts) = noise.covariance, noise.bands
+    white, n = orthogonal_basis(covariance), len(covariance)
+    weights, matrices = counts / counts.sum(), white @ scatters @ white.T
     # Each band is drawn toward a common shape, as if by n more observations.
     levels = np.einsum("bii->b", matrices) / counts / n
     common = (
@@ -101,19 +78,26 @@ def independent_basis(trials: np.ndarray, centered: bool) -> np.ndarray:
     return unmixing[np.argsort(-np.linalg.norm(np.linalg.inv(unmixing), axis=0))]
 
 
-def cluster(x: np.ndarray, counts: list[int], centered: bool) -> np.ndarray:
-    """Label components of similar temporal covariance, for each count of clusters.
+def cluster(
+    noise: Noise, unmixing: np.ndarray, x: np.ndarray, counts: set[int]
+) -> dict[int, np.ndarray]:
+    """Label components ``x`` of similar covariance in time, for each count of clusters.
 
     Ward's linkage compares their log power by frequency and by time.
     """
-    if len(x) == 1:
-        return np.zeros((len(counts), 1), int)
-    periods = np.array_split(x, min(4, x.shape[2]), axis=2)
+    if not (counts := {count for count in counts if count < len(x)}):
+        return {}
+    scatters, n_values = noise.bands
+    periods = np.array_split(x, min(_N_PERIODS, x.shape[2]), axis=2)
+    by_frequency = np.vecdot(unmixing @ scatters, unmixing), n_values
+    by_time = (
+        np.array([np.einsum("knt,knt->k", part, part) for part in periods]),
+        np.array([part[0].size for part in periods]),
+    )
     features = []
-    for parts in (_bands(x, centered), [p.reshape(len(x), -1) for p in periods]):
-        sizes = np.array([part.shape[1] for part in parts])
-        power = np.log([np.mean(part**2, axis=1) + 1e-6 for part in parts]).T
+    for sums, sizes in (by_frequency, by_time):
+        power = np.log(sums.T / sizes + FLOOR)
         power -= np.average(power, axis=1, weights=sizes)[:, None]
         features.append(power * np.sqrt(sizes))
     tree = ward(np.hstack(features))
-    return np.array([fcluster(tree, count, "maxclust") - 1 for count in counts])
+    return {count: fcluster(tree, count, "maxclust") - 1 for count in counts}

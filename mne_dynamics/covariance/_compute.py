@@ -17,19 +17,19 @@ from .._shared.checks import (
 from .._shared.instances import loaded_epochs
 from .._shared.limits import check_duration, check_size
 from .._shared.log import Verbose, logged, logger, warn
-from .._shared.parallel import run_jobs
 from .._shared.picks import pick_names
 from .._shared.spans import split_raw, time_slice
 from .._shared.subspace import make_projector, scales_by_type
 from .._shared.trials import helmert_contrasts
 from .._shared.whitening import Rank, channel_rows, compensation_grade, make_whitener
 from ._covariance import StructuredNoiseCovariance
-from ._estimate import MULTI_PAIR, Candidate, Noise, fit_candidate
-from ._selection import choose, list_candidates, score_fold
+from ._estimate import fit_candidate
+from ._model import NoiseModel
+from ._noise import MIN_SAMPLES, MULTI_PAIR, Candidate, Noise
+from ._selection import N_FOLDS, choose, list_candidates, score_candidates
 from ._structure import Structure, embed
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
-_N_FOLDS = 3
 _PIECE = 384  # samples of Raw in one trial
 
 
@@ -88,7 +88,7 @@ def compute_structured_covariance(
     reject_by_annotation : bool
         Whether to leave out the BAD spans of Raw.
     n_jobs : int | None
-        The number of folds to fit at once.
+        The number of models to compare at once.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -100,6 +100,19 @@ def compute_structured_covariance(
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_dynamics as md
+    >>> mne.set_log_level("WARNING")
+    >>> walks = np.random.default_rng(0).standard_normal((40, 4, 50)).cumsum(axis=2)
+    >>> epochs = mne.EpochsArray(1e-6 * walks, mne.create_info(4, 100, "eeg"))
+    >>> cov = md.compute_structured_covariance(epochs[:30])
+    >>> spatial = md.compute_structured_covariance(epochs[:30], model="spatial")
+    >>> cov.score(epochs[30:]) > spatial.score(epochs[30:])
+    True
     """
     if isinstance(epochs, list) and all(isinstance(e, mne.BaseEpochs) for e in epochs):
         epochs = mne.concatenate_epochs([e.copy() for e in epochs], verbose="error")
@@ -122,12 +135,12 @@ def compute_structured_covariance(
         trials, centered = _read_epochs(loaded_epochs(epochs), names, window)
         limits = float(epochs.times[window][0]), float(epochs.times[window][-1])
 
-    trials = make_projector(info["projs"], names) @ trials
-    count = len(trials) * trials.shape[2]
-    marginal = sum(trial @ trial.T for trial in trials) / count
-    if centered:
-        trials -= trials.mean(axis=2, keepdims=True)
-    if count < 3 * len(names):
+    _, n_trials, n_times = trials.shape
+    count, projector = n_trials * n_times, make_projector(info["projs"], names)
+    flat = trials.reshape(len(names), -1)
+    del trials
+    marginal = projector @ (flat @ flat.T) @ projector.T / count
+    if count < MIN_SAMPLES * len(names):
         warn(
             f"Too few samples ({count}) for {len(names)} channels: the covariance is "
             "unreliable. Use more trials or a longer window."
@@ -138,8 +151,11 @@ def compute_structured_covariance(
     scales = scales_by_type(np.diag(marginal), types.tolist())
     std = np.linalg.norm(whitener.colorer / scales[:, None], axis=0)
     to_axes = whitener.matrix * std[:, None]
-    noise = Noise(to_axes @ trials, whitener.colorer / scales[:, None] / std, centered)
-    del trials
+    x = (to_axes @ flat).reshape(-1, n_trials, n_times)
+    del flat
+    if centered:
+        x -= x.mean(axis=2, keepdims=True)
+    noise = Noise(x, whitener.colorer / scales[:, None] / std, centered)
 
     alone = (
         len(std)
@@ -148,40 +164,21 @@ def compute_structured_covariance(
         if isinstance(n_components, str)
         else n_components
     )
-    candidates = list_candidates(
-        noise.trials.shape, model, temporal, weight, grouping, alone
-    )
+    candidates = list_candidates(x.shape, model, temporal, weight, grouping, alone)
     if temporal == "full" and model in ("auto", *MULTI_PAIR):
         check_size(
             "tmax - tmin",
-            noise.trials.shape[2],
+            n_times,
             lambda n: 8.0 * (alone or len(std)) * n**2,
             seconds=lambda n: (n - 1) / info["sfreq"],
             remedy="Or use temporal='stationary'.",
         )
-    best, chosen, selection = candidates[0], None, []
-    if len(noise.trials) < 2 * _N_FOLDS and model == "auto":
-        # So few trials cannot choose; one stationary pair is the safe model.
-        best = Candidate("kronecker", "stationary")
-    elif len(candidates) > 1 and len(noise.trials) >= 2 * _N_FOLDS:
-        n_trials, n_values = (
-            len(noise.trials),
-            len(std) * (noise.trials.shape[2] - centered),
-        )
-        folds = np.array_split(np.arange(n_trials), _N_FOLDS)
-        jobs = [(noise, candidates, fold) for fold in folds]
-        scores = np.mean(run_jobs(score_fold, jobs, n_jobs, "Held-out folds"), axis=0)
-        scores = (scores - scores.max()) / n_values
-        best, chosen = choose(noise, candidates, scores)
-        selection = [
-            asdict(each) | dict(n_groups=each.n_groups(len(std)), score=float(score))
-            for each, score in zip(candidates, scores, strict=True)
-        ]
+    best, chosen, selection = _select(noise, candidates, model == "auto", n_jobs)
     logger.info("Noise model: %s, %d group(s)", best.model, best.n_groups(len(std)))
 
     if best.model == "diagonal":
         marginal = np.diag(np.diag(marginal))
-    fitted = embed(chosen or fit_candidate(noise, best), to_axes, noise.axes, scales)
+    fitted = embed(chosen, to_axes, noise.axes, scales)
     settings = asdict(best) | dict(selection=selection)
     structure = Structure(
         fitted,
@@ -199,6 +196,23 @@ def compute_structured_covariance(
     )
 
 
+def _select(
+    noise: Noise, candidates: list[Candidate], any_model: bool, n_jobs: int | None
+) -> tuple[Candidate, NoiseModel, list[dict[str, Any]]]:
+    """Give the best candidate, its fit, and the table of all that were compared."""
+    if len(candidates) == 1 or noise.x.shape[1] < 2 * N_FOLDS:
+        # So few trials cannot choose; one stationary pair is the safe model.
+        best = Candidate("kronecker", "stationary") if any_model else candidates[0]
+        return best, fit_candidate(noise, best), []
+    scores = score_candidates(noise, candidates, n_jobs)
+    scores -= scores.max()
+    selection = [
+        asdict(each) | dict(n_groups=each.n_groups(len(noise.x)), score=float(score))
+        for each, score in zip(candidates, scores, strict=True)
+    ]
+    return *choose(noise, candidates, scores), selection
+
+
 def _check_shape(n_trials: int, n_times: int) -> None:
     if n_trials < 2 or n_times < 4:
         raise ValueError(
@@ -210,22 +224,25 @@ def _check_shape(n_trials: int, n_times: int) -> None:
 def _read_epochs(
     epochs: mne.BaseEpochs, names: list[str], window: slice
 ) -> tuple[np.ndarray, bool]:
-    """Get the trials less their average, and whether their level is unknown."""
-    rows = channel_rows(epochs.ch_names, names)
-    trials = epochs.get_data(rows, verbose=False)[..., window].astype(float)
-    _check_shape(*trials.shape[::2])
-    check_finite(trials, names)
+    """Get (n, n_trials, n_times) noise, and whether its level is unknown."""
+    data = epochs.get_data(copy=False, verbose=False)[..., window]
+    _check_shape(*data.shape[::2])
     _, kinds, counts = np.unique(
         epochs.events[:, 2], return_inverse=True, return_counts=True
     )
     # Trials with codes of their own are taken as one condition.
     kinds[counts[kinds] == 1] = -1
-    trials = np.concatenate(
-        [helmert_contrasts(trials[kinds == k]) for k in np.unique(kinds)]
-    )
-    spread = np.ptp(trials, axis=2).max(axis=0)
+    conditions = [np.flatnonzero(kinds == k) for k in np.unique(kinds)]
+    trials = np.empty((len(names), len(data) - len(conditions), data.shape[2]))
+    # One channel at a time stays in the cache, and no copy of all is made.
+    with np.errstate(invalid="ignore"):
+        for out, row in zip(trials, channel_rows(epochs.ch_names, names), strict=True):
+            parts = (data[members, row, None].astype(float) for members in conditions)
+            out[:] = np.concatenate([helmert_contrasts(part) for part in parts])[:, 0]
+    check_finite(trials.swapaxes(0, 1), names)
+    spread = np.ptp(trials, axis=2).max(axis=1)
     check_not_flat(spread, names)
-    detrended = np.all(abs(trials.mean(axis=2)) < 1e-5 * spread)
+    detrended = np.all(abs(trials.mean(axis=2)).T < 1e-5 * spread)
     return trials, bool(epochs.baseline or detrended)
 
 
@@ -251,7 +268,7 @@ def _read_raw(
         )
         check_finite(data, names)
         data -= data.mean(axis=1, keepdims=True)
-        trials.append(data.reshape(len(names), -1, size).swapaxes(0, 1))
-    joined = np.concatenate(trials)
-    check_not_flat(np.ptp(joined, axis=2).max(axis=0), names)
+        trials.append(data.reshape(len(names), -1, size))
+    joined = np.concatenate(trials, axis=1)
+    check_not_flat(np.ptp(joined, axis=2).max(axis=1), names)
     return joined

@@ -52,6 +52,20 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
     -----
     Baseline correction leaves the level of a trial unknown. A model fitted on such
     data, or used on them, describes only the differences between samples.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_dynamics as md
+    >>> mne.set_log_level("WARNING")
+    >>> walks = np.random.default_rng(0).standard_normal((40, 4, 50)).cumsum(axis=2)
+    >>> epochs = mne.EpochsArray(1e-6 * walks, mne.create_info(4, 100, "eeg"))
+    >>> cov = md.compute_structured_covariance(epochs, model="kronecker")
+    >>> isinstance(cov, mne.Covariance)
+    True
+    >>> print(f"{cov.whiten(epochs).get_data().std():.1f}")
+    1.0
     """
 
     def __init__(self, cov: mne.Covariance) -> None:
@@ -161,7 +175,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
     def selection_(self) -> list[dict[str, Any]]:
         """Each candidate's settings, ``n_groups``, and held-out ``score``.
 
-        The score is in nats a value, relative to the best.
+        The score is the log-likelihood per sample and dimension, less the best one.
         """
         return deepcopy(self._structure.settings["selection"])
 
@@ -235,7 +249,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         Returns
         -------
         score : float
-            In nats. It compares between models that were fitted on the same data.
+            A natural logarithm, to compare models that were fitted on the same data.
         """
         check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
         structure, data, centered = self._read(epochs)

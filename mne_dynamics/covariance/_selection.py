@@ -1,35 +1,62 @@
 """Choosing among the members of the family, on held-out trials."""
 
-from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
-from ._estimate import MULTI_PAIR, Candidate, Noise, find_components, fit_candidate
+from .._shared.parallel import run_jobs
+from ._components import Components
+from ._estimate import ROUGH, fit_candidate
 from ._model import NoiseModel
+from ._noise import MULTI_PAIR, Candidate, Noise
+
+N_FOLDS = 3
+# So many held-out values rank the models well enough: further folds are not run.
+_ENOUGH_VALUES = 300_000
+# More values and trials than these are not needed to judge a model.
+_AMPLE_VALUES, _AMPLE_TRIALS = 1_000_000, 16
+# Shrinkage w guards against drift, the first of it most. It may cost this share of
+# the gain, times the root of w.
+_PRICE = 0.55
 
 
-def score_fold(
-    noise: Noise, candidates: list[Candidate], held: np.ndarray
-) -> list[float]:
-    """Fit on the other trials, and give the mean log-likelihood of the held ones."""
-    train = replace(noise, trials=np.delete(noise.trials, held, axis=0))
-    test, scores = noise.trials[held], list[float]()
-    for model, found in groupby(candidates, lambda candidate: candidate.model):
-        alike = list(found)
-        if model in MULTI_PAIR:
-            scores += find_components(train, alike).scores(alike, test)
-        else:
-            fits = (fit_candidate(train, candidate) for candidate in alike)
-            scores += (fit.log_likelihood(test, noise.centered) for fit in fits)
-    return scores
+def score_candidates(
+    noise: Noise, candidates: list[Candidate], n_jobs: int | None
+) -> np.ndarray:
+    """Get the held-out log-likelihood of a value, over folds of adjacent trials."""
+    rank, n_trials, n_times = noise.x.shape
+    trials = np.arange(n_trials)
+    count = int(np.ceil(N_FOLDS * _ENOUGH_VALUES / noise.x.size))
+    folds = np.array_split(trials, N_FOLDS)[-count:]
+    families = [list(alike) for _, alike in groupby(candidates, lambda c: c.model)]
+    splits = [(noise.take(np.delete(trials, f)), _thinned(noise, f)) for f in folds]
+    jobs = [(*split, family) for split in splits for family in families]
+    scores = np.concatenate(run_jobs(_score_family, jobs, n_jobs, "Held-out trials"))
+    scores = scores.reshape(len(folds), -1).mean(axis=0)
+    return scores / (rank * (n_times - noise.centered))
+
+
+def _thinned(noise: Noise, trials: np.ndarray) -> Noise:
+    """Take evenly spaced ones of some trials, if they hold more than is needed."""
+    needed = max(_AMPLE_VALUES // noise.x[:, 0].size, _AMPLE_TRIALS)
+    return noise.take(trials[:: max(len(trials) // needed, 1)])
+
+
+def _score_family(train: Noise, held: Noise, family: list[Candidate]) -> list[float]:
+    """Fit candidates of one model, and give the mean log-likelihood of held trials."""
+    if family[0].model in MULTI_PAIR:
+        return list(Components(train, family).scores(family, held))
+    fits = (fit_candidate(train, candidate, ROUGH) for candidate in family)
+    return [fit.log_likelihood(held.x.swapaxes(0, 1), held.centered) for fit in fits]
 
 
 def is_steady(noise: Noise, model: NoiseModel) -> bool:
     """Tell whether the components' power varies over trials as by chance alone."""
-    power = np.mean(model.whiten(noise.trials, noise.centered) ** 2, axis=2)
+    trials = _thinned(noise, np.arange(noise.x.shape[1])).x.swapaxes(0, 1)
+    power = np.mean(model.whiten(trials, noise.centered) ** 2, axis=2)
     spread = np.mean(power.var(axis=0, ddof=1) / power.mean(axis=0) ** 2)
-    return bool(spread < 2 * 2 / (noise.trials.shape[2] - noise.centered))
+    by_chance = 2 / (trials.shape[2] - noise.centered)
+    return bool(spread < 2 * by_chance)
 
 
 def choose(
@@ -38,21 +65,26 @@ def choose(
     """Fit the candidate with the best score, and of equal ones the cheapest.
 
     Held-out trials cannot show how noise will drift later, as the pattern of mains
-    hum does. If it is unsteady already, the most shrunk model is taken that keeps
-    most of the gain over a single temporal matrix.
+    hum does. If it is unsteady already, the most shrunk model is taken that costs
+    little of the gain over a single temporal matrix.
     """
-    costs = np.array([each.n_groups(noise.trials.shape[1]) for each in candidates])
+    costs = np.array([each.n_groups(len(noise.x)) for each in candidates])
     weights = np.array([each.shrinkage for each in candidates])
     scores = scores - 1e-7 * costs
     best = candidates[scores.argmax()]
-    model = fit_candidate(noise, best)
-    if costs.min() == 1 and best.model in MULTI_PAIR and not is_steady(noise, model):
-        gains = scores - scores[costs == 1].max()
-        weight = weights[gains >= 0.65 * gains.max()].max(initial=best.shrinkage)
-        if weight > best.shrinkage:
-            best = candidates[np.where(weights == weight, scores, -np.inf).argmax()]
-            model = fit_candidate(noise, best)
-    return best, model
+    if best.model not in MULTI_PAIR or costs.min() > 1:
+        return best, fit_candidate(noise, best)
+    gains = scores - scores[costs == 1].max()
+    affordable = gains >= (1 - _PRICE * np.sqrt(weights)) * gains.max()
+    weight = weights[affordable].max(initial=best.shrinkage)
+    cautious = candidates[np.where(weights == weight, scores, -np.inf).argmax()]
+    components = Components(noise, [best, cautious])
+    model = components.model(best)
+    if weight == best.shrinkage or is_steady(noise, model):
+        return best, model
+    if cautious.model == best.model:
+        return cautious, components.model(cautious)
+    return cautious, fit_candidate(noise, cautious)
 
 
 def list_candidates(
@@ -64,7 +96,7 @@ def list_candidates(
     n_components: int | None,
 ) -> list[Candidate]:
     """List what the settings leave open; ``"auto"`` and None are open."""
-    n_trials, rank, n_times = shape
+    rank, n_trials, n_times = shape
     candidates = [Candidate(m) for m in ("diagonal", "spatial") if model in (m, "auto")]
     if model in ("kronecker", "auto"):
         # Maximum likelihood needs many more series than samples.

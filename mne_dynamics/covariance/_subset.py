@@ -7,14 +7,16 @@ its mixture. Only what correlation is left between them is neglected.
 """
 
 import numpy as np
-from scipy.linalg import null_space, toeplitz
+from scipy.linalg import null_space
 
-from ._basis import joint_diagonalizer, split_bands
-from ._temporal import MAX_ORDER, Temporal, fit_autoregressions
+from ._autoregression import MAX_ORDER, LagProducts, burg
+from ._basis import joint_diagonalizer
+from ._noise import split_bands
+from ._temporal import Temporal
 
 _FREQS = (np.arange(512) + 0.5) / 1024  # in cycles a sample
 _TOL = 1e-4  # of the log-likelihood of one value
-_COUNT = 1e5  # a mixture gets the order that this many samples of it would support
+_COUNT = 100_000  # a mixture gets the order that this many samples of it would support
 
 
 def seen_through(
@@ -59,8 +61,7 @@ def _decorrelate(
 def _mixtures(shares: np.ndarray, temporal: list[Temporal]) -> list[Temporal]:
     """Average the groups' covariances in time, once for each row of weights."""
     lags = shares @ [model.autocovariance(MAX_ORDER + 1) for model in temporal]
-    moments = np.array([toeplitz(row) for row in lags])
-    models, _ = fit_autoregressions(moments, np.full(len(shares), _COUNT), floor=0)
+    models = burg(LagProducts.expected(lags, _COUNT), np.ones(len(lags)), 0).models()
     if temporal[0].matrix is not None:
         matrices = np.tensordot(shares, np.array([t.matrix for t in temporal]), 1)
         for model, matrix in zip(models, matrices, strict=True):

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import spsolve_triangular
 # No band is taken to be weaker than this share of the mean power. Low-passed data
 # would otherwise have a singular covariance.
 FLOOR = 1e-6
-MAX_ORDER = 64
 _DENSE = 600  # the most samples for which a filter is a dense matrix
 
 
@@ -82,16 +81,18 @@ class Filter:
         n_times = root.shape[0]
         self.rank = n_times - centered
         self.log_det = -2 * float(np.log(root.diagonal()).sum())
-        self.constant = np.zeros(n_times)
+        self.constant, self._whitener = np.zeros(n_times), root
         if centered:
             self.constant = root @ np.ones(n_times)
             self.log_det += np.log(self.constant @ self.constant / n_times)
             self.constant /= np.linalg.norm(self.constant)
+            if not sparse.issparse(root):
+                self._whitener = root - np.outer(self.constant, self.constant @ root)
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """Make a series white."""
-        white = x.reshape(-1, x.shape[-1]) @ self.root.T
-        if self.centered:
+        white = x.reshape(-1, x.shape[-1]) @ self._whitener.T
+        if self.centered and self._whitener is self.root:
             white -= np.outer(white @ self.constant, self.constant)
         return white.reshape(x.shape)
 
@@ -104,62 +105,6 @@ class Filter:
         solve = spsolve_triangular if sparse.issparse(self.root) else np.linalg.solve
         x = solve(self.root, white.reshape(-1, white.shape[-1]).T).T
         return (x - self.centered * x.mean(axis=1, keepdims=True)).reshape(white.shape)
-
-
-def lag_moments(x: np.ndarray, centered: bool = False) -> np.ndarray:
-    """Average x[t - i] x[t - j] of (n_components, n_trials, n_times) series.
-
-    Time runs both ways. The result has shape (n_components, order + 1, order + 1).
-    Centred series have lost their level, which is given the power of their slowest
-    wave. A model would otherwise take slow noise to be rare.
-    """
-    _, n_trials, n_times = x.shape
-    order = min(MAX_ORDER, n_times // 2)
-    moments = np.empty((len(x), order + 1, order + 1))
-    for lag in range(order + 1):
-        earlier = x[..., order - lag : n_times - lag]
-        moments[:, 0, lag] = np.einsum("knt,knt->k", x[..., order:], earlier)
-    moments[:, :, 0] = moments[:, 0]
-    # Raising both lags moves the sum by one sample.
-    head, tail = (
-        part.swapaxes(1, 2) @ part
-        for part in (x[..., order - 1 :: -1].copy(), x[..., : -order - 1 : -1].copy())
-    )
-    for lag in range(order):
-        moments[:, lag + 1, 1:] = moments[:, lag, :-1] + head[:, lag] - tail[:, lag]
-    moments = (moments + moments[:, ::-1, ::-1]) / (2 * n_trials * (n_times - order))
-    if centered:
-        slowest = (
-            np.cos(np.pi * (np.arange(n_times) + 0.5) / n_times) * 2**0.5 / n_times
-        )
-        moments += np.mean((x @ slowest) ** 2, axis=1)[:, None, None]
-    return moments
-
-
-def fit_autoregressions(
-    moments: np.ndarray, counts: np.ndarray, floor: float = FLOOR
-) -> tuple[list[Temporal], np.ndarray]:
-    """Run Burg's lattice on lag moments, to the order that AIC picks for each.
-
-    Also returns the filters whose errors have unit variance under each model.
-    """
-    size = moments.shape[1]
-    moments = moments + floor * moments[:, :1, :1] * np.eye(size)
-    taps, reflections = np.zeros((2, len(moments), size))
-    taps[:, 0] = 1
-    for m in range(1, size):
-        forward, backward = taps[:, : m + 1], taps[:, m::-1]
-        both = np.stack([forward, backward], axis=1)
-        power = both @ moments[:, : m + 1, : m + 1] @ both.swapaxes(1, 2)
-        reflections[:, m] = -2 * power[:, 0, 1] / (power[:, 0, 0] + power[:, 1, 1])
-        taps[:, : m + 1] = forward + reflections[:, m, None] * backward
-    misfit = counts[:, None] * np.cumsum(np.log1p(-(reflections**2)), axis=1)
-    orders = np.argmin(misfit + 2 * np.arange(size), axis=1)
-    models = [Temporal(r[1 : p + 1]) for r, p in zip(reflections, orders, strict=True)]
-    taps[:, 1:], reflections[np.arange(size) > orders[:, None]] = 0, 0
-    for m in range(1, orders.max() + 1):
-        taps[:, : m + 1] = taps[:, : m + 1] + reflections[:, m, None] * taps[:, m::-1]
-    return models, taps / np.sqrt(np.prod(1 - reflections**2, axis=1))[:, None]
 
 
 def full_matrix(scatter: np.ndarray, centered: bool) -> np.ndarray:

@@ -70,6 +70,9 @@ def plot_selection(selection: list[dict[str, Any]], show: bool) -> Figure:
         ax.semilogx(*zip(*sorted(curve.items()), strict=True), "o-", ms=4, label=label)
     ax.set_yscale("symlog", linthresh=0.01)
     ax.set_ylim(top=0.002)
-    ax.set(xlabel="Temporal matrices (cost)", ylabel="Held-out fit (nats a value)")
+    ax.set(
+        xlabel="Number of temporal covariances",
+        ylabel="Held-out log-likelihood per value, less the best",
+    )
     ax.legend(fontsize="small")
     return finish(figure, show)

@@ -7,11 +7,14 @@ are scaled to unit norm in whitened space, so that no depth is favoured.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._shared.subspace import sorted_eigh
 from ..covariance._temporal import Filter
 
 _MAX_FUNCTIONS = 60
+_SILENT = 2e-3  # the relative power of a direction that the sensors do not see
+_CHUNK = 500_000  # values in one batch of systems, which then stays in the cache
 
 
 def smooth_basis(n_times: int, width: float) -> np.ndarray:
@@ -49,7 +52,11 @@ class Evidence:
         projections: np.ndarray,
         grams: np.ndarray,
     ) -> None:
-        self.basis, self.projections, self.grams = basis, projections, grams
+        # The prior is the same in any rotation. This one makes the grams most diagonal.
+        turn = np.linalg.eigh(np.tensordot(np.bincount(groups), grams, 1))[1]
+        self.basis, self.projections = basis @ turn, projections @ turn
+        self.grams = turn.T @ grams @ turn
+        self._diagonals = np.einsum("gii->gi", self.grams)[groups]
         self.members = np.eye(len(grams))[groups]
         # How well each component sees these time courses.
         self.weights = np.einsum("gii->g", grams)[groups] / np.sum(basis**2)
@@ -60,7 +67,7 @@ class Evidence:
         The direction that is silent, as the radial one is to MEG, becomes zero.
         """
         values, vectors = np.linalg.eigh(gains * self.weights @ gains.swapaxes(-1, -2))
-        values = np.where(values > 2e-3 * values[..., -1:], values, np.inf)
+        values = np.where(values > _SILENT * values[..., -1:], values, np.inf)
         moments = vectors / np.sqrt(values)[..., None, :]
         return moments.swapaxes(-1, -2) @ gains, moments
 
@@ -85,33 +92,82 @@ class Evidence:
         factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
         return factors, weights.reshape(n, n_columns, n_basis) * std[:, None]
 
-    def excess(self, columns: np.ndarray, weights: np.ndarray) -> float:
-        """Compare the residual's power in these time courses with the noise model's."""
-        grams = self.grams[self.members.argmax(axis=1)]
-        left = self.projections - np.einsum("lij,lj->li", grams, columns.T @ weights)
-        return float(np.mean(np.sum(left**2, axis=1) / np.einsum("lii->l", grams)))
+    def solve_roughly(
+        self, columns: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve as if noise were independent between the functions of the basis."""
+        columns = columns * std[:, None]
+        n, n_columns, n_components = columns.shape
+        pairs = (columns[:, :, None] * columns[:, None]).reshape(-1, n_components)
+        system = (pairs @ self._diagonals).reshape(n, n_columns, n_columns, -1)
+        system += np.eye(n_columns)[..., None]
+        pulls = columns.reshape(-1, n_components) @ self.projections
+        pulls = pulls.reshape(n, n_columns, -1)
+        # Gauss-Jordan elimination, on all the small systems at once.
+        weights, log_det = pulls.copy(), np.zeros(n)
+        for k in range(n_columns):
+            pivot = system[:, k, k, None].copy()
+            ratios = system[:, :, k] / pivot
+            ratios[:, k] -= 1 / pivot[:, 0]
+            weights -= ratios * weights[:, k, None]
+            system[:, :, k:] -= ratios[:, :, None] * system[:, None, k, k:]
+            log_det += np.log(pivot).sum(axis=(1, 2))
+        factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
+        return factors, weights * std[:, None]
+
+    def excess(
+        self,
+        columns: np.ndarray,
+        weights: np.ndarray,
+        gains: np.ndarray,
+        fitted: np.ndarray,
+    ) -> tuple[float, float]:
+        """Get the residual's power over the noise model's, and its degrees of freedom.
+
+        What moves a dipole is noise with a field like one of the (n, 3, n_components)
+        ``gains`` and a time course like the dipole's, so only that is measured. The
+        rows of ``fitted`` are the fields in which the fit has absorbed the noise.
+        """
+        groups = self.members.argmax(axis=1)
+        left = self.projections - np.matvec(self.grams[groups], columns.T @ weights)
+        std = np.sqrt(np.vecdot(weights @ self.grams, weights).sum(axis=1))[groups]
+        free = null_space(fitted * std, _SILENT)
+        if not (std.all() and free.size):
+            return 1.0, 1.0
+        probes = self.unit(gains)[0].reshape(-1, len(std)) * std @ free
+        form = probes.T @ probes
+        white = free.T @ (left @ weights.T / std[:, None])
+        ratio = np.sum(white * (form @ white)) / np.trace(form)
+        return float(ratio), float(np.trace(form) ** 2 / np.sum(form**2))
 
     def scan(
-        self, gains: np.ndarray, others: np.ndarray, std: np.ndarray, fixed: bool
+        self,
+        gains: np.ndarray,
+        others: np.ndarray,
+        std: np.ndarray,
+        fixed: bool,
+        rough: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Try a dipole at each of (n, 3, n_components) gains, beside other columns.
 
         ``std`` is that of the others and then its own. Returns the log Bayes
         factors, and moments of unit gain, shape (n, 3, 1 if fixed else 3).
         """
-        size = max(4_000_000 // ((len(others) + 3) * self.basis.shape[1]) ** 2, 1)
+        solve = self.solve_roughly if rough else self.solve
+        each = max(self.basis.shape[1] ** (1 if rough else 2), len(self.weights))
+        size = max(_CHUNK // ((len(others) + 3) ** 2 * each), 1)
         factors, found = [], []
         for start in range(0, len(gains), size):
             unit, moments = self.unit(gains[start : start + size])
             beside = np.broadcast_to(others, (len(unit), *others.shape))
             columns = np.concatenate([beside, unit], axis=1)
-            factor, weights = self.solve(columns, np.r_[std, std[-1], std[-1]])
+            factor, weights = solve(columns, np.r_[std, std[-1], std[-1]])
             if fixed:
                 own = weights[:, -3:]
-                gram = np.tensordot(self.members.sum(axis=0), self.grams, 1)
-                direction = np.linalg.eigh(own @ gram @ own.swapaxes(1, 2))[1][..., -1:]
+                power = own * self._diagonals.sum(axis=0) @ own.mT
+                direction = np.linalg.eigh(power)[1][..., -1:]
                 moments, unit = moments @ direction, direction.swapaxes(1, 2) @ unit
-                factor = self.solve(np.concatenate([beside, unit], axis=1), std)[0]
+                factor = solve(np.concatenate([beside, unit], axis=1), std)[0]
             factors.append(factor)
             found.append(moments)
         return np.concatenate(factors), np.concatenate(found)

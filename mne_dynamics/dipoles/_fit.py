@@ -4,7 +4,6 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy.stats import chi2, norm
 
 from .._shared.checks import (
     check_average,
@@ -27,9 +26,11 @@ from .._shared.whitening import (
 from ..covariance import StructuredNoiseCovariance
 from ..covariance._model import NoiseModel
 from ..covariance._temporal import Temporal
-from ._evidence import list_widths, make_evidences, smooth_basis
+from ._confidence import Posterior, posteriors
+from ._evidence import Evidence, list_widths, make_evidences, smooth_basis
+from ._field import Field
 from ._head import Head
-from ._search import SCAN_STEP, Search
+from ._search import Search
 
 
 @logged
@@ -74,14 +75,36 @@ def fit_dipoles(
     dipoles : list of mne.Dipole
         In head coordinates, the strongest first. ``gof`` is the percentage of the
         spatially whitened data that all of them explain at each time. ``conf`` has
-        the 95% limits of the position, given the other dipoles: ``"depth"``,
-        ``"long"`` and ``"trans"`` in m, and the volume ``"vol"`` in m³.
+        the 95% limits of the position, given the other dipoles, in m: ``"depth"``
+        away from the centre of the head, ``"long"`` along the dipole, and
+        ``"trans"`` across both. ``"vol"`` is the volume of the 95% region, in m³.
     residual : mne.Evoked
         The data in the window, less the dipoles' fields.
 
     See Also
     --------
     compute_structured_covariance, mne.fit_dipole
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_dynamics as md
+    >>> mne.set_log_level("WARNING")
+    >>> info = md.simulation.make_info(meg=None, eeg="biosemi32", sfreq=100)
+    >>> forward = md.simulation.make_forward(info, grade=2)
+    >>> truth = md.simulation.simulate_evoked(
+    ...     forward, info, n_patches=1, radius=0, snr=2, rng=0
+    ... )
+    >>> cov = md.compute_structured_covariance(truth.epochs, tmax=0)
+    >>> (dipole,), residual = md.fit_dipoles(
+    ...     truth.epochs.average(),
+    ...     cov,
+    ...     md.simulation.make_sphere(),
+    ...     tmin=0,
+    ... )
+    >>> bool(np.linalg.norm(dipole.pos[0] - truth.centers) < 0.005)
+    True
     """
     check_type("evoked", evoked, mne.Evoked, "an Evoked")
     check_average(evoked, with_nave=True)
@@ -109,25 +132,66 @@ def fit_dipoles(
             f"{len(spatial)}. Fit fewer, or use more channels."
         )
     head = Head(info, names, bem, trans)
-    if isinstance(cov, StructuredNoiseCovariance):
-        cov._structure.check_info(info, names)
-    white = [Temporal(np.empty(0))]
-    model = NoiseModel(spatial, spatial.T, np.zeros(len(spatial), int), white, 0.0)
-    unmixing, samples, baseline = spatial, window, np.empty(0, int)
-    if isinstance(cov, StructuredNoiseCovariance) and cov.model_ not in (
-        "diagonal",
-        "spatial",
-    ):
-        structure = cov._for_data(info, names)
-        model, unmixing = structure.model, structure.model.unmixing @ projector
-        unmixing *= np.sqrt(evoked.nave)
-        # The baseline is all that ties the window to a level.
-        baseline = _baseline(evoked, unmixing @ data)
-        samples = np.union1d(window, baseline)
-        filters = model.filters_at(samples, bool(len(baseline)), structure.centered)
-    else:
-        filters = model.filters_at(samples, False, False)
+    unmixing, evidences, inside = _weigh(evoked, data, names, cov, spatial, window)
 
+    field = Field(head, unmixing)
+    search = Search(evidences, field, orientation == "fixed")
+    search.run(n_dipoles)
+    points, moments = search.points(), search.moments()[..., inside]
+    fields = field.at_sensors(points).mT @ moments
+    cropped = evoked.copy().crop(times[window[0]], times[window[-1]], verbose="error")
+    residual = projector @ (data[:, window] - fields.sum(axis=0))
+    misfit = np.sum((spatial @ residual) ** 2, axis=0)
+    total = np.sum((spatial @ data[:, window]) ** 2, axis=0)
+    gof = 100 * np.maximum(1 - misfit / np.maximum(total, 1e-300), 0)
+
+    dipoles, each = [], np.ones(len(window))
+    rotation, shift = head.to_head[:3, :3], head.to_head[:3, 3]
+    for point, moment, where in zip(points, moments, posteriors(search), strict=True):
+        main, ori, amplitude = _split_moment(moment, search.fixed)
+        limits = _limits(where, point - head.center, main @ rotation)
+        dipole = mne.Dipole(
+            times=times[window],
+            pos=np.outer(each, rotation @ point + shift),
+            amplitude=amplitude,
+            ori=ori,
+            gof=gof.copy(),
+            name=evoked.comment,
+            conf={key: value * each for key, value in limits.items()},
+            khi2=misfit.copy(),
+            nfree=np.full(len(window), len(spatial) - n_dipoles),
+        )
+        dipoles.append(dipole)
+    logger.info("Fitted %d dipole(s), at best %.1f%% explained", n_dipoles, gof.max())
+    order = np.argsort(-np.sum((spatial @ fields) ** 2, axis=(1, 2)))
+    return [dipoles[k] for k in order], with_data(cropped, names, residual)
+
+
+def _weigh(
+    evoked: mne.Evoked,
+    data: np.ndarray,
+    names: list[str],
+    cov: mne.Covariance,
+    spatial: np.ndarray,
+    window: np.ndarray,
+) -> tuple[np.ndarray, list[Evidence], np.ndarray]:
+    """Put the data under the noise model, once for each smoothness of time courses.
+
+    Also gives the map to the noise's components, and which samples are the window's.
+    """
+    groups, white = np.zeros(len(spatial), int), [Temporal(np.empty(0))]
+    model, centered = NoiseModel(spatial, spatial.T, groups, white, 0.0), False
+    unmixing, baseline = spatial, np.empty(0, int)
+    if isinstance(cov, StructuredNoiseCovariance):
+        cov._structure.check_info(evoked.info, names)
+        if cov.model_ not in ("diagonal", "spatial"):
+            structure = cov._for_data(evoked.info, names)
+            model, centered = structure.model, structure.centered
+            projector = make_projector([*evoked.info["projs"], *cov["projs"]], names)
+            unmixing = model.unmixing @ projector * np.sqrt(evoked.nave)
+            # The baseline is all that ties the window to a level.
+            baseline = _baseline(evoked, unmixing @ data)
+    samples = np.union1d(window, baseline)
     inside, bases = np.isin(samples, window), []
     for width in list_widths(len(window)):
         smooth = smooth_basis(len(window), width)
@@ -136,56 +200,23 @@ def fit_dipoles(
         if len(baseline):
             basis -= basis[np.isin(samples, baseline)].mean(axis=0)
         bases.append(basis)
-    evidences = make_evidences(
-        unmixing @ data[:, samples], model.groups, filters, bases
-    )
+    filters = model.filters_at(samples, bool(len(baseline)), centered)
+    components = unmixing @ data[:, samples]
+    return unmixing, make_evidences(components, model.groups, filters, bases), inside
 
-    def gains(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, fields = head.gains(points)
-        return points, fields @ unmixing.T
 
-    search = Search(evidences, gains, orientation == "fixed")
-    search.run(head.grid(SCAN_STEP), n_dipoles)
-    points = np.array([source.point for source in search.sources])
-    moments = search.moments()[..., inside]
-    fields = head.gains(points)[1].swapaxes(1, 2) @ moments
-    cropped = evoked.copy().crop(times[window[0]], times[window[-1]], verbose="error")
-    residual = projector @ (data[:, window] - fields.sum(axis=0))
-    misfit = np.sum((spatial @ residual) ** 2, axis=0)
-    total = np.sum((spatial @ data[:, window]) ** 2, axis=0)
-    gof = 100 * np.maximum(1 - misfit / np.maximum(total, 1e-300), 0)
-
-    dipoles, rotation = [], head.to_head[:3, :3]
-    for point, moment, spread in zip(
-        points, moments, search.covariances(), strict=True
-    ):
-        main = np.linalg.svd(moment, full_matrices=False)[0][:, 0]
-        amplitude = main @ moment
-        sign = np.sign(amplitude[abs(amplitude).argmax()]) or 1
-        ori, amplitude = np.tile(sign * main, (len(window), 1)), sign * amplitude
-        if orientation == "free":
-            amplitude = np.linalg.norm(moment, axis=0)
-            ori[amplitude > 0] = (
-                moment.T[amplitude > 0] / amplitude[amplitude > 0, None]
-            )
-        outward = rotation @ (point - head.center)
-        limits = _limits(rotation @ spread @ rotation.T, outward, main)
-        each = np.ones(len(window))
-        dipole = mne.Dipole(
-            times[window],
-            np.outer(each, rotation @ point + head.to_head[:3, 3]),
-            amplitude,
-            ori,
-            gof.copy(),
-            evoked.comment,
-            {key: value * each for key, value in limits.items()},
-            misfit.copy(),
-            np.full(len(window), len(spatial) - n_dipoles),
-        )
-        dipoles.append(dipole)
-    logger.info("Fitted %d dipole(s), at best %.1f%% explained", n_dipoles, gof.max())
-    order = np.argsort(-np.sum((spatial @ fields) ** 2, axis=(1, 2)))
-    return [dipoles[k] for k in order], with_data(cropped, names, residual)
+def _split_moment(
+    moment: np.ndarray, fixed: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the main direction of a (3, n_times) moment, its own, and its amplitude."""
+    main = np.linalg.svd(moment, full_matrices=False)[0][:, 0]
+    amplitude = main @ moment
+    sign = np.sign(amplitude[abs(amplitude).argmax()]) or 1
+    ori, amplitude = np.tile(sign * main, (len(amplitude), 1)), sign * amplitude
+    if not fixed:
+        amplitude = np.linalg.norm(moment, axis=0)
+        ori[amplitude > 0] = moment.T[amplitude > 0] / amplitude[amplitude > 0, None]
+    return main, ori, amplitude
 
 
 def _baseline(evoked: mne.Evoked, data: np.ndarray) -> np.ndarray:
@@ -205,12 +236,9 @@ def _baseline(evoked: mne.Evoked, data: np.ndarray) -> np.ndarray:
     )
 
 
-def _limits(
-    spread: np.ndarray, outward: np.ndarray, ori: np.ndarray
-) -> dict[str, float]:
-    """Give the 95% limits of a position: in depth, along the dipole, and across."""
-    axes = np.linalg.qr(np.column_stack([outward, ori, np.eye(3)]))[0]
-    std = np.sqrt(np.diag(axes.T @ spread @ axes))
-    limits = dict(zip(("depth", "long", "trans"), norm.ppf(0.975) * std, strict=True))
-    volume = 4 / 3 * np.pi * np.sqrt(chi2.ppf(0.95, 3) ** 3 * np.linalg.det(spread))
-    return limits | dict(vol=volume)
+def _limits(where: Posterior, outward: np.ndarray, ori: np.ndarray) -> dict[str, float]:
+    """Give the limits of a position: in depth, along the dipole, and across."""
+    axes = np.linalg.qr(np.column_stack([outward, ori, np.eye(3)]))[0].T
+    names = "depth", "long", "trans"
+    limits = {name: where.limit(axis) for name, axis in zip(names, axes, strict=True)}
+    return limits | dict(vol=where.volume())

@@ -4,13 +4,19 @@ from typing import Any
 
 import mne
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._shared.checks import check_type
 from .._shared.limits import TooLargeError
 from .._shared.whitening import channel_rows
 
+SCAN_STEP = 0.012  # m
+_SPACING = 0.5  # between points on a sphere, over their distance from the coils
+_N_BOUNDARY = 300, 800  # the fewest and the most such points
 _MIN_DIST = 0.005  # m from the inner skull
+_SCALP_AND_SKULL = 0.015  # m, at least, between a sensor and the brain
 _MAX_RADIUS = 0.5  # m, five times a head's; the scan grows as its cube
+_MIN_RADIUS = 0.02  # m, below which the scan has too few points
 
 
 class Head:
@@ -26,37 +32,73 @@ class Head:
         self.to_head = np.eye(4)
         if bem["is_sphere"]:
             self.trans, self.center = None, np.asarray(bem["r0"], float)
+            self._nearest = _nearest_coil(info, rows, self.center)
             if bem["layers"]:
                 self.radius = bem["layers"][0]["rad"] - _MIN_DIST
+            elif "eeg" in self.types:
+                raise ValueError(
+                    "EEG needs a sphere with layers: give make_sphere_model a "
+                    "head_radius, or pick the MEG channels."
+                )
             else:
-                # A sphere without layers ends a scalp and a skull below the sensors.
-                coils = np.array([info["chs"][row]["loc"][:3] for row in rows])
-                coils = mne.transforms.apply_trans(info["dev_head_t"], coils)
-                self.radius = np.linalg.norm(coils - self.center, axis=1).min() - 0.015
+                self.radius = self._nearest - _SCALP_AND_SKULL
         elif trans is None:
             raise ValueError(
                 "A BEM needs trans, the head-to-MRI transform or its file."
             )
         else:
-            skull = bem["surfs"][-1]["rr"]
-            self.trans, self.center = trans, skull.mean(axis=0)
-            self.radius = np.linalg.norm(skull - self.center, axis=1).max()
+            self._skull = bem["surfs"][-1]
+            self._vertices = KDTree(self._skull["rr"])
+            self.trans, self.center = trans, self._skull["rr"].mean(axis=0)
+            self.radius = np.linalg.norm(self._skull["rr"] - self.center, axis=1).max()
         if self.radius > _MAX_RADIUS:
             raise TooLargeError(
                 f"bem describes a head of radius {self.radius:.3g} m, above the limit "
                 f"of {_MAX_RADIUS} m. Its sizes must be in metres, not millimetres: "
                 "head_radius = 0.09 with r0 = (0, 0, 0.04) would fit."
             )
+        if self.radius < _MIN_RADIUS:
+            raise ValueError(
+                f"bem leaves room for dipoles only within {self.radius:.3g} m of its "
+                "centre. Check its origin and its radius, which are in metres."
+            )
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """Tell which points lie deep enough within the inner skull."""
+        if self.trans is None:
+            return np.linalg.norm(points - self.center, axis=1) <= self.radius
+        distances, nearest = self._vertices.query(points)
+        depths = np.vecdot(
+            self._skull["rr"][nearest] - points, self._skull["nn"][nearest]
+        )
+        # The second test keeps points off the triangles of a coarse surface.
+        return (distances >= _MIN_DIST) & (depths >= _MIN_DIST / 2)
 
     def grid(self, step: float) -> np.ndarray:
         """Fill the head with points, none at the centre, where no field is defined."""
         count = np.ceil(self.radius / step)
         line = step * (np.arange(-count, count) + 0.5137)
-        return self.center + np.stack(np.meshgrid(line, line, line), -1).reshape(-1, 3)
+        cube = self.center + np.stack(np.meshgrid(line, line, line), -1).reshape(-1, 3)
+        return cube[self.inside(cube)]
+
+    def samples(self) -> np.ndarray:
+        """Choose points from whose fields all others can be interpolated.
+
+        In a sphere, those on the boundary settle the rest. A BEM's fields are rough
+        near its vertices, so there the points fill the volume.
+        """
+        if self.trans is not None:
+            return self.grid(SCAN_STEP)
+        gap = max(self._nearest / self.radius - 1, 1e-3)
+        count = int(np.clip(4 * np.pi / (_SPACING * gap) ** 2, *_N_BOUNDARY))
+        index = np.arange(count)
+        z, turn = 1 - (2 * index + 1) / count, np.pi * (3 - 5**0.5) * index
+        ring = np.sqrt(1 - z**2)
+        rays = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z])
+        return self.center + self.radius * rays
 
     def gains(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Keep the points inside, and give their (n, 3, n_channels) fields."""
-        points = points[np.linalg.norm(points - self.center, axis=1) <= self.radius]
+        """Keep the points that MNE does, and give their (n, 3, n_channels) fields."""
         normals = np.tile([0.0, 0.0, 1.0], (len(points), 1))
         src = mne.setup_volume_source_space(
             pos=dict(rr=points, nn=normals), verbose="error"
@@ -68,7 +110,6 @@ class Head:
             self.bem,
             meg=self.types != {"eeg"},
             eeg="eeg" in self.types,
-            mindist=0 if self.trans is None else 1e3 * _MIN_DIST,
             verbose="error",
         )
         self.to_head = forward["mri_head_t"]["trans"]
@@ -76,3 +117,13 @@ class Head:
             channel_rows(forward["sol"]["row_names"], self.names)
         ]
         return points[forward["src"][0]["vertno"]], gain.T.reshape(-1, 3, len(gain))
+
+
+def _nearest_coil(info: mne.Info, rows: np.ndarray, center: np.ndarray) -> float:
+    """Measure from a point in the head to the nearest MEG sensor, if there is one."""
+    rows = rows[np.array(info.get_channel_types(rows)) != "eeg"]
+    if not len(rows):
+        return np.inf
+    coils = np.array([info["chs"][row]["loc"][:3] for row in rows])
+    coils = mne.transforms.apply_trans(info["dev_head_t"], coils)
+    return float(np.linalg.norm(coils - center, axis=1).min())

@@ -1,6 +1,5 @@
 """Finding dipoles: a scan of the whole head, then ever finer grids around each."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,13 +7,16 @@ import numpy as np
 
 from .._shared.log import progress
 from ._evidence import Evidence
+from ._field import Field
+from ._head import SCAN_STEP
 
-# Takes (n, 3) points to those inside the head, and their (n, 3, n_components) gains.
-Gains = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-SCAN_STEP = 0.012  # m
-_STEPS = (0.005, 0.002, 0.0007, 0.0002)
-_CUBE = np.array(list(product(range(-2, 3), repeat=3)), float)
-_MAX_MOVES = 8  # of a grid at one step
+_STEPS = (0.006, 0.003, 0.0015, 0.0007, 0.0003)  # m
+_CUBE = np.array(list(product((-1, 0, 1), repeat=3)), float)
+_MAX_SCANS = 8  # of the whole head, for each new dipole
+_MAX_MOVES = 30  # of the dipoles at one step
+_MAX_PINS = 4  # calls of the forward solver around the dipoles
+_N_EXACT = 32
+_FIRST_STD = 5.0  # of a new dipole's prior, in standard deviations of the noise
 
 
 @dataclass
@@ -34,8 +36,9 @@ class Source:
 class Search:
     """The state of a search for dipoles."""
 
-    def __init__(self, bases: list[Evidence], gains: Gains, fixed: bool) -> None:
-        self.bases, self.gains, self.fixed = bases, gains, fixed
+    def __init__(self, bases: list[Evidence], field: Field, fixed: bool) -> None:
+        self.bases, self.field, self.fixed = bases, field, fixed
+        self.grid = field.gains(field.head.grid(SCAN_STEP))
         # A fine basis holds slow time courses too, so the first scan uses one.
         self.evidence = bases[len(bases) // 3]
         self.sources: list[Source] = []
@@ -45,14 +48,29 @@ class Search:
         columns = np.vstack([empty, *(source.columns() for source in sources)])
         return columns, np.array([s.std for s in sources for _ in s.moments.T])
 
-    def _try(self, index: int, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scan(
+        self, index: int, gains: np.ndarray, n_exact: int = _N_EXACT
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Get the log Bayes factors and the moments of one dipole at other gains.
+
+        All are screened roughly, and the best ``n_exact`` are then computed exactly.
+        """
         others, std = self._stack(self.sources[:index] + self.sources[index + 1 :])
-        std = np.r_[std, self.sources[index].std]
-        return self.evidence.scan(gains, others, std, self.fixed)
+        arguments = others, np.r_[std, self.sources[index].std], self.fixed
+        if len(gains) <= n_exact:
+            return self.evidence.scan(gains, *arguments)
+        factors, moments = self.evidence.scan(gains, *arguments, rough=True)
+        best = np.argsort(-factors)[:n_exact]
+        exact, moments[best] = self.evidence.scan(gains[best], *arguments)
+        factors = np.minimum(
+            factors + np.median(exact - factors[best]), exact.max() - 1
+        )
+        factors[best] = exact
+        return factors, moments
 
     def _move(self, index: int, points: np.ndarray, gains: np.ndarray) -> bool:
         """Put a dipole at the best of some points, and tell whether it has moved."""
-        factors, moments = self._try(index, gains)
+        factors, moments = self.scan(index, gains)
         best, source = factors.argmax(), self.sources[index]
         moved = not np.allclose(points[best], source.point, rtol=0, atol=1e-7)
         source.point, source.gain, source.moments = (
@@ -85,34 +103,35 @@ class Search:
         for source, size, norm in zip(self.sources, *chosen[1:], strict=True):
             source.std, source.moments = size, source.moments / norm
 
-    def run(self, grid: np.ndarray, n_dipoles: int) -> None:
+    def run(self, n_dipoles: int) -> None:
         """Add dipoles one by one, letting all of them move after each."""
-        points, gains = self.gains(grid)
-        for index in range(n_dipoles):
-            self.sources.append(Source(points[0], gains[0], np.eye(3), 5.0))
+        points, gains = self.grid
+        for index in progress(range(n_dipoles), "Placing dipoles"):
+            self.sources.append(Source(points[0], gains[0], np.eye(3), _FIRST_STD))
             self._move(index, points, gains)
-            for _ in range(_MAX_MOVES):
+            for _ in range(_MAX_SCANS):
                 self._tune()
                 if not any([self._move(k, points, gains) for k in range(index + 1)]):
                     break
-        for step in progress(_STEPS, "Refining dipoles"):
-            for _ in range(_MAX_MOVES):
-                starts = np.array([source.point for source in self.sources])
-                cubes = self._cubes(step)
-                for _ in range(_MAX_MOVES if n_dipoles > 1 else 1):
-                    if not any([self._move(k, *cube) for k, cube in enumerate(cubes)]):
-                        break
-                ends = np.array([source.point for source in self.sources])
-                # Dipoles that compete creep along a ridge, one step at a time.
-                if abs(ends - starts).max() < step * (1.5 if n_dipoles == 1 else 0.5):
-                    break
-            self._tune()
+        self._refine(_STEPS[:2])
+        self._refine(_STEPS[2:3])
+        for _ in range(_MAX_PINS):
+            if not self.field.pin(self.points()):
+                break
+            self._refine(_STEPS[2:])
 
-    def _cubes(self, step: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        centers = np.array([source.point for source in self.sources])
-        points, gains = self.gains((centers[:, None] + step * _CUBE).reshape(-1, 3))
-        near = abs(points - centers[:, None]).max(axis=2) < 2.5 * step
-        return [(points[mask], gains[mask]) for mask in near]
+    def _refine(self, steps: tuple[float, ...]) -> None:
+        """Move the dipoles in turn to their best neighbours, on ever finer grids."""
+        for step in steps:
+            for _ in range(_MAX_MOVES):
+                cubes = [self.field.gains(p + step * _CUBE) for p in self.points()]
+                if not any([self._move(k, *cube) for k, cube in enumerate(cubes)]):
+                    break
+        self._tune()
+
+    def points(self) -> np.ndarray:
+        """Get the positions, shape (n_dipoles, 3)."""
+        return np.array([source.point for source in self.sources])
 
     def moments(self) -> np.ndarray:
         """Get the posterior mean moments, shape (n_dipoles, 3, n_samples)."""
@@ -121,20 +140,14 @@ class Search:
         courses = courses.reshape(len(self.sources), -1, courses.shape[1])
         return np.array([source.moments for source in self.sources]) @ courses
 
-    def covariances(self) -> list[np.ndarray]:
-        """Get the covariance of each position from the curvature of the evidence.
-
-        It is widened if the residual is stronger than the noise model expects.
-        """
+    def excess(self) -> tuple[float, float]:
+        """Compare the residual with the noise model, as ``Evidence.excess`` does."""
         columns, std = self._stack(self.sources)
-        weights = self.evidence.solve(columns[None], std)[1][0]
-        excess, found = max(self.evidence.excess(columns, weights), 1), []
-        for index, (points, gains) in enumerate(self._cubes(_STEPS[1])):
-            shifts = points - self.sources[index].point
-            squares = (shifts[:, :, None] * shifts[:, None]).reshape(-1, 9)
-            design = np.column_stack([-squares / 2, shifts, np.ones(len(shifts))])
-            fit = np.linalg.lstsq(design, self._try(index, gains)[0])[0]
-            values, vectors = np.linalg.eigh(fit[:9].reshape(3, 3))
-            # No position is less certain than the head is large.
-            found.append(vectors / np.maximum(values / excess, 0.05**-2) @ vectors.T)
-        return found
+        weights, fitted = self.evidence.solve(columns[None], std)[1][0], []
+        for source, own in zip(
+            self.sources, np.split(weights, len(self.sources)), strict=True
+        ):
+            main = np.linalg.svd(source.moments @ own, full_matrices=False)[0][:, 0]
+            fields = np.vstack([source.gain, main @ self.field.slopes(source.point)])
+            fitted.append(fields / np.linalg.norm(fields))
+        return self.evidence.excess(columns, weights, self.grid[1], np.vstack(fitted))

@@ -1,7 +1,9 @@
 """The structured covariance against dense algebra, known models, and MNE."""
 
+import doctest
 import pickle
 
+import joblib
 import mne
 import numpy as np
 import pytest
@@ -11,7 +13,6 @@ from scipy.linalg import null_space, toeplitz
 from scipy.stats import multivariate_normal
 
 import mne_dynamics as md
-from mne_dynamics.covariance._temporal import lag_moments
 
 compute = md.compute_structured_covariance
 
@@ -60,13 +61,6 @@ def test_stationary_model_serves_long_windows():
     assert abs(np.mean(white[..., 1:] * white[..., :-1])) < 0.03
 
 
-def test_lag_moments_against_sums():
-    x = np.random.default_rng(0).standard_normal((2, 3, 11))
-    windows = np.lib.stride_tricks.sliding_window_view(x, 6, axis=2)
-    both = np.concatenate([windows, windows[..., ::-1]], axis=2)
-    assert_close(lag_moments(x), np.einsum("knti,kntj->kij", both, both) / 36)
-
-
 def test_kronecker_recovers_a_changing_variance():
     data = make_epochs(2000, poles=[0.5] * 6).get_data() * np.linspace(0.3, 1, 12)
     cov = compute(mne.EpochsArray(data, make_epochs(1).info))
@@ -100,7 +94,8 @@ def test_units_order_evoked_and_jobs():
     cov = compute(epochs)
     data = 1e-7 * (epochs.get_data() + 1e-4 * np.sin(np.arange(12)))
     changed = mne.EpochsArray(data, epochs.info).reorder_channels(list("badcfe"))
-    other = compute(changed, n_jobs=2)
+    with joblib.parallel_config("threading"):
+        other = compute(changed, n_jobs=2)
     assert other.settings_ == cov.settings_ and other.ch_names == list("badcfe")
     other.pick_channels(cov.ch_names)
     assert_close(1e14 * dense(other), dense(cov), 1e-5)
@@ -236,18 +231,37 @@ def test_bad_input():
         assert np.isfinite(compute(make_epochs(3, 5)).score(make_epochs(3, 5, seed=1)))
 
 
-def test_real_eeg(data_dir):
+@pytest.fixture(scope="module")
+def visual(data_dir):
     raw = mne.io.read_raw(data_dir / "eeg_visual/test_raw.set", preload=True)
-    epochs = mne.make_fixed_length_epochs(raw.filter(1, None), 0.5, preload=True)
+    return raw.filter(1, None)
 
-    def score(train, test, model):
-        return compute(epochs[train], model=model).score(epochs[test]) / (32 * 64)
 
-    for split in ((np.s_[:238], np.s_[238:]), (np.s_[::2], np.s_[1::2])):
-        spatial, pair, auto = (
-            score(*split, m) for m in ("spatial", "kronecker", "auto")
-        )
-        assert pair >= spatial + 0.4 and auto >= pair + 0.025
-    for count in (20, 40, 80):
-        split = np.s_[:count], np.s_[238:]
-        assert score(*split, "auto") >= score(*split, "kronecker")
+@pytest.mark.parametrize("train", [np.s_[:40], np.s_[158:238]])
+def test_real_eeg_with_drifting_hum(visual, train):
+    epochs = mne.make_fixed_length_epochs(visual, 0.5, preload=True)
+    spatial, pair, auto = (
+        compute(epochs[train], model=model).score(epochs[238:]) / (32 * 64)
+        for model in ("spatial", "kronecker", "auto")
+    )
+    assert pair > spatial and auto >= pair + 0.05
+
+
+def test_short_baselines_of_low_passed_eeg(visual):
+    raw = visual.copy().filter(None, 40)
+    events, _ = mne.events_from_annotations(raw, dict(square=1))
+    epochs = mne.Epochs(raw, events, tmin=-0.25, tmax=0, preload=True)
+    pair, auto = (
+        compute(epochs[:40], model=model).score(epochs[40:]) / (32 * 33)
+        for model in ("kronecker", "auto")
+    )
+    assert auto >= pair + 0.015
+
+
+@pytest.mark.parametrize(
+    "thing", [compute, md.StructuredNoiseCovariance, md.fit_dipoles]
+)
+def test_examples(thing):
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, {}, "", None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

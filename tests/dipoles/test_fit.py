@@ -80,6 +80,36 @@ def test_evidence_is_a_ratio_of_densities():
     assert_close(evidence.solve(columns[None], np.array([2, 3]))[0][0], log[0] - log[1])
 
 
+def test_rough_solution_is_exact_for_one_group():
+    rng = np.random.default_rng(0)
+    root = np.linalg.inv(np.linalg.cholesky(toeplitz(0.8 ** np.arange(8))))
+    (evidence,) = make_evidences(
+        rng.standard_normal((5, 8)),
+        np.zeros(5, int),
+        iter([Filter(root, True)]),
+        [smooth_basis(8, 1.5)],
+    )
+    arguments = rng.standard_normal((4, 3, 5)), np.array([2, 3, 0.5])
+    exact, rough = evidence.solve(*arguments), evidence.solve_roughly(*arguments)
+    assert_close(rough[0], exact[0])
+    assert_close(rough[1], exact[1])
+
+
+def test_one_sample_channel_order_and_a_channel_found_bad(noise):
+    sphere = md.simulation.make_sphere()
+    evoked, _ = add_dipoles(noise[0], 1, sphere)
+    assert noise[1].groups_.max() > 0
+    evoked.info["bads"] = [evoked.ch_names[3], evoked.ch_names[-1]]
+    evoked.data[3] = np.nan
+    first, second = (
+        md.fit_dipoles(each, noise[1], sphere, tmin=0.1, tmax=0.1)[0][0]
+        for each in (evoked, evoked.copy().reorder_channels(evoked.ch_names[::-1]))
+    )
+    assert np.linalg.norm(first.pos[0] - POINTS[0]) < 0.01
+    assert_close(second.pos, first.pos)
+    assert_close(second.conf["vol"], first.conf["vol"])
+
+
 def test_bad_input(noise):
     sphere = md.simulation.make_sphere()
     with pytest.raises(ValueError, match="need data of rank"):
