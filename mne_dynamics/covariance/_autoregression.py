@@ -5,6 +5,7 @@ cost of a fit or of its exact likelihood does not depend on the amount of data.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -77,6 +78,16 @@ class LagProducts:
         for i in range(1, forms.shape[1]):
             forms[:, i, 1:] = forms[:, i - 1, :-1] - self.edges[:, i - 1, :-1]
         return forms
+
+    def error_forms(self) -> np.ndarray:
+        """Get each E for which a' E a is the mean square error of prediction.
+
+        Errors are taken forward and backward in time, at the T - order samples that
+        have a full past: E = (D + J D J) / 2 (T - order), where J reverses.
+        """
+        forms = self.quadratic_forms()
+        count = self.n_times - (forms.shape[1] - 1)
+        return (forms + forms[:, ::-1, ::-1]) / (2 * count)
 
 
 @dataclass
@@ -168,7 +179,10 @@ class Series:
     def __init__(self, x: np.ndarray, centered: bool) -> None:
         self.x, self.centered = x, centered
         self.products = LagProducts.of_series(x)
-        self._forms = self.products.quadratic_forms()
+
+    @cached_property
+    def _forms(self) -> np.ndarray:
+        return self.products.quadratic_forms()
 
     def distances(self, fits: Autoregressions, which: np.ndarray) -> np.ndarray:
         """Get the mean x' Σ⁻¹ x of each component under the (n, n_tries) given fits.

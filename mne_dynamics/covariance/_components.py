@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 from scipy import sparse
 
-from ._autoregression import Autoregressions, Series, burg, products_for_fit
+from ._autoregression import Autoregressions, Series, burg, max_order, products_for_fit
 from ._basis import cluster, independent_basis, orthogonal_basis
 from ._model import NoiseModel, from_unmixing, group_likelihood
 from ._noise import Candidate, Noise
@@ -46,7 +46,21 @@ class Components:
         return self.clusters[count]
 
     def _variances(self, fits: Autoregressions, which: np.ndarray) -> np.ndarray:
-        return self.series.distances(fits, which) / self.n_values
+        """Get each component's variance under its (n, n_tries) given fits.
+
+        A window's first samples cannot be predicted, so they show how a component's
+        hum and slow waves differ from its group's. Those drift, and are left out of
+        the variance unless the window is too short to do without them.
+        """
+        n_times = self.x.shape[2]
+        if 2 * max_order(n_times) > n_times:
+            return self.series.distances(fits, which) / self.n_values
+        taps = fits.taps[which]
+        return np.vecdot(taps @ self._error_forms, taps)
+
+    @cached_property
+    def _error_forms(self) -> np.ndarray:
+        return self.products.error_forms()
 
     def _autoregressions(
         self, groups: list[np.ndarray], shrinkage: float
@@ -59,7 +73,11 @@ class Components:
         pooled = self.products.combined(shrinkage * self.weights[None] / len(self.x))
         own.lags += pooled.lags
         own.edges += pooled.edges
-        return burg(own, sizes * self.x.shape[1])
+        # A weighted mean is as precise as 1 / Σ weight² series, which sets its order.
+        squares = (1 - shrinkage) ** 2 / sizes + shrinkage * (2 - shrinkage) / len(
+            self.x
+        )
+        return burg(own, self.x.shape[1] / squares)
 
     def _scatter(self, members: np.ndarray) -> np.ndarray:
         """Get the mean over some components of their scatter matrix in time."""

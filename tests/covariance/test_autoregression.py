@@ -32,6 +32,14 @@ def test_burg_against_the_lattice(n_times):
         assert_close(reflections[1:], expected)
 
 
+def test_error_forms_against_filtering():
+    x, taps = make_noise(5, 70).x, np.random.default_rng(0).standard_normal(36)
+    windows = np.lib.stride_tricks.sliding_window_view(x, len(taps), axis=2)
+    errors = windows @ np.column_stack([taps, taps[::-1]])
+    found = LagProducts.of_series(x).error_forms() @ taps @ taps
+    assert_close(found, np.mean(errors**2, axis=(1, 2, 3)))
+
+
 def test_burg_inverts_an_autocovariance():
     truth = Temporal(np.array([-0.9, 0.5, 0.2]))
     products = LagProducts.expected(truth.autocovariance(20)[None], 1000)

@@ -237,14 +237,14 @@ def visual(data_dir):
     return raw.filter(1, None)
 
 
-@pytest.mark.parametrize("train", [np.s_[:40], np.s_[158:238]])
+@pytest.mark.parametrize("train", [np.s_[:20], np.s_[120:140], np.s_[158:238]])
 def test_real_eeg_with_drifting_hum(visual, train):
     epochs = mne.make_fixed_length_epochs(visual, 0.5, preload=True)
     spatial, pair, auto = (
         compute(epochs[train], model=model).score(epochs[238:]) / (32 * 64)
         for model in ("spatial", "kronecker", "auto")
     )
-    assert pair > spatial and auto >= pair + 0.05
+    assert pair > spatial and auto >= pair + 0.1
 
 
 def test_short_baselines_of_low_passed_eeg(visual):
