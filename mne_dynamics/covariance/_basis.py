@@ -25,7 +25,7 @@ def joint_diagonalizer(
     """Maximise log |det B| - Σ_b w_b log det diag(B C_b B') / 2, from ``start``.
 
     That is the Gaussian likelihood of components that are uncorrelated in every band
-    b (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2019), and end
+    b (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2018), and end
     with one that gains less than ``tol``.
     """
     # Single precision is twice as fast, but cannot measure a very small gain.

@@ -1,6 +1,7 @@
 """Estimating a structured covariance from Epochs or Raw."""
 
 from dataclasses import asdict
+from numbers import Integral
 from typing import Any
 
 import mne
@@ -31,6 +32,8 @@ from ._structure import Structure, embed
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
 _PIECE = 384  # samples of Raw in one trial
+_MAX_UNUSED = 0.2  # the share of Raw that may lie in spans too short for a trial
+_MIN_TRIALS = 2 * N_FOLDS  # with which models can be compared
 
 
 @logged
@@ -103,14 +106,14 @@ def compute_structured_covariance(
 
     Examples
     --------
-    >>> import mne
-    >>> import numpy as np
     >>> import mne_dynamics as md
-    >>> mne.set_log_level("WARNING")
-    >>> walks = np.random.default_rng(0).standard_normal((40, 4, 50)).cumsum(axis=2)
-    >>> epochs = mne.EpochsArray(1e-6 * walks, mne.create_info(4, 100, "eeg"))
-    >>> cov = md.compute_structured_covariance(epochs[:30])
-    >>> spatial = md.compute_structured_covariance(epochs[:30], model="spatial")
+    >>> info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=100)
+    >>> forward = md.simulation.make_forward(info, grade=2)
+    >>> epochs = md.simulation.simulate_evoked(forward, info, rng=0).epochs
+    >>> cov = md.compute_structured_covariance(epochs[:30], tmax=0, verbose=False)
+    >>> spatial = md.compute_structured_covariance(
+    ...     epochs[:30], tmax=0, model="spatial", verbose=False
+    ... )
     >>> cov.score(epochs[30:]) > spatial.score(epochs[30:])
     True
     """
@@ -157,13 +160,9 @@ def compute_structured_covariance(
         x -= x.mean(axis=2, keepdims=True)
     noise = Noise(x, whitener.colorer / scales[:, None] / std, centered)
 
-    alone = (
-        len(std)
-        if n_components is None
-        else None
-        if isinstance(n_components, str)
-        else n_components
-    )
+    alone = len(std) if n_components is None else None
+    if isinstance(n_components, Integral):
+        alone = int(n_components)
     candidates = list_candidates(x.shape, model, temporal, weight, grouping, alone)
     if temporal == "full" and model in ("auto", *MULTI_PAIR):
         check_size(
@@ -200,7 +199,7 @@ def _select(
     noise: Noise, candidates: list[Candidate], any_model: bool, n_jobs: int | None
 ) -> tuple[Candidate, NoiseModel, list[dict[str, Any]]]:
     """Give the best candidate, its fit, and the table of all that were compared."""
-    if len(candidates) == 1 or noise.x.shape[1] < 2 * N_FOLDS:
+    if len(candidates) == 1 or noise.x.shape[1] < _MIN_TRIALS:
         # So few trials cannot choose; one stationary pair is the safe model.
         best = Candidate("kronecker", "stationary") if any_model else candidates[0]
         return best, fit_candidate(noise, best), []
@@ -253,11 +252,9 @@ def _read_raw(
     spans = np.array(split_raw(raw, reject_by_annotation)[0], int).reshape(-1, 2)
     spans = np.clip(spans, window.start, window.stop)
     lengths = np.diff(spans)[:, 0]
-    # Most of the data must lie in spans that hold a trial.
-    usual = np.repeat(np.sort(lengths), np.sort(lengths))[lengths.sum() // 5 :][
-        :1
-    ].sum()
-    size = max(int(min(_PIECE, usual, lengths.sum() // 6)), 1)
+    ordered = np.sort(lengths)
+    usable = ordered[ordered.cumsum() > _MAX_UNUSED * lengths.sum()]
+    size = max(int(usable.min(initial=min(_PIECE, lengths.sum() // _MIN_TRIALS))), 1)
     _check_shape(int(np.sum(lengths // size)), size)
     check_duration("tmax - tmin", lengths.sum(), raw.info["sfreq"], 48.0 * len(names))
     trials = []

@@ -55,17 +55,14 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
 
     Examples
     --------
-    >>> import mne
-    >>> import numpy as np
     >>> import mne_dynamics as md
-    >>> mne.set_log_level("WARNING")
-    >>> walks = np.random.default_rng(0).standard_normal((40, 4, 50)).cumsum(axis=2)
-    >>> epochs = mne.EpochsArray(1e-6 * walks, mne.create_info(4, 100, "eeg"))
-    >>> cov = md.compute_structured_covariance(epochs, model="kronecker")
-    >>> isinstance(cov, mne.Covariance)
-    True
-    >>> print(f"{cov.whiten(epochs).get_data().std():.1f}")
-    1.0
+    >>> info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=100)
+    >>> forward = md.simulation.make_forward(info, grade=2)
+    >>> epochs = md.simulation.simulate_evoked(forward, info, rng=0).epochs
+    >>> cov = md.compute_structured_covariance(epochs, tmax=0, verbose=False)
+    >>> white = cov.whiten(epochs)
+    >>> cov.sample(5, rng=0).shape  # trials, channels and samples of new noise
+    (5, 16, 21)
     """
 
     def __init__(self, cov: mne.Covariance) -> None:

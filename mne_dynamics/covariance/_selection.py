@@ -18,6 +18,9 @@ _AMPLE_VALUES, _AMPLE_TRIALS = 1_000_000, 16
 # Shrinkage w guards against drift, the first of it most. It may cost this share of
 # the gain, times the root of w.
 _PRICE = 0.55
+_UNSTEADY = 2  # the variance of the power over trials, over that by chance alone
+# The weights that are tried. A full matrix is noisier, so it needs more of them.
+_SHRINKAGES = dict(stationary=(0.01, 0.25, 0.6), full=(0.01, 0.2, 0.5, 0.8))
 
 
 def score_candidates(
@@ -56,7 +59,7 @@ def is_steady(noise: Noise, model: NoiseModel) -> bool:
     power = np.mean(model.whiten(trials, noise.centered) ** 2, axis=2)
     spread = np.mean(power.var(axis=0, ddof=1) / power.mean(axis=0) ** 2)
     by_chance = 2 / (trials.shape[2] - noise.centered)
-    return bool(spread < 2 * by_chance)
+    return bool(spread < _UNSTEADY * by_chance)
 
 
 def choose(
@@ -120,10 +123,7 @@ def list_candidates(
         kinds = ["stationary", "full"][: 1 + (n_trials >= 2 * n_times)]
     for name in MULTI_PAIR:
         for kind in kinds if model in (name, "auto") else ():
-            weights = (
-                (0.01, 0.25, 0.6) if kind == "stationary" else (0.01, 0.2, 0.5, 0.8)
-            )
-            for weight in weights if shrinkage is None else (shrinkage,):
+            for weight in _SHRINKAGES[kind] if shrinkage is None else (shrinkage,):
                 candidates += [
                     Candidate(name, kind, weight, *split) for split in splits
                 ]

@@ -25,10 +25,13 @@ def plot_components(
         if placed:
             mne.viz.plot_topomap(pattern, info, axes=top, cmap="RdBu_r", show=False)
         else:
-            top.bar(np.arange(len(rows)), pattern)
+            top.bar(np.arange(len(rows)), pattern / abs(pattern).max())
+            top.set_xlabel("Channel")
         top.set_title(f"{component} (group {group})")
         bottom.loglog(freqs * sfreq, model.temporal[group].spectrum(freqs))
         bottom.set_xlabel("Frequency (Hz)")
+    if not placed:
+        axes[0, 0].set_ylabel("Relative weight")
     axes[1, 0].set_ylabel("Relative power")
     return finish(figure, show)
 
@@ -71,8 +74,8 @@ def plot_selection(selection: list[dict[str, Any]], show: bool) -> Figure:
     ax.set_yscale("symlog", linthresh=0.01)
     ax.set_ylim(top=0.002)
     ax.set(
-        xlabel="Number of temporal covariances",
-        ylabel="Held-out log-likelihood per value, less the best",
+        xlabel="Number of groups",
+        ylabel="Held-out log-likelihood per value,\nrelative to the best",
     )
     ax.legend(fontsize="small")
     return finish(figure, show)

@@ -12,7 +12,8 @@ from scipy.linalg import null_space
 from .._shared.subspace import sorted_eigh
 from ..covariance._temporal import Filter
 
-_MAX_FUNCTIONS = 60
+_MAX_FUNCTIONS = 60  # in a basis of time courses; the cost grows as their cube
+_WIDTH_RATIO = 1.6  # between the widths of the kernels that are tried
 _SILENT = 2e-3  # the relative power of a direction that the sensors do not see
 _CHUNK = 500_000  # values in one batch of systems, which then stays in the cache
 
@@ -37,9 +38,8 @@ def smooth_basis(n_times: int, width: float) -> np.ndarray:
 def list_widths(n_times: int) -> np.ndarray:
     """List kernel widths from the finest that is affordable to the whole window."""
     finest = max(1.5 * n_times / _MAX_FUNCTIONS, 0.4)
-    return finest * 1.6 ** np.arange(
-        max(int(np.log(n_times / finest) / np.log(1.6)), 1)
-    )
+    count = max(int(np.log(n_times / finest) / np.log(_WIDTH_RATIO)), 1)
+    return finest * _WIDTH_RATIO ** np.arange(count)
 
 
 class Evidence:

@@ -32,6 +32,9 @@ from ._field import Field
 from ._head import Head
 from ._search import Search
 
+_N_UNKNOWNS = 6  # of a dipole at one time: its position and its moment
+_MAX_LEVEL = 0.05  # of a corrected baseline, over its standard deviation
+
 
 @logged
 def fit_dipoles(
@@ -87,22 +90,16 @@ def fit_dipoles(
 
     Examples
     --------
-    >>> import mne
     >>> import numpy as np
     >>> import mne_dynamics as md
-    >>> mne.set_log_level("WARNING")
     >>> info = md.simulation.make_info(meg=None, eeg="biosemi32", sfreq=100)
     >>> forward = md.simulation.make_forward(info, grade=2)
     >>> truth = md.simulation.simulate_evoked(
     ...     forward, info, n_patches=1, radius=0, snr=2, rng=0
     ... )
-    >>> cov = md.compute_structured_covariance(truth.epochs, tmax=0)
-    >>> (dipole,), residual = md.fit_dipoles(
-    ...     truth.epochs.average(),
-    ...     cov,
-    ...     md.simulation.make_sphere(),
-    ...     tmin=0,
-    ... )
+    >>> cov = md.compute_structured_covariance(truth.epochs, tmax=0, verbose=False)
+    >>> evoked, sphere = truth.epochs.average(), md.simulation.make_sphere()
+    >>> (dipole,), _ = md.fit_dipoles(evoked, cov, sphere, tmin=0, verbose=False)
     >>> bool(np.linalg.norm(dipole.pos[0] - truth.centers) < 0.005)
     True
     """
@@ -126,10 +123,10 @@ def fit_dipoles(
         check_not_flat(np.ptp(data, axis=1), names)
     projector = make_projector([*info["projs"], *cov["projs"]], names)
     spatial = make_whitener(cov, info, names).matrix * np.sqrt(evoked.nave)
-    if len(spatial) < 6 * n_dipoles:
+    if len(spatial) < _N_UNKNOWNS * n_dipoles:
         raise ValueError(
-            f"{n_dipoles} dipole(s) need data of rank {6 * n_dipoles}, got "
-            f"{len(spatial)}. Fit fewer, or use more channels."
+            f"{n_dipoles} dipole(s) need data of rank {_N_UNKNOWNS * n_dipoles}, "
+            f"got {len(spatial)}. Fit fewer, or use more channels."
         )
     head = Head(info, names, bem, trans)
     unmixing, evidences, inside = _weigh(evoked, data, names, cov, spatial, window)
@@ -229,11 +226,8 @@ def _baseline(evoked: mne.Evoked, data: np.ndarray) -> np.ndarray:
     if len(samples) < 2:
         return samples[:0]
     level = np.linalg.norm(data[:, samples].mean(axis=1))
-    return (
-        samples
-        if level < 0.05 * np.linalg.norm(data[:, samples].std(axis=1))
-        else samples[:0]
-    )
+    spread = np.linalg.norm(data[:, samples].std(axis=1))
+    return samples if level < _MAX_LEVEL * spread else samples[:0]
 
 
 def _limits(where: Posterior, outward: np.ndarray, ori: np.ndarray) -> dict[str, float]:

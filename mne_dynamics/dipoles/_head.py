@@ -1,5 +1,6 @@
 """Fields of dipoles at any points of a head model, through MNE's forward solver."""
 
+from os import PathLike
 from typing import Any
 
 import mne
@@ -23,12 +24,17 @@ class Head:
     """A conductor and the sensors. Points are in the conductor's own frame."""
 
     def __init__(self, info: mne.Info, names: list[str], bem: Any, trans: Any) -> None:
-        if not isinstance(bem, dict):
+        if isinstance(bem, str | PathLike):
             bem = mne.read_bem_solution(bem, verbose=False)
         check_type("bem", bem, mne.bem.ConductorModel, "a conductor model or its file")
         self.info, self.names, self.bem = info, names, bem
         rows = channel_rows(info["ch_names"], names)
         self.types = set(info.get_channel_types(rows))
+        if self.types != {"eeg"} and info["dev_head_t"] is None:
+            raise ValueError(
+                "The MEG data have no head position, info['dev_head_t'], as those of "
+                "an empty room have none. Copy it from a recording of the subject."
+            )
         self.to_head = np.eye(4)
         if bem["is_sphere"]:
             self.trans, self.center = None, np.asarray(bem["r0"], float)

@@ -15,8 +15,10 @@ _CUBE = np.array(list(product((-1, 0, 1), repeat=3)), float)
 _MAX_SCANS = 8  # of the whole head, for each new dipole
 _MAX_MOVES = 30  # of the dipoles at one step
 _MAX_PINS = 4  # calls of the forward solver around the dipoles
-_N_EXACT = 32
+_N_EXACT = 32  # points of a scan whose evidence is computed in full
 _FIRST_STD = 5.0  # of a new dipole's prior, in standard deviations of the noise
+_N_TUNINGS = 6  # steps for the size of each prior; the best of them is kept
+_UNSHRINK = 1.2  # makes up for the posterior's spread, which those steps leave out
 
 
 @dataclass
@@ -62,6 +64,7 @@ class Search:
         factors, moments = self.evidence.scan(gains, *arguments, rough=True)
         best = np.argsort(-factors)[:n_exact]
         exact, moments[best] = self.evidence.scan(gains[best], *arguments)
+        # The rough values are put on the exact scale, and may not win.
         factors = np.minimum(
             factors + np.median(exact - factors[best]), exact.max() - 1
         )
@@ -90,7 +93,7 @@ class Search:
             )
             norms = norms.max(axis=1)
             std = np.array([source.std for source in self.sources])
-            for _ in range(6):
+            for _ in range(_N_TUNINGS):
                 # A step of EM for each variance, without the posterior's spread.
                 each = np.repeat(std / norms, len(columns) // len(std))
                 factor, weights = evidence.solve(columns[None], each)
@@ -98,7 +101,7 @@ class Search:
                     best, chosen = factor[0], (evidence, std, norms)
                 courses = (weights[0] @ evidence.basis.T).reshape(len(std), -1)
                 power = np.sum(courses**2, axis=1) / np.sum(evidence.basis**2)
-                std = np.maximum(1.2 * norms * np.sqrt(power), 1.0)
+                std = np.maximum(_UNSHRINK * norms * np.sqrt(power), 1.0)
         self.evidence = chosen[0]
         for source, size, norm in zip(self.sources, *chosen[1:], strict=True):
             source.std, source.moments = size, source.moments / norm
@@ -113,6 +116,7 @@ class Search:
                 self._tune()
                 if not any([self._move(k, points, gains) for k in range(index + 1)]):
                     break
+        # The prior is tuned again after each round.
         self._refine(_STEPS[:2])
         self._refine(_STEPS[2:3])
         for _ in range(_MAX_PINS):

@@ -36,3 +36,9 @@ def test_heads_that_cannot_serve(info):
         Head(info, info.ch_names, mne.make_sphere_model((0, 0, 0.04), None), None)
     with pytest.raises(ValueError, match="leaves room for dipoles only"):
         Head(info, info.ch_names, mne.make_sphere_model((0, 0, 0.04), 0.009), None)
+    with pytest.raises(TypeError, match="bem must be a conductor model or its file"):
+        Head(info, info.ch_names, None, None)
+    empty_room = info.copy()
+    empty_room["dev_head_t"] = None
+    with pytest.raises(ValueError, match="no head position"):
+        Head(empty_room, info.ch_names, md.simulation.make_sphere(), None)
