@@ -7,6 +7,9 @@ counts for the volume that the two sets together leave to it.
 A noise model is never quite right for new data. The noise's power is therefore taken
 from the residual, if that is stronger. Being an estimate with ν degrees of freedom, it
 turns a log Bayes factor Δ below the best into Student's (1 + 2Δ/ν)^(-(ν + 3)/2).
+
+That posterior takes the other dipoles as known. What their errors add to a position's
+covariance comes from the Gaussian approximation to the joint posterior.
 """
 
 from dataclasses import dataclass
@@ -23,6 +26,8 @@ _N_RIVALS = 64  # points of the scan that are weighed exactly
 _WIDER = 1.6  # the spread of the draws over that of the peak
 _PROBE = 0.002  # m, the spread of the points from which the curvature is taken
 _MAX_STD = 0.015  # m; the scan covers whatever is wider
+# Where the data say nothing, a dipole is about this far off, in m and in radians.
+_PRIOR_STD = np.repeat([0.05, 1.0], 3)
 
 
 @dataclass
@@ -32,6 +37,7 @@ class Posterior:
     shifts: np.ndarray  # (n, 3), from the fitted position
     density: np.ndarray  # (n,), up to a factor
     volumes: np.ndarray  # (n,)
+    added: np.ndarray  # (3, 3), the covariance that the other dipoles' errors add
 
     def _within(self, distances: np.ndarray, values: np.ndarray) -> float:
         """Get the running value at which the nearest points hold the level."""
@@ -41,12 +47,18 @@ class Posterior:
     def limit(self, axis: np.ndarray) -> float:
         """Get the half-width of the interval around the fit, along an axis."""
         distances = abs(self.shifts @ axis)
-        return self._within(distances, np.sort(distances))
+        own = self._within(distances, np.sort(distances))
+        added = norm.ppf((1 + LEVEL) / 2) ** 2 * max(axis @ self.added @ axis, 0)
+        return float(np.sqrt(own**2 + added))
 
     def volume(self) -> float:
         """Get the volume of the smallest region that holds the level."""
         volumes = self.volumes[np.argsort(-self.density)]
-        return self._within(-self.density, volumes.cumsum() - volumes / 2)
+        own = self._within(-self.density, volumes.cumsum() - volumes / 2)
+        mass = self.density * self.volumes
+        spread = self.shifts.T * mass @ self.shifts / mass.sum()
+        growth = np.eye(3) + np.linalg.pinv(spread) @ self.added
+        return float(own * np.sqrt(np.linalg.det(growth)))
 
 
 def _normal_points(count: int) -> np.ndarray:
@@ -55,13 +67,30 @@ def _normal_points(count: int) -> np.ndarray:
 
 
 def posteriors(search: Search) -> list[Posterior]:
-    """Weigh the positions of each dipole, given the others."""
+    """Weigh the positions of each dipole."""
     excess, dof = search.excess()
-    indices = range(len(search.sources))
-    return [_posterior(search, index, max(excess, 1), dof) for index in indices]
+    excess = max(excess, 1)
+    return [
+        Posterior(*_given_others(search, index, excess, dof), added)
+        for index, added in enumerate(added_by_others(search.information() / excess))
+    ]
 
 
-def _posterior(search: Search, index: int, excess: float, dof: float) -> Posterior:
+def added_by_others(information: np.ndarray) -> np.ndarray:
+    """Get each position's covariance, less that with the other dipoles known."""
+    count, size = len(information) // len(_PRIOR_STD), len(_PRIOR_STD)
+    precision = information + np.diag(np.tile(_PRIOR_STD**-2, count))
+    joint, alone = (
+        np.einsum("kikj->kij", matrix.reshape(count, size, count, size))
+        for matrix in (np.linalg.inv(precision), precision)
+    )
+    return (joint - np.linalg.inv(alone))[:, :3, :3]
+
+
+def _given_others(
+    search: Search, index: int, excess: float, dof: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give shifts of one dipole, their density, and the volumes they count for."""
     center = search.sources[index].point
 
     def weigh(points: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,4 +109,4 @@ def _posterior(search: Search, index: int, excess: float, dof: float) -> Posteri
     shifts, logs = (np.concatenate(part) for part in zip(*parts, strict=True))
     drawn = _N_DRAWS[1] * norm.pdf(shifts @ axes, scale=std).prod(axis=1)
     density = (1 + 2 * (logs.max() - logs) / dof) ** (-(dof + 3) / 2)
-    return Posterior(shifts, density, 1 / (drawn + SCAN_STEP**-3))
+    return shifts, density, 1 / (drawn + SCAN_STEP**-3)

@@ -57,9 +57,12 @@ class Evidence:
         self.basis, self.projections = basis @ turn, projections @ turn
         self.grams = turn.T @ grams @ turn
         self._diagonals = np.einsum("gii->gi", self.grams)[groups]
-        self.members = np.eye(len(grams))[groups]
-        # How well each component sees these time courses.
-        self.weights = np.einsum("gii->g", grams)[groups] / np.sum(basis**2)
+        self.groups, self.members = groups, np.eye(len(grams))[groups]
+        # How well each component sees these time courses, as a geometric mean. In
+        # low-passed noise a plain one is ruled by fast waves that no signal has.
+        sizes = np.sum(self.basis**2, axis=0)
+        seen = np.maximum(self._diagonals / sizes, np.finfo(float).tiny)
+        self.weights = np.exp(np.log(seen) @ sizes / sizes.sum())
 
     def unit(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Make (..., 3, n_components) gains orthonormal, and give the moments' map.
@@ -71,26 +74,28 @@ class Evidence:
         moments = vectors / np.sqrt(values)[..., None, :]
         return moments.swapaxes(-1, -2) @ gains, moments
 
+    def _systems(self, columns: np.ndarray) -> np.ndarray:
+        """Get the posterior precision of the weights, for gains that hold the prior."""
+        n, n_columns, _ = columns.shape
+        n_basis = self.basis.shape[1]
+        pairs = (columns[:, :, None] * columns[:, None]).reshape(-1, len(self.weights))
+        system = pairs @ self.members @ self.grams.reshape(len(self.grams), -1)
+        system = system.reshape(n, n_columns, n_columns, n_basis, n_basis)
+        size = n_columns * n_basis
+        return system.swapaxes(2, 3).reshape(n, size, size) + np.eye(size)
+
     def solve(
         self, columns: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Get log Bayes factors and weights for (n, n_columns, n_components) gains."""
         columns = columns * std[:, None]
         n, n_columns, _ = columns.shape
-        n_basis = self.basis.shape[1]
-        pairs = (columns[:, :, None] * columns[:, None]).reshape(-1, len(self.weights))
-        system = pairs @ self.members @ self.grams.reshape(len(self.grams), -1)
-        system = system.reshape(n, n_columns, n_columns, n_basis, n_basis).swapaxes(
-            2, 3
-        )
-        system = system.reshape(n, *[n_columns * n_basis] * 2) + np.eye(
-            n_columns * n_basis
-        )
+        system = self._systems(columns)
         pulls = (columns @ self.projections).reshape(n, -1, 1)
         weights = np.linalg.solve(system, pulls)
         log_det = np.linalg.slogdet(system)[1]
         factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
-        return factors, weights.reshape(n, n_columns, n_basis) * std[:, None]
+        return factors, weights.reshape(n, n_columns, -1) * std[:, None]
 
     def solve_roughly(
         self, columns: np.ndarray, std: np.ndarray
@@ -115,6 +120,21 @@ class Evidence:
         factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
         return factors, weights * std[:, None]
 
+    def information(
+        self, columns: np.ndarray, std: np.ndarray, changes: np.ndarray
+    ) -> np.ndarray:
+        """Get Fisher's information on parameters, with time courses integrated out.
+
+        A parameter changes the signal by one of the (n, n_components, n_basis)
+        ``changes`` J. With the noise's precision P and the signal A w, the result
+        is J' P J - J' P A (I + A' P A)⁻¹ A' P J.
+        """
+        columns = columns * std[:, None]
+        weighted = (changes.swapaxes(0, 1) @ self.grams[self.groups]).swapaxes(0, 1)
+        cross = (columns @ weighted).reshape(len(changes), -1)
+        absorbed = cross @ np.linalg.solve(self._systems(columns[None])[0], cross.T)
+        return np.tensordot(changes, weighted, ((1, 2), (1, 2))) - absorbed
+
     def excess(
         self,
         columns: np.ndarray,
@@ -128,7 +148,7 @@ class Evidence:
         ``gains`` and a time course like the dipole's, so only that is measured. The
         rows of ``fitted`` are the fields in which the fit has absorbed the noise.
         """
-        groups = self.members.argmax(axis=1)
+        groups = self.groups
         left = self.projections - np.matvec(self.grams[groups], columns.T @ weights)
         std = np.sqrt(np.vecdot(weights @ self.grams, weights).sum(axis=1))[groups]
         free = null_space(fitted * std, _SILENT)

@@ -73,7 +73,7 @@ class Field:
         return points, gains.reshape(len(points), 3, len(self._unmixing))
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
-        """Get the change of the gains over 1 cm along each axis, shape (3, 3, n)."""
+        """Get the derivatives of the gains along each axis, shape (3, 3, n)."""
         steps = _PIN_STEP * np.eye(3)
         change = self._kernel(point + steps) - self._kernel(point - steps)
-        return (change @ self._combined).reshape(3, 3, -1) * 0.01 / (2 * _PIN_STEP)
+        return (change @ self._combined).reshape(3, 3, -1) / (2 * _PIN_STEP)

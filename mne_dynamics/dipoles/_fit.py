@@ -78,7 +78,7 @@ def fit_dipoles(
     dipoles : list of mne.Dipole
         In head coordinates, the strongest first. ``gof`` is the percentage of the
         spatially whitened data that all of them explain at each time. ``conf`` has
-        the 95% limits of the position, given the other dipoles, in m: ``"depth"``
+        the 95% limits of the position, in m: ``"depth"``
         away from the centre of the head, ``"long"`` along the dipole, and
         ``"trans"`` across both. ``"vol"`` is the volume of the 95% region, in m³.
     residual : mne.Evoked

@@ -17,6 +17,7 @@ _MAX_MOVES = 30  # of the dipoles at one step
 _MAX_PINS = 4  # calls of the forward solver around the dipoles
 _N_EXACT = 32  # points of a scan whose evidence is computed in full
 _FIRST_STD = 5.0  # of a new dipole's prior, in standard deviations of the noise
+_SHIFT = 0.01  # m, a move whose change of the field weighs as much as the field
 _N_TUNINGS = 6  # steps for the size of each prior; the best of them is kept
 _UNSHRINK = 1.2  # makes up for the posterior's spread, which those steps leave out
 
@@ -137,21 +138,39 @@ class Search:
         """Get the positions, shape (n_dipoles, 3)."""
         return np.array([source.point for source in self.sources])
 
+    def _weights(self) -> np.ndarray:
+        """Get the mean weights, shape (n_dipoles, n_columns, n_basis)."""
+        columns, std = self._stack(self.sources)
+        weights = self.evidence.solve(columns[None], std)[1][0]
+        return weights.reshape(len(self.sources), -1, weights.shape[1])
+
+    def _weighted_moments(self) -> np.ndarray:
+        return np.array([source.moments for source in self.sources]) @ self._weights()
+
     def moments(self) -> np.ndarray:
         """Get the posterior mean moments, shape (n_dipoles, 3, n_samples)."""
-        columns, std = self._stack(self.sources)
-        courses = self.evidence.solve(columns[None], std)[1][0] @ self.evidence.basis.T
-        courses = courses.reshape(len(self.sources), -1, courses.shape[1])
-        return np.array([source.moments for source in self.sources]) @ courses
+        return self._weighted_moments() @ self.evidence.basis.T
 
     def excess(self) -> tuple[float, float]:
         """Compare the residual with the noise model, as ``Evidence.excess`` does."""
-        columns, std = self._stack(self.sources)
-        weights, fitted = self.evidence.solve(columns[None], std)[1][0], []
-        for source, own in zip(
-            self.sources, np.split(weights, len(self.sources)), strict=True
-        ):
-            main = np.linalg.svd(source.moments @ own, full_matrices=False)[0][:, 0]
-            fields = np.vstack([source.gain, main @ self.field.slopes(source.point)])
+        fitted = []
+        for source, moment in zip(self.sources, self._weighted_moments(), strict=True):
+            main = np.linalg.svd(moment, full_matrices=False)[0][:, 0]
+            slopes = _SHIFT * main @ self.field.slopes(source.point)
+            fields = np.vstack([source.gain, slopes])
             fitted.append(fields / np.linalg.norm(fields))
+        columns, weights = self._stack(self.sources)[0], np.vstack([*self._weights()])
         return self.evidence.excess(columns, weights, self.grid[1], np.vstack(fitted))
+
+    def information(self) -> np.ndarray:
+        """Get Fisher's information on each dipole's position and orientation.
+
+        A dipole has six rows: shifts in m, then turns in radians, toward x, y and z.
+        """
+        changes = []
+        for source, moment in zip(self.sources, self._weighted_moments(), strict=True):
+            course = np.linalg.svd(moment, full_matrices=False)[0][:, 0] @ moment
+            changes.append(self.field.slopes(source.point).mT @ moment)
+            # A free orientation is already a part of the time courses.
+            changes.append(self.fixed * source.gain[:, :, None] * course)
+        return self.evidence.information(*self._stack(self.sources), np.vstack(changes))

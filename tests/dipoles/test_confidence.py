@@ -12,16 +12,17 @@ from mne_dynamics.dipoles._confidence import posteriors
 from mne_dynamics.dipoles._head import SCAN_STEP
 
 
-def posterior_of(log_density, excess=1.0):
+def posterior_of(log_density, excess=1.0, information=None):
     """Stand in for a search, with the points themselves as gains."""
     line = SCAN_STEP * (np.arange(-7, 7) + 0.37)
     grid = np.stack(np.meshgrid(line, line, line), -1).reshape(-1, 3)
     search = SimpleNamespace(
-        sources=[SimpleNamespace(point=np.zeros(3))],
+        sources=[SimpleNamespace(point=np.zeros(3))] * 2,
         field=SimpleNamespace(gains=lambda points: (points, points)),
         grid=(grid, grid),
         scan=lambda index, points, n_exact: (log_density(points), None),
         excess=lambda: (excess, 1e6),
+        information=lambda: np.eye(12) if information is None else information,
     )
     return posteriors(search)[0]
 
@@ -36,6 +37,19 @@ def test_gaussian_posterior(size, excess):
     assert limits == pytest.approx(1.96 * np.linalg.norm(root, axis=1), rel=0.08)
     volume = 4 / 3 * np.pi * chi2.ppf(0.95, 3) ** 1.5 * np.linalg.det(root)
     assert found.volume() == pytest.approx(volume, rel=0.15)
+
+
+def test_another_dipole_widens_the_limits():
+    # The errors of the two along x have a correlation of 0.8.
+    information = np.eye(12) / 0.001**2
+    information[0, 6] = information[6, 0] = 0.8 / 0.001**2
+    alone, found = (
+        posterior_of(lambda p: -np.sum((p / 0.001) ** 2, axis=1) / 2, 1, each)
+        for each in (None, information)
+    )
+    growth = [found.limit(axis) / alone.limit(axis) for axis in np.eye(3)]
+    assert growth == pytest.approx([1 / 0.6, 1, 1], rel=0.05)
+    assert found.volume() / alone.volume() == pytest.approx(1 / 0.6, rel=0.05)
 
 
 def test_a_rival_position_widens_the_limits():

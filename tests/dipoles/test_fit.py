@@ -57,6 +57,20 @@ def test_recovers_dipoles(noise, count, plain):
     assert relative_error(residual.get_data("grad"), expected.get_data("grad")) < 0.4
 
 
+def test_low_passed_noise():
+    """Bands that a filter has emptied must not set the size of the prior."""
+    info = md.simulation.make_info(meg=None, eeg="biosemi32", sfreq=200)
+    forward = md.simulation.make_forward(info, grade=2)
+    truth = md.simulation.simulate_evoked(
+        forward, info, n_patches=1, radius=0, snr=1, tmin=-0.6, tmax=0.7, rng=0
+    )
+    epochs = truth.epochs.filter(None, 30).crop(-0.2, 0.3).apply_baseline()
+    cov = md.compute_structured_covariance(epochs, tmax=0, model="kronecker")
+    sphere = md.simulation.make_sphere()
+    (dipole,), _ = md.fit_dipoles(epochs.average(), cov, sphere, tmin=0)
+    assert np.linalg.norm(dipole.pos[0] - truth.centers) < 0.008
+
+
 def test_turning_dipole(noise):
     sphere = md.simulation.make_sphere()
     evoked, _ = add_dipoles(noise[0], 2, sphere, turn=True)
@@ -78,6 +92,12 @@ def test_evidence_is_a_ratio_of_densities():
         multivariate_normal(cov=c).logpdf(data.ravel()) for c in (noise + signal, noise)
     ]
     assert_close(evidence.solve(columns[None], np.array([2, 3]))[0][0], log[0] - log[1])
+    changes = rng.standard_normal((4, 3, basis.shape[1]))
+    slopes = (changes @ evidence.basis.T).reshape(4, -1)
+    assert_close(
+        evidence.information(columns, np.array([2, 3]), changes),
+        slopes @ np.linalg.solve(noise + signal, slopes.T),
+    )
 
 
 def test_rough_solution_is_exact_for_one_group():
