@@ -1,6 +1,6 @@
 """Onset accuracy and speed beside myonset, a Teager-Kaiser threshold and others.
 
-Usage: python benchmarks/emg.py [accuracy] [conditions] [real] [stability] [speed]
+Usage: python benchmarks/emg.py [part ...], with the names in PARTS.
 """
 
 import sys
@@ -20,6 +20,7 @@ from mne_dynamics.simulation import score_onsets, simulate_emg
 
 warnings.simplefilter("ignore")
 
+PARTS = "real stability conditions accuracy calibration speed".split()
 GAIT = dict(burst=(0.5, 0.8), rest=(0.12, 0.3))
 CONDITIONS = {
     "undisturbed": dict(),
@@ -38,7 +39,7 @@ CONDITIONS = {
     "hum and heart at 250 Hz": dict(sfreq=250, hum=50, heartbeat=20),
     "hum and heart at 5 kHz": dict(sfreq=5000, hum=50, heartbeat=20),
 }
-SEEDS = (1001, 1002, 1003)
+SEEDS = (2001, 2002, 2003)
 
 
 def ours(method, raw):
@@ -124,6 +125,27 @@ def conditions():
         )
 
 
+def calibration():
+    """Compare the stated confidence and uncertainty with the errors, in ms."""
+    print_head("", "confidence", "within 10 ms", "uncertainty", "RMS error")
+    for snr in (6, 10, 20):
+        for name, n_units in (("noise", None), ("motor units", 60)):
+            rows = []
+            for seed in SEEDS:
+                simulation = simulate_emg(120, snr=snr, motor_units=n_units, rng=seed)
+                table = md.EMGOnsetDetector().fit(simulation.raw).to_data_frame()
+                truth = simulation.events[:, :1] - 1e3 * table["onset"].to_numpy()
+                stated = table["confidence"], 1e3 * table["uncertainty"]
+                rows.append([abs(truth).min(axis=0), *stated])
+            errors, confidence, uncertainty = np.hstack(rows)
+            print_row(
+                f"{snr} dB, {name}",
+                f"{confidence.mean():.2f}",
+                f"{np.mean(errors.round() <= 10):.2f}",
+                *(f"{np.sqrt(np.mean(x**2)):.1f}" for x in (uncertainty, errors)),
+            )
+
+
 def as_raw(x, sfreq):
     """Wrap one channel."""
     return mne.io.RawArray(x[None], mne.create_info(1, sfreq, "emg"))
@@ -184,16 +206,19 @@ def stability():
     for snr in (10, 20):
         raws = [simulate_emg(120, snr=snr, motor_units=60, rng=s).raw for s in SEEDS]
         signals[f"{snr} dB"] = [(raw.get_data()[0], 1000) for raw in raws]
-    print_head("", "cropped by 3 samples", "1 s lost", "epochs of -0.5 to 1 s")
+    print_head("", "cropped by 3 samples", "1 s lost", "epochs of 6 s", "of 1.5 s")
     for name, group in signals.items():
-        stays = [[], [], []]
+        stays = [[], [], [], []]
         for x, sfreq in group:
             raw, lost, middle = as_raw(x, sfreq), x.copy(), len(x) // 2
             events = md.find_emg_events(raw)
             lost[middle : middle + sfreq] = 0
-            epochs = mne.Epochs(raw, events, tmin=-0.5, tmax=1, preload=True)
-            onsets = epochs.events[abs(epochs.events[:, 0] - middle) > 2 * sfreq, :1]
-            others = raw.copy().crop(3 / sfreq), as_raw(lost, sfreq), epochs
+            long, short = (
+                mne.Epochs(raw, events, tmin=-before, tmax=2 * before, preload=True)
+                for before in (2, 0.5)
+            )
+            onsets = long.events[abs(long.events[:, 0] - middle) > 2 * sfreq, :1]
+            others = raw.copy().crop(3 / sfreq), as_raw(lost, sfreq), long, short
             for column, other in zip(stays, others, strict=True):
                 errors = abs(md.find_emg_events(other)[:, 0] - onsets).min(axis=1)
                 column.extend(errors <= 0.005 * sfreq)
@@ -218,11 +243,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or (
-        "accuracy",
-        "conditions",
-        "real",
-        "stability",
-        "speed",
-    ):
+    for part in sys.argv[1:] or PARTS:
         globals()[part]()

@@ -114,17 +114,26 @@ def damaged(x, where):
 
 
 def check_local(x, sfreq, starts):
-    """Require the same onsets, to 2 ms, after cropping and away from damage."""
-    expected, tolerance = onsets(x, sfreq), 0.002 * sfreq
+    """Require the same onsets, to 2 ms, after cropping and away from damage.
+
+    Damage takes data from the models of heart and rest, so a doubtful onset may move
+    by twice its stated uncertainty.
+    """
+    detector = md.EMGOnsetDetector().fit(as_raw(x, sfreq))
+    expected, tolerance = detector.events_[:, 0], 0.002 * sfreq
+    doubts = 2 * sfreq * detector.to_data_frame()["uncertainty"].to_numpy()
     for k in (1, 17):
         np.testing.assert_allclose(onsets(x[k:-k], sfreq, k), expected, atol=tolerance)
     for start in starts:
         for changed in damaged(x, slice(start, start + sfreq)):
-            far = [
-                found[abs(found - start - sfreq / 2) > 1.5 * sfreq]
-                for found in (onsets(changed, sfreq), expected)
-            ]
-            np.testing.assert_allclose(*far, atol=tolerance)
+            found = onsets(changed, sfreq)
+            far, kept = (
+                abs(each - start - sfreq / 2) > 1.5 * sfreq
+                for each in (found, expected)
+            )
+            errors = abs(found[far] - expected[kept])
+            assert np.all(errors <= np.maximum(doubts[kept], tolerance))
+            assert np.mean(errors <= tolerance) > 0.9
 
 
 @pytest.mark.parametrize(
@@ -206,3 +215,45 @@ def test_real_foot_as_others_would_record_it(data_dir):
     # The baseline rises with each movement, which in epochs resembles an envelope.
     epochs = mne.Epochs(raw, md.find_emg_events(raw), tmin=-1.5, tmax=2, baseline=None)
     assert md.EMGOnsetDetector().fit(epochs).to_data_frame()["epoch"].nunique() == 56
+
+
+@pytest.mark.parametrize("fill", ["zero", "hold", "line"])
+def test_dropouts_after_every_burst(fill):
+    starts = np.arange(1, 20, 2)
+    simulation = simulate(21, sfreq=2000, onsets=starts, snr=14, motor_units=None)
+    x = simulation.raw.get_data()[0] + 1e-3
+    for a in 2000 * starts + 1600:
+        fills = dict(zero=0, hold=x[a], line=np.linspace(x[a], x[a + 1200], 1200))
+        x[a : a + 1200] = fills[fill]
+    np.testing.assert_allclose(onsets(x, 2000) / 2000, starts, atol=0.02)
+
+
+@pytest.mark.parametrize("freq, delay", [(3, -100), (10, 40)])
+def test_artefacts_at_the_pace_of_a_heart(freq, delay):
+    """They are neither beats to subtract, nor the rises of an envelope."""
+    starts = np.arange(1, 29, 0.9)
+    simulation = simulate(30, onsets=starts, snr=15, burst=(0.3, 0.4))
+    x = simulation.raw.get_data()[0] / 5e-6
+    swing = 400 * np.hanning(200) * np.sin(2 * np.pi * freq * np.arange(200) / 1000)
+    for start in simulation.events[:, 0] + delay:
+        x[start : start + 200] += swing
+    np.testing.assert_allclose(onsets(x), simulation.events[:, 0], atol=25)
+
+
+def test_a_spike_shortly_before_a_movement_is_not_its_onset():
+    simulation = simulate(20, snr=40, motor_units=None)
+    x = simulation.raw.get_data()[0] / 5e-6
+    for start in simulation.events[:, 0] - 40:
+        x[start : start + 6] += 20 * np.array([0.3, 1, 0.2, -1, -0.6, 0.1])
+    np.testing.assert_allclose(onsets(x), simulation.events[:, 0], atol=5)
+
+
+@pytest.mark.parametrize(
+    "options, tmin", [(dict(tone=10, snr=30), -0.15), (dict(motion=400), -0.3)]
+)
+def test_short_epochs_agree_with_raw_under_disturbances(options, tmin):
+    simulation = simulate(rest=(1.5, 2.5), motor_units=None, **options)
+    epochs = mne.Epochs(simulation.raw, simulation.events, tmin=tmin, tmax=-2 * tmin)
+    np.testing.assert_allclose(
+        md.find_emg_events(epochs), md.find_emg_events(simulation.raw), atol=5
+    )

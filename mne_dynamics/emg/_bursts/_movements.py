@@ -16,6 +16,7 @@ _RISE = 9.0  # dB by which a movement must leave a plateau
 _PLAIN_RISE = 18.0  # dB: eight times the amplitude, beside which any plateau is weak
 _LEVEL = 3.5  # dB to either side of its median, within which a plateau lies
 _MIN_PLATEAU = 0.15  # s; a shorter one is the recruitment that starts the movement
+_MIN_CUT_PLATEAU = 0.04  # s, of one whose other end lies beyond the data
 _RANGE = 1e4  # activity below a hundredth of a burst's amplitude is not its start
 # Nor, in the first guess, is activity so many times weaker than its peak, up to such a
 # power: a rest that stirs, and the tone that readies a strong movement.
@@ -63,7 +64,8 @@ def _edge(
     ``valley`` is the power in the deepest valley beside the peak, or 0.
     """
     peak, half = coarse[-1], power.trace.samples(COARSE / 2)
-    least = power.trace.samples(_MIN_PLATEAU)
+    cut = first < half / 2 and not parted
+    least = power.trace.samples(_MIN_CUT_PLATEAU if cut else _MIN_PLATEAU)
     foot = None
     if len(coarse) - first > least:
         foot = _plateau(

@@ -9,7 +9,7 @@ from .._detectors import _likelihood, _mixture, _window_variance
 from .._trace import Detection, Trace, decibels, frames
 from . import _sifting
 from ._movements import find_movements
-from ._onsets import onset_posteriors
+from ._onsets import midmean, onset_posteriors
 from ._power import Power
 
 # Faster recordings are averaged down to these rates, in Hz. Differences, which the
@@ -71,7 +71,7 @@ def find_bursts(trace: Trace, settings: Settings) -> tuple[Muscle, Found]:
     shifts, posteriors = onset_posteriors(white, bursts, backgrounds)
     chosen = np.zeros(len(bursts), int)
     if settings.method == "likelihood":
-        chosen = shifts[np.argmax(np.cumsum(posteriors, axis=1) >= 0.5, axis=1)]
+        chosen = midmean(shifts, posteriors)
         bursts[:, 0] += chosen
     errors = (shifts - chosen[:, None]) / trace.sfreq
     confidence = np.sum(posteriors * (abs(errors) <= _CONFIDENCE_SPAN), axis=1)

@@ -10,6 +10,9 @@ _LEVELS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # added variance, over the backgrou
 # Only the departure from rest matters, not how a strong burst grows on.
 _MAX_POWER = 1.5 * _LEVELS[-1]
 _SEARCH = 0.05  # s to either side of the first guess
+# More than so many seconds before it, a sample counts as three deviations at most, so
+# that the lone spike of a motor unit does not draw the onset across a silence.
+_EARLY, _MAX_EARLY = 0.015, 9.0
 _N_ITERATIONS, _PRIOR_COUNT = 20, 0.5  # for the shares of the ramps: Jeffreys' prior
 
 
@@ -36,12 +39,14 @@ def onset_posteriors(
     joint = np.empty((len(bursts), len(shifts), len(_RAMPS)))
     power = np.zeros(2 * len(shifts) - 1)
     windows = sliding_window_view(power, len(shifts))
+    early = power[: reach - trace.samples(_EARLY)]
     for k, start in enumerate(bursts[:, 0]):
         first, last = max(start - reach, earliest[k]), min(start + reach + 1, latest[k])
         offset, power[:] = first - start + reach, 0
         power[offset : offset + last - first] = np.minimum(
             trace.data[first:last] ** 2 / backgrounds[k], _MAX_POWER
         )
+        np.minimum(early, _MAX_EARLY, out=early)
         counts = last - start - shifts
         fit = weight * (windows @ gains - costs[counts - 1])
         fit[(counts <= 0) | (start + shifts < first)] = -np.inf
@@ -53,3 +58,12 @@ def onset_posteriors(
         shares = _PRIOR_COUNT + counts
     posteriors = joint @ shares
     return shifts, posteriors / posteriors.sum(axis=1, keepdims=True)
+
+
+def midmean(shifts: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
+    """Average the middle third of each posterior, to the nearest sample.
+
+    Like the median this ignores the tails, but it does not jump between two modes.
+    """
+    middle = np.clip(np.cumsum(posteriors, axis=1), 1 / 3, 2 / 3)
+    return np.round(3 * np.diff(middle, prepend=1 / 3) @ shifts).astype(int)

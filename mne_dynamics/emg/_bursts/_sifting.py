@@ -12,7 +12,7 @@ _LASTING = 0.12  # s above rest, which no spike rings for
 # A piece belongs to the burst before it if it follows within so many seconds with so
 # many times less energy.
 _FADING, _REBOUND = (0.5, 30.0), (0.15, 5.0)
-_LEADING = 0.25  # s before a movement, in which far weaker activity is its preparation
+_LEADING = 0.35  # s before a movement, in which far weaker activity is its preparation
 _FALTER, _MAX_FALTER = 0.075, 0.25  # a pause of this share of a burst, up to so many s
 _STANDS_OUT = 2.5  # the least peak of a burst over such a background
 # Ectopic beats and cable movements have most of their power below 35 Hz, and add
@@ -23,7 +23,7 @@ _FAST, _MIN_FAST = 60.0, 6.0
 # Others are taken for crosstalk or fidgeting if the usual burst is so much stronger,
 _CLEAR, _FAINTER = 7.0, 15.0
 _MIN_HEIGHT = 1 / 3  # or if they reach less than this share of its height in dB
-_TWITCH, _SMOOTHED_TWITCH = 0.06, 0.2  # s near its peak: in EMG, and in an envelope
+_TWITCH, _SMOOTHED_TWITCH = 0.045, 0.2  # s near its peak: in EMG, and in an envelope
 _MAX_VOTE = 1.5  # s; a longer burst has no more say in what is usual
 
 

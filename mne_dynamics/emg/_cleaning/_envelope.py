@@ -10,6 +10,9 @@ _BLOCK = 25  # steps
 # average, and 1/16 for a smooth curve.
 _MAX_ROUGHNESS = 0.5
 _MAX_RIPPLE = 0.5  # its change in four steps, over its height
+# Blocks that change so many times more than rest, and swing below it, are plain EMG.
+# Such a share in most fifths of the recording shows its smooth rises to be artefacts.
+_LOUD, _MAX_SWINGING = 4.0, 0.03
 _DENSEST = 0.1  # the share of values whose narrowest range marks the level of rest
 # Rest is put this many of its standard deviations above zero, so that the weakest
 # rise in power that counts as a burst is four of them.
@@ -40,8 +43,12 @@ def is_envelope(x: np.ndarray, sfreq: float) -> bool:
     tenth = max(len(blocks) // 10, 3)
     highest, busiest = np.argsort(levels)[-tenth:], np.argsort(near)[-tenth:]
     lowest = np.argsort(abs(levels - base))[:tenth]
+    loud = near > max(_LOUD * np.median(near[lowest]), np.median(near))
+    depth = base - np.quantile(blocks, 0.25, axis=1)
+    swinging = loud & (near > _MAX_ROUGHNESS * far) & (depth > np.sqrt(near) / 4)
     return bool(
-        np.mean(near[busiest] < _MAX_ROUGHNESS * far[busiest]) > 0.5
+        np.median([part.mean() for part in np.array_split(swinging, 5)]) < _MAX_SWINGING
+        and np.mean(near[busiest] < _MAX_ROUGHNESS * far[busiest]) > 0.5
         and high > -2 * low
         and np.median(np.sqrt(far[highest]) - _MAX_RIPPLE * (levels[highest] - base))
         < 0

@@ -51,8 +51,7 @@ def remove_artefacts(trace: Trace, ringing: list[float]) -> Trace:
         t.map(lambda x: moving_mean(x**2, width)).data for t in (trace, fast)
     )
     # The filter takes some of any signal, which is made up for to keep rest level.
-    losses = whole[::width] / (left[::width] + 1e-300)
-    usual = np.clip(np.median(losses), 1, _MAX_USUAL)
+    usual = np.clip(np.median(whole / (left + 1e-300)), 1, _MAX_USUAL)
     # Its delay must not make the start of a burst look slow.
     slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2)
     near = ndimage.maximum_filter1d(slow, 2 * width)

@@ -9,6 +9,7 @@ from ._envelope import as_signal, is_envelope
 _LONG_FLAT = 0.1  # s: no noise repeats a value for so long. Also the shortest span.
 _SHORT_FLAT, _MIN_TIES = 0.008, 4  # s and samples: a lost packet of a wireless link
 _NEARBY, _RARE_TIES = 25, 0.1  # samples beside a short flat, and their share of ties
+_STRAIGHT, _SHORT_LINE = 0.01, 0.02  # of the usual bend, for so many s: no noise
 _CLIFF = 10.0  # usual steps of an envelope, by which it falls into a dropout
 _BRIEF = 0.25  # s: a burst on both sides of a shorter dropout is one burst
 _COARSE = 0.15  # the share of ties at which rest is lost in the converter's steps
@@ -40,7 +41,8 @@ def make_trace(
     else:
         noise, gaps = _silent_rest(signals, [_flats(x, least) for x in signals], sfreq)
     if gaps is None:
-        gaps = [_dropouts(x, sfreq) for x in signals]
+        gaps = [np.vstack([_dropouts(x, sfreq), _lines(x, sfreq)]) for x in signals]
+        gaps = [gap[gap[:, 0].argsort()] for gap in gaps]
     decim, parts, origins, resumes = max(int(sfreq / rate), 1), [], [], []
     for (origin, x), gap in zip(spans, gaps, strict=True):
         last = -np.inf
@@ -56,7 +58,7 @@ def make_trace(
     if envelope and len(data) > 1:
         data, lift = as_signal(data)
     elif noise:
-        data += noise * np.random.default_rng(0).standard_normal(len(data))
+        data += noise * _dither(data)
     return Trace(
         data,
         edges,
@@ -67,6 +69,14 @@ def make_trace(
         envelope=envelope,
         lift=lift,
     )
+
+
+def _dither(x: np.ndarray) -> np.ndarray:
+    """Make noise that counts from the largest value, so that cropping leaves it."""
+    anchor = int(x.argmax()) if len(x) else 0
+    before, after = np.random.default_rng(0), np.random.default_rng(1)
+    parts = before.standard_normal(anchor)[::-1], after.standard_normal(len(x) - anchor)
+    return np.concatenate(parts)
 
 
 def _flats(x: np.ndarray, n_ties: int) -> np.ndarray:
@@ -89,6 +99,17 @@ def _dropouts(x: np.ndarray, sfreq: float) -> np.ndarray:
     return flats[lost | (lasts - starts >= int(_LONG_FLAT * sfreq))]
 
 
+def _lines(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Find the dropouts that were filled with a sloping line."""
+    steps = np.diff(x)
+    bends = abs(np.diff(steps))
+    if not len(bends):
+        return np.empty((0, 2), int)
+    usual = np.median(bends[:: len(bends) // 10_000 + 1])
+    found = runs((bends < _STRAIGHT * usual) & (steps[1:] != 0))
+    return found[found[:, 1] - found[:, 0] >= _SHORT_LINE * sfreq + _MIN_TIES] + [0, 2]
+
+
 def _cliffs(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Find the dropouts of an envelope, whose other flats are reached smoothly."""
     flats, steps = _dropouts(x, sfreq), abs(np.diff(x))
@@ -96,6 +117,18 @@ def _cliffs(x: np.ndarray, sfreq: float) -> np.ndarray:
         return flats
     jumps = np.r_[np.inf, steps, np.inf][flats].min(axis=1)
     return flats[jumps > _CLIFF * np.median(steps[steps > 0])]
+
+
+def _has_rest(pieces: list[np.ndarray], steps: np.ndarray, sfreq: float) -> bool:
+    """Tell whether what lies between flats has both rest and bursts.
+
+    The mean steps of blocks show them through drift and hum, and the deviations of
+    blocks through the wide band of noise at a high rate.
+    """
+    size = int(_LONG_FLAT * sfreq / 2)
+    spreads = np.concatenate([frames(piece, size).std(axis=1) for piece in pieces])
+    ranges = (np.quantile(x, [0.2, 0.9]) for x in (steps, spreads) if len(x))
+    return any(loud >= _NO_CONTRAST * quiet for quiet, loud in ranges)
 
 
 def _silent_rest(
@@ -116,8 +149,7 @@ def _silent_rest(
     noise = quantum / 2 if np.mean(steps == 0) > _COARSE else 0.0
     n_flats = sum(map(len, flats))
     share = sum(np.diff(flat).sum() for flat in flats) / sum(map(len, signals))
-    quiet, loud = np.quantile(blocks, [0.2, 0.9])
-    often = share > _OFTEN_FLAT and n_flats > 3 and loud < _NO_CONTRAST * quiet
+    often = share > _OFTEN_FLAT and n_flats > 3 and not _has_rest(pieces, blocks, sfreq)
     short = len(steps) / max(n_flats - 1, 1) < _GATED_PIECE * sfreq
     if often or (short and share > _MOSTLY_FLAT):
         return max(noise, _SILENCE * np.median(blocks)), [f[:0] for f in flats]

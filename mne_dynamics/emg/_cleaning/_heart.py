@@ -86,8 +86,10 @@ def remove_heartbeats(trace: Trace) -> Trace:
     noise = np.quantile(frames(trace.data**2, len(template)).mean(axis=1), 0.3)
     if np.mean(template**2) < 0.5 * (np.median(np.mean(shapes**2, axis=1)) - noise):
         return trace
-    freq = np.std(np.diff(template)) / np.std(template) * trace.sfreq / (2 * np.pi)
-    if freq < _LOWEST:
+    # The frequency of what two halves of the beats share, which no EMG can raise.
+    halves = np.array([np.median(shapes[k::2], axis=0) for k in (0, 1)])
+    steps = np.diff(halves) * trace.sfreq / (2 * np.pi)
+    if steps[0] @ steps[1] < _LOWEST**2 * (halves[0] @ halves[1]):
         return trace
     template *= signal.windows.tukey(len(template), 0.3)
     # The slope stands for a shift by a fraction of a sample.

@@ -4,12 +4,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage, signal
 
-from .._trace import Trace, frames
+from .._trace import Trace
 
 _BLOCK = 0.1  # s, in which mains harmonics are orthogonal
+# So many blocks lie on each sample, that it may matter little where they fall. Long
+# recordings keep to so many blocks, down to an overlap of a half.
+_OVERLAP, _MAX_BLOCKS = 10, 20_000
+_MIN_WEIGHT = 1e-5  # of a loud block, which keeps the smoother's equations solvable
 _MAINS, _N_HARMONICS = (50, 60), 4  # Hz, and the multiples at which EMG is strong
 _LOWEST = 30.0  # Hz; peaks below are a heart's or a tremor's
-_MAX_SPECTRA = 200  # seconds that are searched for lines
+_WINDOWS = 0.3, 1.0  # s for a spectrum; a short one fits in the rest of a trial
+_MAX_SPECTRA = 400  # that are searched for lines
 _AROUND = 15  # bins, against whose median a peak is judged
 # The second difference of a line's complex amplitude from block to block, over its
 # size. This lets the mains wander by a tenth of a hertz within a second.
@@ -21,36 +26,43 @@ def remove_hum(trace: Trace) -> Trace:
     """Subtract every narrow spectral line."""
     if not len(lines := _find_lines(trace)):
         return trace
-    return trace.map(lambda x: _remove_lines(x, lines, trace.samples(_BLOCK)))
+    size, mains = trace.samples(_BLOCK), max(_MAINS) / trace.sfreq
+    return trace.map(lambda x: _remove_lines(x, lines, size, mains))
 
 
-def _spectra(trace: Trace) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Give spectra, those a sample later, weights that even them, and their size."""
+def _spectra(trace: Trace) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
+    """Give spectra and those a sample later, of windows that overlap by half.
+
+    Also gives weights that favour the quiet ones, how many these are worth, and the
+    size of a window.
+    """
     lengths = np.sort(np.diff(trace.edges))
-    usual = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
-    size = min(trace.samples(1.0), int(usual) - 1, len(trace.data) // 3)
-    starts = np.concatenate(
-        [np.arange(a, b - size, size) for a, b in sliding_window_view(trace.edges, 2)]
-    )
+    usual = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
+    shortest, longest = map(trace.samples, _WINDOWS)
+    size = min(max(usual // 4, shortest), longest, usual - 1, len(trace.data) // 3)
+    spans = sliding_window_view(trace.edges, 2)
+    starts = np.concatenate([np.arange(a, b - size, size // 2) for a, b in spans])
     starts = starts[:: -(-len(starts) // _MAX_SPECTRA)]
     windows = sliding_window_view(trace.data, size)
     taper = signal.windows.hann(size, sym=False)
     spectra, later = (np.fft.rfft(windows[starts + k] * taper) for k in (0, 1))
     noise = np.median(abs(spectra), axis=1) + 1e-9 * abs(spectra).mean()
     # The quietest fifth count alike, lest one silent second outweigh all others.
-    weights = np.maximum(noise, np.quantile(noise, 0.2)) ** -2
-    return spectra, later, weights, size
+    quiet = np.quantile(noise, 0.2)
+    weights = (quiet / np.maximum(noise, quiet)) ** 3
+    shares = weights * noise**2
+    return spectra, later, weights, shares.sum() ** 2 / (shares @ shares), size
 
 
 def find_notches(trace: Trace) -> list[float]:
     """Find the mains harmonics at which a notch filter has been applied, in Hz."""
     if trace.envelope:
         return []
-    spectra, _, weights, size = _spectra(trace)
+    spectra, _, weights, count, size = _spectra(trace)
     power, found = weights @ abs(spectra) ** 2, []
     around = ndimage.median_filter(power, _AROUND, mode="mirror")
     # Less than noise falls to by chance, and than a smooth spectrum bends.
-    low = power < min(np.exp(-3.5 / np.sqrt(len(spectra))), 0.7) * around
+    low = power < min(np.exp(-3.5 / np.sqrt(count)), 0.7) * around
     for mains in _MAINS:
         for freq in mains * np.arange(1.0, _N_HARMONICS + 1):
             if freq < 0.45 * trace.sfreq and low[round(freq * size / trace.sfreq)]:
@@ -60,10 +72,10 @@ def find_notches(trace: Trace) -> list[float]:
 
 def _find_lines(trace: Trace) -> np.ndarray:
     """Find narrow peaks in the spectrum of quieter seconds, in cycles a sample."""
-    spectra, later, weights, size = _spectra(trace)
+    spectra, later, weights, count, size = _spectra(trace)
     power = weights @ abs(spectra) ** 2
     around = ndimage.median_filter(power, _AROUND, mode="mirror")
-    excess = 2.5 + 10 / np.sqrt(len(spectra))  # more than noise reaches by chance
+    excess = 2.5 + 10 / np.sqrt(count)  # more than noise reaches by chance
     peaks = signal.find_peaks(np.r_[power, 0], height=excess * np.r_[around, 0])[0]
     peaks = peaks[peaks > _LOWEST * size / trace.sfreq]
     # The phase advance over one sample gives the frequency between the bins.
@@ -83,31 +95,44 @@ def smooth(values: np.ndarray, weights: np.ndarray, stiffness: float) -> np.ndar
     return linalg.solveh_banded(bands, weights * values, lower=True)
 
 
-def _remove_lines(x: np.ndarray, lines: np.ndarray, size: int) -> np.ndarray:
+def _remove_lines(
+    x: np.ndarray, lines: np.ndarray, size: int, mains: float
+) -> np.ndarray:
     """Subtract sinusoids whose amplitude and phase change smoothly.
 
-    Loud blocks count less, and a strong line is followed more closely.
+    These are measured in blocks that overlap. Loud blocks count less, and a strong
+    line is followed more closely, as is a harmonic, which wanders further than the
+    mains. Frequencies are in cycles a sample.
     """
     size = min(size, len(x))
-    blocks = frames(x, size)
+    hop = max(min(len(x) // _MAX_BLOCKS, size // 2), size // _OVERLAP, 1)
     waves = np.exp(2j * np.pi * lines[:, None] * np.arange(size))
     real = np.vstack([waves.real, -waves.imag])
+    blocks = np.ascontiguousarray(sliding_window_view(x, size)[::hop])
     fitted = blocks @ np.linalg.pinv(real, rcond=1e-2)
-    left = np.mean((blocks - fitted @ real) ** 2, axis=1)
-    noise = np.quantile(left, 0.2) + 1e-9 * left.mean() + 1e-300
-    weights = np.maximum(noise / np.maximum(left, noise), 1e-8)
-    turns = np.exp(2j * np.pi * lines * size * np.arange(len(blocks) + 1)[:, None])
-    measured = (fitted[:, : len(lines)] + 1j * fitted[:, len(lines) :]) / turns[:-1]
+    whole = np.einsum("ij,ij->i", blocks, blocks)
+    left = np.maximum(
+        whole - np.einsum("ij,ij->i", fitted @ (real @ real.T), fitted), 0
+    )
+    noise = np.quantile(left, 0.2) + 1e-9 * left.mean() + 1e-14 * whole.mean() + 1e-300
+    weights = np.maximum(noise / np.maximum(left, noise), _MIN_WEIGHT)
+    steps = np.arange(-(-len(x) // hop))
+    turns = np.exp(2j * np.pi * lines * hop * steps[:, None])
+    measured = fitted[:, : len(lines)] + 1j * fitted[:, len(lines) :]
+    measured *= turns[: len(blocks)].conj()
     # The variance of a block's measurement, and that of the line's true bend.
-    error, bends = 4 * noise / size, (_BEND * np.median(abs(measured), axis=0)) ** 2
-    stiffness = error / np.maximum(bends, error / _MAX_STIFFNESS)
+    error, harmonics = 4 * noise / size**2, np.maximum(lines / mains, 1)
+    bends = (_BEND * harmonics * np.median(abs(measured), axis=0)) ** 2
+    stiffness = error / np.maximum(bends, error / _MAX_STIFFNESS) * (size / hop) ** 4
     values = np.column_stack(
         [smooth(z, weights, s) for z, s in zip(measured.T, stiffness, strict=True)]
     )
     slopes = np.gradient(values, axis=0) if len(values) > 1 else 0 * values
-    # One more block serves the samples that are left over.
-    values = np.vstack([values, values[-1] + slopes[-1]]) * turns
-    slopes = np.vstack([slopes, slopes[-1]]) * turns
-    age = (np.arange(size) + 0.5) / size - 0.5
+    # Each step takes the tangent at the block whose middle is nearest to its own.
+    middles = steps - (size / hop - 1) / 2
+    nearest = np.clip(np.round(middles), 0, len(blocks) - 1).astype(int)
+    values = (values[nearest] + slopes[nearest] * (middles - nearest)[:, None]) * turns
+    slopes = slopes[nearest] * turns
+    real, age = real[:, :hop], (np.arange(hop) + 0.5) / hop - 0.5
     parts = np.hstack([values.real, values.imag, slopes.real, slopes.imag])
     return x - (parts @ np.vstack([real, real * age])).ravel()[: len(x)]

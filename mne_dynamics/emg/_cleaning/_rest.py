@@ -9,7 +9,9 @@ from .._trace import Trace, decibels, frames, moving_mean
 from ._floor import WINDOW, find_floor
 from ._heart import cardiac_variance
 
-_HOP = 0.01  # s between levels: fine enough that it matters little where frames fall
+# A level for every sample leaves no frames for cropping to shift. Long recordings can
+# afford only so many levels, but have one at least every so many seconds.
+_MAX_LEVELS, _MAX_HOP = 200_000, 0.01
 _ORDER, _MEMORY = 12, 0.02  # lags and seconds, at most, of the model of rest
 _RIDGE = 3e-3  # of the variance, so that no band is raised by more than 25 dB
 _MAX_ROWS = 50_000  # of rest, which fix the model to within 1%
@@ -28,8 +30,8 @@ class Rest:
 
 def find_rest(trace: Trace, max_duration: float) -> Rest:
     """Scale a trace by its changing noise floor."""
-    hop, cardiac = trace.samples(_HOP), cardiac_variance(trace)
-    rate = trace.sfreq / hop
+    hop = min(len(trace.data) // _MAX_LEVELS + 1, trace.samples(_MAX_HOP))
+    rate, cardiac = trace.sfreq / hop, cardiac_variance(trace)
     power = frames(trace.data**2 / cardiac, hop).mean(axis=1)
     unit = np.median(power) or power.mean()
     power = moving_mean(power / unit, round(WINDOW * rate))
