@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/covariance.py [held_out] [dipoles] [coverage] [speed] [kalman]
 
-Without an argument, all but the last are run.
+Without an argument, all but the last are run. Each takes up to three minutes.
 """
 
 import sys
@@ -19,6 +19,8 @@ from _common import (
     real_forward,
     real_info,
 )
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 import mne_dynamics as md
 
@@ -116,32 +118,46 @@ def dipoles():
     print_row(*np.median(seconds, axis=0))
 
 
+def add_dipole(evoked, sphere, size, side, rng):
+    """Add a random dipole's field, of a given size after time 0; give its position."""
+    ray, ori = (x / np.linalg.norm(x) for x in rng.standard_normal((2, 3)))
+    ray[0], ray[2] = side * abs(ray[0]), abs(ray[2])
+    truth = sphere["r0"] + ray * rng.uniform(0.45, 0.8) * sphere.radius
+    dipole = mne.Dipole([0], truth[None], [1], ori[None], [1])
+    gain = mne.make_forward_dipole(dipole, sphere, evoked.info)[0]["sol"]["data"]
+    # So slow a peak passes a filter at 30 Hz unchanged.
+    course = np.exp(-0.5 * ((evoked.times - rng.uniform(0.1, 0.2)) / 0.02) ** 2)
+    signal = (gain - gain.mean()) * course
+    evoked.data += size / signal[:, evoked.times >= 0].std() * signal
+    return truth
+
+
 def coverage():
-    """Add a known dipole to averages of real EEG trials with random signs."""
-    trials = visual_trials(-0.5, 0.3, 0.5)
-    sphere = mne.make_sphere_model("auto", "auto", trials.info)
-    times, results = trials.times, {0.5: [], 1.5: []}
-    for seed in range(60):
-        rng = np.random.default_rng(seed)
-        epochs = trials[np.sort(rng.permutation(len(trials))[:60])]
-        signs = rng.permutation([-1, 1] * 30)[:, None, None]
-        epochs.apply_function(partial(np.multiply, signs), channel_wise=False)
-        cov = md.compute_structured_covariance(epochs, tmax=0)
-        for snr, rows in results.items():
-            ray, ori = (x / np.linalg.norm(x) for x in rng.standard_normal((2, 3)))
-            ray[2] = abs(ray[2])
-            truth = sphere["r0"] + ray * rng.uniform(0.45, 0.8) * sphere.radius
-            dipole = mne.Dipole([0], truth[None], [1], ori[None], [1])
-            gain = mne.make_forward_dipole(dipole, sphere, epochs.info)[0]["sol"][
-                "data"
-            ]
-            course = np.exp(-0.5 * ((times - rng.uniform(0.1, 0.2)) / 0.02) ** 2)
-            signal, evoked = (gain - gain.mean()) * course, epochs.average()
-            ratio = evoked.data[:, times >= 0].std() / signal[:, times >= 0].std()
-            evoked.data += snr * ratio * signal
-            found = md.fit_dipoles(evoked, cov, sphere, tmin=0)[0][0]
-            rows.append(judge(found, truth, sphere))
-    print_errors("SNR", results)
+    """Add known dipoles to averages of real EEG trials with random signs."""
+    results = {}
+    for name, trials, cases in (
+        ("above 0.5 Hz", visual_trials(-0.5, 0.3, 0.5), [(1, 0.5), (1, 1.5), (2, 1)]),
+        ("1 to 30 Hz", visual_trials(-0.2, 0.3, 1, 30), [(1, 1)]),
+    ):
+        sphere = mne.make_sphere_model("auto", "auto", trials.info)
+        for seed in range(50):
+            rng = np.random.default_rng(seed)
+            epochs = trials[np.sort(rng.permutation(len(trials))[:60])]
+            signs = rng.permutation([-1, 1] * 30)[:, None, None]
+            epochs.apply_function(partial(np.multiply, signs), channel_wise=False)
+            cov = md.compute_structured_covariance(epochs, tmax=0)
+            for count, snr in cases:
+                evoked = epochs.average()
+                size = snr * evoked.data[:, evoked.times >= 0].std()
+                sides = rng.permutation([-1, 1])[:count]
+                truths = [add_dipole(evoked, sphere, size, x, rng) for x in sides]
+                found = md.fit_dipoles(evoked, cov, sphere, n_dipoles=count, tmin=0)[0]
+                distances = cdist([dipole.pos[0] for dipole in found], truths)
+                results.setdefault(f"{name}, {count} at SNR {snr}", []).extend(
+                    judge(found[i], truths[j], sphere)
+                    for i, j in zip(*linear_sum_assignment(distances), strict=True)
+                )
+    print_errors("EEG and dipoles", results)
 
 
 def kalman():
