@@ -78,6 +78,10 @@ for name, each in (("fit_dipoles", dipole), ("mne.fit_dipole", single)):
     error = np.linalg.norm(each.pos[0] - simulation.centers)
     print(f"{name} is {1e3 * error:.1f} mm from the true position")
 
+# %%
+# The fitted moment is smaller than the true one. MEG does not see a dipole's radial
+# part, and a weak response is shrunk toward zero along with its noise.
+
 fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
 ax.plot(evoked.times, 1e9 * simulation.time_courses[0], "k:", label="Truth")
 ax.plot(dipole.times, 1e9 * dipole.amplitude, label="Fit")
@@ -87,7 +91,7 @@ legend = ax.legend()
 # %%
 # Read the confidence limits
 # --------------------------
-# Each limit holds the true position 95 times in 100, along its own axis. They cover
+# Each limit contains the true position 95 times in 100, along its own axis. They cover
 # the noise, and not an error in the head model or in the number of dipoles.
 
 axes = dict(depth="in depth", long="along the dipole", trans="across it")

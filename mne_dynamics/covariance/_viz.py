@@ -54,6 +54,9 @@ def plot_whiteness(
         time.semilogy(freqs[1:], power[1:], label=label)
     time.axhline(1, color="0.6", lw=0.8, zorder=0)
     time.set(xlabel="Frequency (Hz)", ylabel="Power", title="In time")
+    time.yaxis.set_major_formatter("{x:g}")
+    if np.ptp(np.log10(time.get_ylim())) < 1:  # too few powers of ten to read it by
+        time.yaxis.set_minor_formatter("{x:g}")
     for ax in (space, time):
         ax.legend()
     return finish(figure, show)
@@ -73,6 +76,8 @@ def plot_selection(selection: list[dict[str, Any]], show: bool) -> Figure:
         ax.semilogx(*zip(*sorted(curve.items()), strict=True), "o-", ms=4, label=label)
     ax.set_yscale("symlog", linthresh=0.01)
     ax.set_ylim(top=0.002)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
     ax.set(
         xlabel="Number of groups",
         ylabel="Held-out log-likelihood per value,\nrelative to the best",
