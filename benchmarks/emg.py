@@ -235,11 +235,12 @@ def speed():
     print_head("method", "time (s)", "over the default", "times real time")
     for name, seconds in times.items():
         print_row(name, seconds, seconds / times["likelihood"], round(600 / seconds))
-    print_head("minutes", "time (s)", "memory (GB)")
+    print_head("minutes", "time (s)", "biosppy (s)", "memory (GB)")
     for minutes in (1, 10, 100):
         raw = simulate_emg(60 * minutes, hum=50, heartbeat=20, rng=0).raw
         run = partial(ours, "likelihood", raw)
-        print_row(minutes, timed(run, 2), peak_memory(run))
+        theirs = timed(partial(with_biosppy, raw), 2)
+        print_row(minutes, timed(run, 2), theirs, peak_memory(run))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ rng = np.random.default_rng(0)
 cues, hard = np.arange(1, 25) * 2.0, np.arange(24) % 2 == 1
 onsets = cues + rng.normal(0.25, 0.02, 24) + 0.06 * hard
 simulation = md.simulation.simulate_emg(
-    51, onsets=onsets, snr=25, light=12, motor_units=60, hum=50, rng=0
+    51, onsets=onsets, snr=25, light=12, motor_units=60, rng=0
 )
 raw, presses = simulation.raw, simulation.events + [90, 0, 0]
 events = np.column_stack([raw.time_as_index(cues), np.zeros(24, int), 1 + hard])
