@@ -1,5 +1,6 @@
 """Evoked patches of cortex under ongoing activity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import mne
@@ -9,7 +10,13 @@ from scipy.fft import next_fast_len
 from .._shared.checks import check_int, check_number
 from .._shared.cortex import source_distances, source_positions
 from .._shared.limits import check_size
-from ._noise import fixed_gain, simulate_noise, type_scales
+from ._noise import (
+    fixed_gain,
+    simulate_drift,
+    simulate_noise,
+    simulate_rhythms,
+    type_scales,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +54,10 @@ def simulate_evoked(
     n_patches: int = 2,
     radius: float = 0.01,
     correlated: bool = False,
+    strengths: Sequence[float] | None = None,
+    latencies: Sequence[float] | None = None,
+    widths: Sequence[float] | None = None,
+    jitter: float = 0.0,
     snr: float = 1.0,
     n_trials: int = 40,
     interval: float = 1.0,
@@ -54,6 +65,8 @@ def simulate_evoked(
     tmax: float = 0.4,
     lowpass: float | None = None,
     n_background: int = 300,
+    rhythms: float = 0.0,
+    drift: float = 0.0,
     sensor_cov: mne.Covariance | None = None,
     rng: int | np.random.Generator | None = None,
 ) -> EvokedSimulation:
@@ -72,6 +85,16 @@ def simulate_evoked(
         The radius of a patch along the cortex, in metres.
     correlated : bool
         Whether the patches share one time course.
+    strengths : sequence of float | None
+        The relative size of each patch's peak at the sensors. None is equal sizes.
+    latencies : sequence of float | None
+        The time of each patch's peak, in seconds. None draws them from 20 to 50%
+        of ``tmax``.
+    widths : sequence of float | None
+        The standard deviation of each peak, in seconds. None draws 15 to 25 ms.
+    jitter : float
+        The standard deviation of a patch's latency over trials, in seconds. The
+        truth is the average over the trials.
     snr : float
         The RMS of the response over that of the noise, in the average after
         the stimulus, with each sensor type scaled by its noise. 0 gives noise.
@@ -85,6 +108,12 @@ def simulate_evoked(
         The edge of a low-pass filter applied to the recording, in Hz.
     n_background : int
         The number of sources with ongoing 1/f and alpha activity.
+    rhythms : float
+        The RMS of regional rhythms over that of the other noise: theta at the
+        front, alpha at the back and beta at the top of the head.
+    drift : float
+        The RMS of a random walk at a tenth of the channels, over that of their
+        other noise, within one second.
     sensor_cov : mne.Covariance | None
         The covariance of the sensor noise, such as that of an empty room.
         None gives independent noise at a typical level.
@@ -100,7 +129,10 @@ def simulate_evoked(
     check_int("n_trials", n_trials)
     check_int("n_background", n_background, 0)
     check_number("radius", radius, 0)
-    check_number("snr", snr, 0)
+    for name, value in dict(
+        snr=snr, jitter=jitter, rhythms=rhythms, drift=drift
+    ).items():
+        check_number(name, value, 0)
     check_number("interval", interval, 0, strict=True)
     check_number("tmin", tmin, maximum=0)
     check_number("tmax", tmax, 0, strict=True)
@@ -114,14 +146,25 @@ def simulate_evoked(
     weights[np.arange(n_patches), seeds] = 1
     weights /= weights.sum(axis=1, keepdims=True)
     lags = np.arange(round(tmin * sfreq), round(tmax * sfreq) + 1)
-    courses = _time_courses(lags / sfreq, n_patches, rng)
+    peaks = _draw_peaks(lags[-1] / sfreq, n_patches, rng)
+    peaks[0] = _per_patch("latencies", latencies, peaks[0])
+    peaks[1] = _per_patch("widths", widths, peaks[1])
     if correlated:
-        courses[:] = courses[0]
+        peaks[:] = peaks[:, :1]
+    sizes = _per_patch("strengths", strengths, np.ones(n_patches))
 
     gaps = interval * sfreq * rng.uniform(0.9, 1.1, n_trials)
     onsets = np.cumsum(gaps).round().astype(int) - lags[0]
     n_times = next_fast_len(onsets[-1] + lags[-1] + round(sfreq), real=True)
     noise = simulate_noise(gain, info, n_times, n_background, sensor_cov, rng)
+    level = type_scales(noise, info)
+    if rhythms:
+        waves = simulate_rhythms(gain, source_positions(src), n_times, sfreq, rng)
+        noise += rhythms * np.median(level / type_scales(waves, info)) * waves
+    if drift:
+        noise += drift * level * simulate_drift(noise.shape, sfreq, rng)
+    delays = jitter * rng.standard_normal((n_trials, n_patches, 1))
+    trials = _time_courses(lags / sfreq, peaks, delays)
     raw = mne.io.RawArray(noise, info.copy(), verbose=False)
     if lowpass is not None:
         raw.filter(None, lowpass, verbose=False)
@@ -135,12 +178,13 @@ def simulate_evoked(
     fields = gain @ weights.T
     seen = mne.EvokedArray(fields, info.copy(), verbose=False)
     seen = seen.apply_proj(verbose=False).data / scales
-    # The patches are equally strong at the sensors, however deep they lie.
-    courses /= np.linalg.norm(seen, axis=0)[:, None]
-    courses *= snr / np.sqrt(np.mean((seen @ courses[:, lags >= 0]) ** 2))
-    for onset in onsets:
+    # A patch's strength is that at the sensors, however deep it lies.
+    trials *= (sizes / np.linalg.norm(seen, axis=0))[:, None]
+    trials *= snr / np.sqrt(np.mean((seen @ trials.mean(axis=0)[:, lags >= 0]) ** 2))
+    courses = trials.mean(axis=0)
+    for onset, trial in zip(onsets, trials, strict=True):
         window = slice(onset + lags[0], onset + lags[-1] + 1)
-        raw[:, window] = raw[:, window][0] + fields @ courses
+        raw[:, window] = raw[:, window][0] + fields @ trial
     stc = mne.SourceEstimate(
         weights.T @ courses,
         [part["vertno"] for part in src],
@@ -169,13 +213,31 @@ def _place_patches(
     return np.array(seeds)
 
 
-def _time_courses(
-    times: np.ndarray, count: int, rng: np.random.Generator
+def _per_patch(
+    name: str, values: Sequence[float] | None, default: np.ndarray
 ) -> np.ndarray:
-    """Draw a peak and a slower rebound for each patch."""
-    column = (count, 1)
-    latency = rng.uniform(0.2, 0.5, column) * times[-1]
-    width = rng.uniform(0.015, 0.025, column)
-    phase = (times - latency) / width
-    rebound = rng.uniform(0, 0.6, column) * np.exp(-0.5 * ((phase - 3.5) / 1.5) ** 2)
-    return (np.exp(-0.5 * phase**2) - rebound) * (times >= 0)
+    """Check a positive value for each patch, or give the default."""
+    if values is None:
+        return default
+    if np.shape(values) != default.shape:
+        raise ValueError(
+            f"{name} must hold one value for each of the {len(default)} patches, got "
+            f"{values}. Change it or n_patches."
+        )
+    return np.array([check_number(name, value, 0, strict=True) for value in values])
+
+
+def _draw_peaks(tmax: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the latency, width and relative rebound of each patch, shape (3, count)."""
+    limits = (0.2 * tmax, 0.5 * tmax), (0.015, 0.025), (0, 0.6)
+    return np.array([rng.uniform(low, high, count) for low, high in limits])
+
+
+def _time_courses(
+    times: np.ndarray, peaks: np.ndarray, delays: np.ndarray
+) -> np.ndarray:
+    """Make a peak and a slower rebound, shape (n_trials, n_patches, n_times)."""
+    latency, width, rebound = peaks[..., None]
+    phase = (times - latency - delays) / width
+    later = rebound * np.exp(-0.5 * ((phase - 3.5) / 1.5) ** 2)
+    return (np.exp(-0.5 * phase**2) - later) * (times >= 0)

@@ -4,6 +4,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
 
 from .._shared.checks import check_int, check_number, check_option
 from .._shared.limits import check_size
@@ -61,6 +62,49 @@ def make_info(
         info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
         blank = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose=False)
         info = blank.set_eeg_reference(projection=True, verbose=False).info
+    return info
+
+
+def misplace_head(
+    info: mne.Info,
+    *,
+    distance: float = 0.004,
+    angle: float = 3.0,
+    rng: int | np.random.Generator | None = None,
+) -> mne.Info:
+    """Move all sensors against the head, as an error of coregistration does.
+
+    Simulate with a forward solution for the result, and invert with one for ``info``.
+
+    Parameters
+    ----------
+    info : mne.Info
+        The sensors.
+    distance : float
+        The shift in metres, in a random direction.
+    angle : float
+        The rotation in degrees, about a random axis through the head's centre.
+    rng : int | numpy.random.Generator | None
+        The seed or generator.
+
+    Returns
+    -------
+    info : mne.Info
+        A copy in which the sensors have moved.
+    """
+    ways = np.random.default_rng(rng).standard_normal((2, 3))
+    axis, direction = ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    turn = Rotation.from_rotvec(check_number("angle", angle) * axis, degrees=True)
+    shift = check_number("distance (in metres)", distance, 0, 0.1) * direction
+    move = np.eye(4)
+    move[:3, :3], move[:3, 3] = turn.as_matrix(), _CENTER - turn.apply(_CENTER) + shift
+    info = info.copy()
+    if info["dev_head_t"] is not None:
+        device_to_head = move @ info["dev_head_t"]["trans"]
+        info["dev_head_t"] = mne.transforms.Transform("meg", "head", device_to_head)
+    for row in mne.pick_types(info, eeg=True, exclude=()):
+        position = info["chs"][row]["loc"][:3]
+        position[:] = mne.transforms.apply_trans(move, position)
     return info
 
 

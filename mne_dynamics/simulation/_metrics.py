@@ -29,6 +29,8 @@ def score_localization(
     scores : dict
         ``"peak_error"`` is the distance in metres from a patch's centre to the
         strongest source that lies nearest to it, averaged over patches.
+        ``"worst_error"`` is the largest such distance, with each patch judged
+        while it is above half its own peak.
         ``"dispersion"`` is the energy-weighted RMS distance in metres from the
         sources to the nearest centre. ``"roc_area"`` says how well energy picks
         out the sources within 15 mm of a centre. ``"correlation"`` compares the
@@ -48,15 +50,17 @@ def score_localization(
     src = forward["src"]
     data = stc.copy().expand([part["vertno"] for part in src]).data
     size = np.linalg.norm(data, axis=1) if data.ndim == 3 else np.abs(data)
-    active = (truth > truth.max(axis=1, keepdims=True) / 2).any(axis=0)
-    energy = np.sum(size[:, active] ** 2, axis=1)
+    active = truth > truth.max(axis=1, keepdims=True) / 2
+    energy = np.sum(size[:, active.any(axis=0)] ** 2, axis=1)
     distances = cdist(source_positions(src), simulation.centers)
     nearest, distance = distances.argmin(axis=1), distances.min(axis=1)
-    errors, correlations = [], []
+    errors, own_errors, correlations = [], [], []
     for patch, course in enumerate(truth):
         cell = np.flatnonzero(nearest == patch)
         peaks = cell[energy[cell] == energy[cell].max()]
         errors.append(distance[peaks].mean())
+        own = np.sum(size[np.ix_(cell, active[patch])] ** 2, axis=1)
+        own_errors.append(distance[cell[own == own.max()]].mean())
         found = size[peaks[0]]
         correlations.append(np.corrcoef(found, course)[0, 1] if np.ptp(found) else 0)
     weights = energy if energy.any() else None
@@ -65,4 +69,5 @@ def score_localization(
         dispersion=float(np.sqrt(np.average(distance**2, weights=weights))),
         roc_area=float(roc_auc_score(distance <= max(0.015, distance.min()), energy)),
         correlation=float(np.mean(correlations)),
+        worst_error=float(np.max(own_errors)),
     )

@@ -6,6 +6,10 @@ from scipy import fft
 
 # Sensor noise of a modern system, per square root of a hertz.
 _DENSITY = dict(grad=3e-13, mag=4e-15, eeg=5e-8)
+# Each rhythm's frequency in Hz, relative amplitude, and direction from the brain's
+# centre: frontal theta, occipital alpha and central beta.
+_RHYTHMS = ((6.0, 0.5, (0, 1, 0.5)), (10.0, 1.0, (0, -1, 0)), (20.0, 0.4, (0, 0, 1)))
+_RHYTHM_SOURCES = 20  # independent ones, in the tenth of the cortex that lies that way
 
 
 def fixed_gain(forward: mne.Forward, info: mne.Info) -> np.ndarray:
@@ -63,3 +67,40 @@ def simulate_noise(
     brain = gain[:, rng.integers(gain.shape[1], size=n_background)] @ courses
     ratio *= np.median(type_scales(sensor, info) / type_scales(brain, info))
     return sensor + ratio * brain
+
+
+def narrowband(
+    shape: tuple[int, int], freq: float, width: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw rows of unit variance with a Gaussian spectrum, in cycles a sample."""
+    amplitude = np.exp(-0.25 * ((fft.rfftfreq(shape[1]) - freq) / width) ** 2)
+    courses = fft.irfft(fft.rfft(rng.standard_normal(shape)) * amplitude, shape[1])
+    return courses / courses.std(axis=1, keepdims=True)
+
+
+def simulate_rhythms(
+    gain: np.ndarray,
+    points: np.ndarray,
+    n_times: int,
+    sfreq: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Simulate rhythms that each keep to a region, shape (n_channels, n_times)."""
+    total = np.zeros((len(gain), n_times))
+    for freq, size, direction in _RHYTHMS:
+        along = points @ direction
+        region = np.flatnonzero(along >= np.quantile(along, 0.9))
+        rate = freq / sfreq
+        courses = narrowband((_RHYTHM_SOURCES, n_times), rate, rate / 10, rng)
+        total += size * gain[:, rng.choice(region, _RHYTHM_SOURCES)] @ courses
+    return total
+
+
+def simulate_drift(
+    shape: tuple[int, ...], sfreq: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Give a tenth of the channels a random walk that moves by 1 in a second."""
+    drift = np.zeros(shape)
+    rows = rng.choice(shape[0], max(shape[0] // 10, 1), replace=False)
+    drift[rows] = np.cumsum(rng.standard_normal((len(rows), shape[1])), axis=1)
+    return drift / np.sqrt(sfreq)
