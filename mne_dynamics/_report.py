@@ -29,8 +29,11 @@ _FITTED = (
 def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
     """Draw the diagnostic figures of an object, with their titles."""
     if isinstance(fitted, KalmanEMInverse):
+        if inst is not None:
+            yield "Fit", fitted.plot_fit(inst, show=False)
         yield "Convergence", fitted.plot_convergence(show=False)
-        yield "Spatial coupling", fitted.plot_coupling(show=False)
+        if fitted.dynamics_ == "coupled":
+            yield "Spatial coupling", fitted.plot_coupling(show=False)
     elif isinstance(fitted, EMGOnsetDetector):
         yield "Onsets", fitted.plot(show=False)
         yield "Aligned bursts", fitted.plot_bursts(show=False)
@@ -79,7 +82,8 @@ def add_to_report(
         :class:`StructuredNoiseCovariance`.
     inst : mne.Epochs | mne.Evoked | None
         Data for further figures: Epochs show a covariance's components and
-        whiteness, and an Evoked the predictions of :class:`BlindIdentification`.
+        whiteness, an Evoked the predictions of :class:`BlindIdentification`, and
+        either the fit of :class:`KalmanEMInverse`.
     title : str | None
         The title of the section. None is the name of the class.
 

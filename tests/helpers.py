@@ -1,5 +1,6 @@
-"""Assertions that many tests use."""
+"""Assertions and data that many tests use."""
 
+import mne
 import numpy as np
 
 
@@ -13,3 +14,13 @@ def assert_close(found, expected, tol=1e-6):
     """Require the largest error to be small beside the largest value."""
     assert np.shape(found) == np.shape(expected)
     assert np.abs(np.subtract(found, expected)).max() <= tol * np.abs(expected).max()
+
+
+def read_visual(data_dir):
+    """Read the real visual EEG with an average reference, and its stimuli."""
+    raw = mne.io.read_raw(data_dir / "eeg_visual/test_raw.set", preload=True)
+    montage = mne.channels.read_custom_montage(data_dir / "eeg_visual/test_chans.locs")
+    raw.rename_channels(dict(zip(raw.ch_names, montage.ch_names, strict=True)))
+    raw.set_montage(montage).set_channel_types(dict(EOG1="eog", EOG2="eog"))
+    raw.set_eeg_reference(projection=True)
+    return raw, mne.events_from_annotations(raw, dict(square=1))[0]

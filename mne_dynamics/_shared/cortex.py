@@ -31,6 +31,18 @@ def source_distances(src: mne.SourceSpaces, limit: float) -> sparse.csr_array:
     return sparse.csr_array(sparse.block_diag(blocks))
 
 
+def mesh_graph(
+    points: np.ndarray, tris: np.ndarray, vertices: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """List the vertices of some triangles and any others, with the edges' lengths."""
+    nodes = np.union1d(tris, vertices)
+    pairs = np.searchsorted(nodes, tris)[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    start, end = np.unique(np.sort(pairs, axis=1), axis=0).astype(np.int32).T
+    length = np.linalg.norm(points[nodes[start]] - points[nodes[end]], axis=1)
+    graph = sparse.csr_array((length, (start, end)), shape=(len(nodes),) * 2)
+    return nodes, graph + graph.T
+
+
 def _distances(part: dict, limit: float) -> sparse.coo_array:
     used = part["vertno"]
     if part["type"] != "surf":
@@ -44,13 +56,7 @@ def _distances(part: dict, limit: float) -> sparse.coo_array:
     tris = part.get("use_tris")
     if tris is None or not np.isin(used, tris).all():
         tris = part["tris"]
-    nodes = np.union1d(tris, used)
-    pairs = np.searchsorted(nodes, tris)[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
-    start, end = np.unique(np.sort(pairs, axis=1), axis=0).astype(np.int32).T
-    points = part["rr"][nodes]
-    length = np.linalg.norm(points[start] - points[end], axis=1)
-    graph = sparse.csr_array((length, (start, end)), shape=(len(nodes),) * 2)
-    graph = graph + graph.T
+    nodes, graph = mesh_graph(part["rr"], tris, used)
     used = np.searchsorted(nodes, used)
     rows = []
     for block in np.array_split(used, 1 + len(used) * len(nodes) // 2_000_000):

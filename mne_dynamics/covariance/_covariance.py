@@ -1,8 +1,7 @@
 """A covariance in space and time that is also an mne.Covariance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
 from typing import Any, Self
 
 import mne
@@ -18,7 +17,6 @@ from .._shared.spans import time_slice
 from .._shared.storage import FileName, atomic_path, write_object
 from .._shared.subspace import make_projector
 from .._shared.whitening import (
-    Whitener,
     channel_rows,
     check_projectors,
     covariance_matrix,
@@ -122,19 +120,6 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         structure.check_info(info, names)
         check_projectors(structure.model.unmixing, names, info)
         return structure
-
-    def _spectra(
-        self, whitener: Whitener, info: mne.Info
-    ) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Get the spectra of whitened components, which any subset of channels has."""
-        structure = self._structure
-        structure.check_info(info, whitener.names)
-        if structure.settings["temporal"] == "white":
-            return None
-        channel_rows(self._known(), whitener.names)
-        rows = np.zeros((len(whitener.matrix), len(structure.names)))
-        rows[:, channel_rows(structure.names, whitener.names)] = whitener.matrix
-        return partial(structure.model.spectra, rows)
 
     def _read(self, inst: Any) -> tuple[Structure, np.ndarray, bool]:
         """Get the model, the data as trials, and whether their level is unknown."""

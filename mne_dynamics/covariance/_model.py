@@ -45,11 +45,6 @@ class NoiseModel:
                 temporal = replace(temporal, matrix=None)
             yield Filter(temporal.root(len(samples)), centered)
 
-    def spectra(self, rows: np.ndarray, freqs: np.ndarray) -> np.ndarray:
-        """Get the spectra of (n_rows, n) combinations, in cycles a sample."""
-        spectra = np.array([temporal.spectrum(freqs) for temporal in self.temporal])
-        return (rows @ self.mixing) ** 2 @ spectra[self.groups]
-
     def _in_time(self, method: Callable, x: np.ndarray, centered: bool) -> np.ndarray:
         for members, group in self.filters(x.shape[-1], centered):
             x[..., members, :] = method(group, x[..., members, :])

@@ -1,6 +1,47 @@
-"""Source localisation by Kalman smoothing and expectation maximisation."""
+"""Source localisation in a state-space model, by smoothing and EM.
 
-from ._kalman import KalmanEMInverse, apply_kalman_em
+    x[t+1] = A x[t] + Σ B[τ] u[t-τ] + v[t]        v ~ N(0, Q)
+    y[t]   = C x[t] + w[t]                        w ~ N(0, R)
+
+The model is linear, so the currents x are a *response*, which the stimuli u drive
+through B, plus a *background*, which v drives.
+
+The response has a Gaussian prior. In a frame that is local in time and frequency,
+the coefficient a, in band s, of an average times the root of its count follows
+
+    y[a] ~ N(0, N[s] + Σ_r h[r, a] C diag(g[r]) C')
+
+and what those focal parts r leave is passed on as diffuse currents.
+
+The background has one of two forms. *Coupled* is one process whose A joins
+neighbours, with a Kalman smoother. *Rhythms* stacks several processes k in the state,
+each with its own spectrum and Q. Their steady smoother is a Wiener filter for
+
+    y(f) ~ N(0, R(f) + Σ_k s[k, f] C diag(q[k]) C')
+
+======  ======================  ====================================================
+Symbol  Name in the code        Meaning
+======  ======================  ====================================================
+x       states                  the current along each orientation of each source
+y       data                    the sensors, as whitened components
+C       Head.gain               the fields of the states
+u       Stimuli, design         which lag of which condition acts on a sample
+A       Parameters.alpha        the weights of the Kernels that sum to A
+B       Parameters.inputs       only where B is free or given, without a prior
+Q       Parameters.q            the process noise of each source
+R       Parameters.noise        the sensor noise of each component
+N       Noise.matrices          all that is not the response, in one trial
+g       Filter.variances        where a part of the response is
+h       Filter.profiles         when, and in which bands, that part is
+s, q    Rhythms.spectra, .q     the spectrum and the source variances of a process
+======  ======================  ====================================================
+
+Each folder imports only from those before it: ``_model``, ``_data``, ``_smoothing``,
+``_learning``, ``_response``, ``_results``. ``_kalman`` runs them in that order.
+"""
+
+from ._average import apply_kalman_em
+from ._kalman import KalmanEMInverse
 from ._record import read_kalman_em
 
 __all__ = ["KalmanEMInverse", "apply_kalman_em", "read_kalman_em"]

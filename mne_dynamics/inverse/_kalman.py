@@ -5,41 +5,31 @@ from typing import Any, Self, TypeAlias
 
 import mne
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from .._shared.base import Estimator
 from .._shared.checks import (
     are_labels,
     check_events,
-    check_int,
-    check_number,
     check_option,
     check_type,
     check_y,
 )
 from .._shared.figures import Figure
-from .._shared.log import Verbose, logged, logger, warn
-from .._shared.whitening import (
-    Rank,
-    check_compensation,
-    compensation_grade,
-    make_whitener,
-    source_channels,
-)
-from ..covariance import StructuredNoiseCovariance
-from . import _viz
-from ._application import Application, plan_output
-from ._fit import hold, prepare_em
-from ._fitted import Fitted, Recording
-from ._limits import check_fit_size
-from ._model import reduce_fitted
-from ._prior import learn_prior
-from ._recording import Continuous, Timing, Trials, check_fit_data, response_lags
-from ._response import Posterior
-from ._sources import Selection, make_head
-from ._transition import spread
+from .._shared.instances import projected_copy
+from .._shared.log import Verbose, logged
+from .._shared.whitening import Rank, channel_rows
+from ._fitting import Fitting, Outcome
+from ._results import viz
+from ._results.application import Application, plan_output
+from ._results.conditions import Condition
+from ._results.fitted import Fitted
+from ._results.moment import region_moment
+from ._results.permutation import permutation_test
+from ._results.selection import Selection
+from ._results.spectrum import source_psd
 
-_OUTPUTS = ("current", "std", "zscore")
+OUTPUTS = ("current", "std", "zscore")
+_PLOTTED = 10.0  # seconds of Raw, beyond which single waves cannot be seen
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
@@ -47,9 +37,9 @@ class KalmanEMInverse(Estimator):
     """Source estimation with learned dynamics, by Kalman smoothing and EM.
 
     The currents follow ``x[t+1] = A x[t] + Σ B[τ] u[t-τ] + v[t]`` and the sensors
-    see ``y[t] = C x[t] + w[t]`` :footcite:`MolinsEtAl`. ``u`` marks the stimuli,
-    ``A`` couples sources by their cortical distance, and ``v`` has the diagonal
-    covariance ``Q``.
+    see ``y[t] = C x[t] + w[t]`` :footcite:`MolinsEtAl`. They are a response, which
+    the stimuli ``u`` drive, plus an ongoing background, which ``v`` drives. Both are
+    learned from the recording, by expectation maximisation (EM).
 
     Parameters
     ----------
@@ -57,8 +47,8 @@ class KalmanEMInverse(Estimator):
         The forward solution.
     noise_cov : mne.Covariance
         The noise covariance of single trials. If it is a
-        :class:`StructuredNoiseCovariance`, its spectra refine those that are learned
-        for the background.
+        :class:`StructuredNoiseCovariance`, its spatial pattern in each band is used
+        too.
     loose : float | dict | "auto"
         The variance along the cortex over that normal to it: 0 fixes the
         orientations and 1 frees them. ``"auto"`` is 0.6 on surfaces, 1 in
@@ -78,9 +68,16 @@ class KalmanEMInverse(Estimator):
         and takes the most probable one. ``"ml"`` is the paper's maximum likelihood,
         which ends by reproducing the noise in the average. None leaves ``B`` out.
         An array of shape (n_conditions, n_states, n_lags), in A·m, holds it fixed.
-    sparsity : float
-        How many times its expected power a source must show to stay in the prior.
-        1 is plain sparse Bayesian learning; more keeps fewer sources.
+    sparsity : float | "auto"
+        How many times its expected power a source must show to count as focal.
+        1 is plain sparse Bayesian learning; more keeps fewer sources. ``"auto"``
+        lets held-out trials choose among 1.7, 2.5 and 4, and is 2.5 without them.
+    dynamics : "auto" | "rhythms" | "coupled"
+        The background. ``"rhythms"`` is a sum of decays and oscillators, each with
+        its own ``Q``. ``"coupled"`` is the paper's single process, in which ``A``
+        joins neighbours. ``"auto"`` is the latter if ``input_effect`` is not
+        ``"prior"``, if any of the next five options is set, or if there are no more
+        states than the data have dimensions.
     alpha : None | float | array-like
         The weights of the identity and of each kernel in ``A``. None learns them,
         and a number holds ``A`` at that multiple of the identity.
@@ -97,24 +94,31 @@ class KalmanEMInverse(Estimator):
         the spacing of the sources, and ``()`` switches the coupling off.
     decim : "auto" | int
         The dynamics advance by this many samples a step. ``"auto"`` skips the
-        samples that ``info["lowpass"]`` makes redundant, unless a parameter of the
+        samples that the band of the data makes redundant, unless a parameter of the
         dynamics is given. Above 1, it needs ``input_effect="prior"``. Estimates
         always have every sample.
     reduction_tol : float
-        The relative error aimed at in the smoothed currents, for the sake of
+        The relative error aimed at in a coupled background, for the sake of
         speed. 0 is exact, and feasible up to about 2000 states.
     max_iter : int
         The most iterations of EM.
     tol : float
-        EM stops when an iteration after the first gains less than this, in nats for
-        each value.
+        EM stops when an iteration after the first gains less than this in
+        log-likelihood, for each value of the data.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
     Attributes
     ----------
+    cv_score_ : float | None
+        How well the response in one half of the trials predicts the average of the
+        other half, as R² at the sensors. None without trials or without the prior.
+    sparsity_ : float | None
+        The sparsity of the response's prior, if there is one.
+    dynamics_ : str
+        The form of the background.
     objective_ : ndarray, shape (n_iter,)
-        The log-likelihood plus the log priors, after each iteration.
+        The background's log-likelihood plus log prior, after each iteration.
     log_likelihood_ : float
         The final log-likelihood of the whitened data.
     n_iter_ : int
@@ -128,7 +132,7 @@ class KalmanEMInverse(Estimator):
     noise_scale_ : ndarray, shape (rank,)
         The variance of ``w`` in each whitened component.
     response_variance_ : ndarray, shape (n_sources,) | None
-        The prior variance of the response.
+        The prior variance of the focal response, on average over its window.
     initial_state_ : ndarray, shape (n_states,)
         The mean of the first state.
     initial_scale_ : float
@@ -150,11 +154,27 @@ class KalmanEMInverse(Estimator):
     Notes
     -----
     A state is one source if orientations are fixed, and otherwise one of its x, y
-    and z components in head coordinates.
+    and z components in head coordinates. With rhythms, ``alpha_``,
+    ``process_noise_`` and ``transition_`` are those of the single, uncoupled process
+    that has the same variance and the same memory over one step.
 
     References
     ----------
     .. footbibliography::
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_dynamics as md
+    >>> info = md.simulation.make_info(meg=None, eeg="biosemi32", sfreq=100)
+    >>> forward = md.simulation.make_forward(info, grade=2)
+    >>> epochs = md.simulation.simulate_evoked(forward, info, snr=3, rng=0).epochs
+    >>> noise_cov = mne.compute_covariance(epochs, tmax=0)
+    >>> inverse = md.KalmanEMInverse(forward, noise_cov).fit(epochs)
+    >>> inverse.get_response().shape
+    (324, 61)
+    >>> bool(inverse.test_response(epochs, rng=0).data.min() < 0.05)
+    True
     """
 
     def __init__(
@@ -168,7 +188,8 @@ class KalmanEMInverse(Estimator):
         tmin: float | None = None,
         tmax: float | None = None,
         input_effect: str | np.ndarray | None = "prior",
-        sparsity: float = 4.0,
+        sparsity: float | str = "auto",
+        dynamics: str = "auto",
         alpha: float | Sequence[float] | np.ndarray | None = None,
         process_noise: float | np.ndarray | None = None,
         learn_noise: bool = True,
@@ -189,6 +210,7 @@ class KalmanEMInverse(Estimator):
         self.tmax = tmax
         self.input_effect = input_effect
         self.sparsity = sparsity
+        self.dynamics = dynamics
         self.alpha = alpha
         self.process_noise = process_noise
         self.learn_noise = learn_noise
@@ -236,158 +258,40 @@ class KalmanEMInverse(Estimator):
         check_y(y, inst)
         events = None if are_labels(events, inst) else events
         _check_inst(inst, events)
-        self._check_settings()
         events = None if events is None else check_events(events)
-        names = self._channels(inst.info)
-        # Sorted channels make even the rounding independent of their order.
-        whitener = make_whitener(self.noise_cov, inst.info, sorted(names), self.rank)
-        head, whitener = make_head(
-            self.forward, whitener, self.loose, self.depth, self.length_scales
+        fitting = Fitting(
+            self.get_params(deep=False), inst, events, reject_by_annotation
         )
-        timing, spectra = self._timing(inst, events, head.gain.shape), None
-        if isinstance(self.noise_cov, StructuredNoiseCovariance):
-            spectra = self.noise_cov._spectra(whitener, inst.info)
-        recording: Recording
-        marks = None
-        if isinstance(inst, mne.io.BaseRaw):
-            recording = Continuous(inst, whitener, timing, reject_by_annotation)
-            check_fit_data(recording, whitener.names)
-            marks = None if events is None else recording.fingerprints(events)
-            recording.set_events(events)
-        else:
-            recording = Trials(inst, whitener, timing)
-            check_fit_data(recording, whitener.names)
-        shape = len(recording.codes), len(timing.lags)
-        held = hold(head, shape, self.get_params(deep=False), timing.center)
-        logger.info(
-            "Fitting %d sources to %d components, %d condition(s), %d sample(s) a step",
-            *(len(head.depth), len(head.gain), shape[0], timing.decim),
-        )
-
-        averages = recording.averages() if recording.codes else np.empty(0)
-        inside = np.flatnonzero(np.isin(recording.samples, timing.lags))
-        window, prior = slice(inside[0], inside[-1] + 1), None
-        if timing.center and recording.codes:
-            prior = learn_prior(
-                head, averages, window, timing.decim, self.sparsity, spectra
-            )
-        batches = recording.batches()
-        em, start = prepare_em(head, batches, held, prior, self.reduction_tol)
-        state = em.run(start, self.max_iter, self.tol)
-        parameters, smoother = state.parameters, state.smoother
-        objective, gain, converged = np.array(em.objective), em.gain, em.converged
-        del em
-        if not converged:
-            warn(
-                f"EM did not converge in {len(objective)} iterations: the last gained "
-                f"{gain:.2g} nats a value, and tol is {self.tol:g}. Raise max_iter.",
-                ConvergenceWarning,
-            )
-
-        if parameters.alpha[1:].any() and self.reduction_tol:
-            # The background is just noise to the response, which needs less of it.
-            reduction = reduce_fitted(head, parameters, 4 * self.reduction_tol)
-            smoother = reduction.smoother(parameters)
-        fitted = Fitted(
-            head,
-            whitener,
-            timing,
-            parameters,
-            prior,
-            (smoother.A, smoother.C, smoother.Q, smoother.R, smoother.initial),
-            float(self.reduction_tol),
-            compensation_grade(inst.info, names),
-            float(inst.info["lowpass"]),
-        )
-        if recording.codes:
-            fitted.locked = fitted.lock(recording, smoother)
-            if marks is not None:
-                fitted.locked.events, fitted.locked.fingerprints = events, marks
-            response, whole = (
-                fitted.locked.response,
-                self.tmin is None and self.tmax is None,
-            )
-            if (
-                whole
-                and isinstance(recording, Trials)
-                and isinstance(response, Posterior)
-            ):
-                remedy = "If it precedes the response's window, set tmin."
-                fitted.warn_if_unexplained(recording, response, remedy)
-            explained = fitted.explained_locked(recording.samples, averages, window)
-        else:
-            explained = fitted.explained_continuous(batches)
-        logger.info(
-            "    %d iterations, %.1f%% explained", len(objective), 100 * explained
-        )
-        self._keep(fitted, self.forward, names, objective)
-        self.log_likelihood_, self.explained_variance_ = state.log_likelihood, explained
+        fitting.learn_response()
+        fitting.learn_background()
+        self._keep(fitting.finish())
         return self
 
-    def _keep(
-        self,
-        fitted: Fitted,
-        forward: mne.Forward,
-        names: list[str],
-        objective: np.ndarray,
-    ) -> None:
+    def _keep(self, outcome: Outcome) -> None:
         """Set the attributes that follow from a fit."""
+        fitted, self._outcome = outcome.fitted, outcome
         parameters, prior, locked = fitted.parameters, fitted.prior, fitted.locked
-        self._fitted, self._forward = fitted, forward
-        self.objective_, self.n_iter_ = objective, len(objective)
+        self.objective_, self.n_iter_ = outcome.objective, len(outcome.objective)
+        self.log_likelihood_ = outcome.log_likelihood
+        self.explained_variance_ = outcome.explained_variance
+        self.cv_score_, self.sparsity_ = outcome.cv_score, outcome.sparsity
+        self.dynamics_ = "coupled" if fitted.rhythms is None else "rhythms"
         self.alpha_, self.process_noise_ = parameters.alpha, parameters.q
         self.noise_scale_ = parameters.noise
         self.initial_state_ = parameters.inputs[:, -1]
         self.initial_scale_ = parameters.initial_scale
-        self.response_variance_ = None if prior is None else prior.variances
+        self.response_variance_ = None if prior is None else prior.source_variances()
         self.length_scales_ = fitted.head.kernels.scales
         self.conditions_ = [] if locked is None else list(locked.conditions)
-        self.decim_, self.ch_names_ = fitted.timing.decim, names
+        self.decim_, self.ch_names_ = fitted.step, outcome.channels
 
-    def _check_settings(self) -> None:
-        check_type("forward", self.forward, mne.Forward, "an mne.Forward")
-        check_type("noise_cov", self.noise_cov, mne.Covariance, "an mne.Covariance")
-        if isinstance(self.input_effect, str):
-            check_option("input_effect", self.input_effect, ("prior", "ml"))
-        check_number("sparsity", self.sparsity, 1)
-        check_number("reduction_tol", self.reduction_tol, 0, 1)
-        check_number("tol", self.tol, 0)
-        check_int("max_iter", self.max_iter)
-        for name in ("tmin", "tmax"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name))
+    def _model(self) -> Fitted:
+        self._check_fitted()
+        return self._outcome.fitted
 
-    def _channels(self, info: mne.Info) -> list[str]:
-        forward, cov = self.forward, self.noise_cov
-        names = source_channels(
-            info,
-            forward=(forward["sol"]["row_names"], forward["info"]["bads"]),
-            noise_cov=(cov["names"], cov["bads"]),
-        )
-        grade = compensation_grade(forward["info"], names)
-        check_compensation(info, names, grade, "the forward solution")
-        return names
-
-    def _timing(self, inst: _Data, events: Any, shape: tuple[int, ...]) -> Timing:
-        info, lags = inst.info, response_lags(inst, self.tmin, self.tmax)
-        by_prior = isinstance(self.input_effect, str) and self.input_effect == "prior"
-        if isinstance(self.decim, str):
-            check_option("decim", self.decim, ("auto",))
-            decim = 1
-            if by_prior and self.alpha is None and self.process_noise is None:
-                # MNE's filters pass nothing beyond 1.25 times their edge.
-                redundancy = info["sfreq"] / (2.5 * info["lowpass"]) + 1e-6
-                decim = max(min(int(redundancy), (lags.stop - lags.start) // 16), 1)
-        else:
-            decim = check_int("decim", self.decim)
-            if decim > 1 and not by_prior:
-                raise ValueError(
-                    "decim above 1 needs input_effect='prior'. Resample the data."
-                )
-        check_fit_size(inst, events, lags, decim, shape, by_prior)
-        # B at one lag moves the state at the next.
-        acting = np.array(lags) + (not by_prior)
-        return Timing(float(info["sfreq"]), decim, acting, by_prior)
+    def _select(self, pick_ori: str | None, label: Any) -> Selection:
+        head = self._model().head
+        return Selection(self._outcome.forward, head, pick_ori, label)
 
     @logged
     def apply(
@@ -415,8 +319,11 @@ class KalmanEMInverse(Estimator):
             or the signed current if orientations are fixed.
         output : "current" | "std" | "zscore"
             The posterior mean or standard deviation, in A·m, or the mean over the
-            spread that noise and background alone would give it, as in dSPM. All
-            three are zero outside the response's window, if there is no background.
+            spread that noise and background alone would give it. All three are zero
+            outside the response's window, if there is no background. The last two
+            take the learned prior as known, so they are no interval and no test:
+            noise alone reaches z-scores of 5 or 6. Use :meth:`get_moment` and
+            :meth:`test_response` for those.
         background : bool | "auto"
             Whether to add ongoing activity to the response. ``"auto"`` does so
             except for an Evoked, in which it is noise that averaging has left.
@@ -438,10 +345,10 @@ class KalmanEMInverse(Estimator):
         """
         self._check_fitted()
         _check_inst(inst, events)
-        check_option("output", output, _OUTPUTS)
-        selection = Selection(self._forward, self._fitted.head, pick_ori, label)
+        check_option("output", output, OUTPUTS)
+        selection = self._select(pick_ori, label)
         window, size = plan_output(inst, selection, tmin, tmax, return_generator)
-        application = self._bind(inst, events, background)
+        application = self._bind_and_check(inst, events, background)
         stcs = application.stcs(selection, output, window, size)
         if return_generator:
             return stcs
@@ -449,22 +356,21 @@ class KalmanEMInverse(Estimator):
         return found if isinstance(inst, mne.BaseEpochs) else found[0]
 
     def _bind(self, inst: _Data, events: Any, background: bool | str) -> Application:
+        fitted = self._model()
+        _check_inst(inst, events)
         check_option("background", background, ("auto", True, False))
-        self._fitted.check_compatible(inst.info)
-        application = Application(self._fitted, inst, events, background)
-        trials, response = application.recording, application.response
-        whole = (
-            self.tmin is None and self.tmax is None and not application.with_background
-        )
-        if whole and isinstance(trials, Trials) and response is not None:
-            remedy = "The fitted data had none like it: fit on these data too."
-            self._fitted.warn_if_unexplained(trials, response, remedy)
-        return application
+        return Application(fitted, inst, events, background)
+
+    def _bind_and_check(self, inst: _Data, events: Any, background: Any) -> Application:
+        bound = self._bind(inst, events, background)
+        if bound.response is not None and not bound.with_background:
+            bound.check_response(self.tmin is None and self.tmax is None)
+        return bound
 
     @logged
     def get_response(
         self,
-        condition: str | int | None = None,
+        condition: Condition = None,
         *,
         pick_ori: str | None = None,
         output: str = "current",
@@ -475,12 +381,15 @@ class KalmanEMInverse(Estimator):
 
         Parameters
         ----------
-        condition : str | int | None
-            The name or the event code. None serves if there is just one.
+        condition : str | int | list | dict | None
+            A name or an event code. A tag, such as ``"auditory"``, or a list pools
+            conditions by their trials, as in MNE. A dict of weights, such as
+            ``{"a": 1, "b": -1}``, is a contrast. None serves if there is just one.
         pick_ori : None | "normal" | "vector"
             As in :meth:`apply`.
         output : "current" | "std" | "zscore"
-            As in :meth:`apply`.
+            As in :meth:`apply`. For an interval use :meth:`get_moment`, and for a
+            test :meth:`test_response`.
         label : mne.Label | None
             The part of the cortex to return.
         verbose : bool | str | int | None
@@ -492,23 +401,135 @@ class KalmanEMInverse(Estimator):
             The response, free of background and of overlap. Unless
             ``input_effect`` is ``"prior"``, the average of the smoothed currents.
         """
-        self._check_fitted()
-        check_option("output", output, _OUTPUTS)
-        fitted, locked = self._fitted, self._fitted.locked
-        if locked is None:
-            raise ValueError("The fit had no stimuli. Pass events to fit.")
-        options: list = (
-            locked.conditions if isinstance(condition, str) else locked.codes
-        )
-        if condition not in options and (condition is not None or len(options) > 1):
-            known = dict(zip(locked.conditions, locked.codes, strict=True))
-            raise ValueError(
-                f"condition must be a name or a code in {known}, got {condition!r}."
-            )
-        index = 0 if condition is None else options.index(condition)
-        selection = Selection(self._forward, fitted.head, pick_ori, label)
-        data = selection.combine(fitted.locked_rows(index, selection, output))
-        return selection.wrap(data, locked.tmin, fitted.timing.sfreq)
+        fitted = self._model()
+        check_option("output", output, OUTPUTS)
+        locked, selection = fitted.stimulated(), self._select(pick_ori, label)
+        rows = fitted.locked_rows(locked.weights(condition), selection, output)
+        return selection.wrap(selection.combine(rows), locked.tmin, fitted.timing.sfreq)
+
+    @logged
+    def get_moment(
+        self, label: Any, condition: Condition = None
+    ) -> tuple[mne.Evoked, mne.Evoked]:
+        """Get the net current of a region, with its standard error.
+
+        Parameters
+        ----------
+        label : mne.Label | mne.BiHemiLabel | str | tuple | ndarray
+            The region. In a volume it is the name of a part of the source space, a
+            pair of an atlas file and a name or number in it, vertex numbers, or a
+            mask over all sources.
+        condition : str | int | list | dict | None
+            A condition or a contrast, as in :meth:`get_response`.
+
+        Returns
+        -------
+        mean : mne.Evoked
+            The region's net current along x, y and z of the head, in A·m.
+        std : mne.Evoked
+            Its standard error. It counts noise, and the errors of the model: of the
+            grid, of the source's extent and of the head. The mean plus or minus 1.96
+            of it is a 95% interval.
+
+        Notes
+        -----
+        MEG hardly sees radial currents, so the estimate's fields are matched to patches
+        of the cortex, whose folds tell the rest. The result thus differs from the sum
+        of the currents of :meth:`get_response`, and is nearer the truth. The region
+        should reach 2 cm or more beyond the source: the error grows where a source may
+        lie on either side of its border. Both are zero outside the response's window.
+        """
+        fitted = self._model()
+        weights = fitted.stimulated().weights(condition)
+        return region_moment(fitted, self._outcome.forward, label, weights)
+
+    @logged
+    def test_response(
+        self,
+        epochs: mne.BaseEpochs,
+        contrast: Condition = None,
+        *,
+        n_permutations: int = 1000,
+        rng: int | np.random.Generator | None = None,
+        verbose: Verbose = None,
+    ) -> Any:
+        """Test where and when there is a response, or a difference, by permutation.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            The trials. They may be those of the fit, of which only the sources, the
+            whitening and the window are used.
+        contrast : str | int | list | dict | None
+            What to test, as in :meth:`get_response`. None pools all trials. Weights
+            that sum to zero are tested by shuffling the conditions, and any others
+            by flipping the signs of trials.
+        n_permutations : int
+            The number of permutations. No p-value is below one over one more.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        pvalues : mne.SourceEstimate
+            Corrected over all sources and times: if there is no effect, the chance
+            that any is below 0.05 is at most 5%. They are 1 outside the response's
+            window, and where the estimate of the effect has little current.
+
+        Notes
+        -----
+        As with any inverse, a significant source shows an effect near it, not at
+        exactly that point.
+        """
+        check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
+        fitted, selection = self._model(), self._select(None, None)
+        pvalues = permutation_test(fitted, epochs, contrast, n_permutations, rng)
+        return selection.wrap(pvalues, epochs.times[0], fitted.timing.sfreq)
+
+    @logged
+    def compute_source_psd(
+        self,
+        inst: _Data,
+        *,
+        fmin: float = 0.0,
+        fmax: float | None = None,
+        n_fft: int | None = None,
+        pick_ori: str | None = None,
+        label: mne.Label | None = None,
+        events: np.ndarray | None = None,
+        verbose: Verbose = None,
+    ) -> Any:
+        """Compute the power spectra of the ongoing currents, by Welch's method.
+
+        Parameters
+        ----------
+        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+            The recording. BAD spans and any response are left out.
+        fmin, fmax : float | None
+            The frequencies to return, in Hz. None is the end of the data's band.
+        n_fft : int | None
+            The samples in a Hann window. Windows overlap by half. None is 2 s, or
+            the longest unbroken stretch if that is shorter.
+        pick_ori : None | "normal"
+            None sums the power over the orientations.
+        label : mne.Label | None
+            The part of the cortex to return.
+        events : ndarray, shape (n_events, 3) | None
+            As in :meth:`apply`.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        stc : mne.SourceEstimate
+            One-sided densities in (A·m)²/Hz, with frequency in place of time, as
+            from :func:`mne.minimum_norm.compute_source_psd`.
+        """
+        check_option("pick_ori", pick_ori, (None, "normal"))
+        selection = self._select(pick_ori, label)
+        return source_psd(self._bind(inst, events, True), selection, fmin, fmax, n_fft)
 
     @logged
     def get_residual(
@@ -534,15 +555,12 @@ class KalmanEMInverse(Estimator):
         residual : mne.Evoked | mne.Epochs | mne.io.Raw
             The channels in use, projected, less the fields of the estimate.
         """
-        self._check_fitted()
-        _check_inst(inst, events)
-        return self._bind(inst, events, background).residual()
+        return self._bind_and_check(inst, events, background).residual()
 
     @property
     def transition_(self) -> Any:
         """The sparse matrix ``A`` over sources, which each orientation follows."""
-        self._check_fitted()
-        return self._fitted.head.kernels.matrix(self.alpha_)
+        return self._model().head.kernels.matrix(self.alpha_)
 
     @property
     def input_effect_(self) -> np.ndarray | None:
@@ -550,21 +568,37 @@ class KalmanEMInverse(Estimator):
 
         Its lags run from ``tmin`` to ``tmax``, and each moves the next sample.
         """
-        self._check_fitted()
-        fitted, n_lags = self._fitted, len(self._fitted.timing.lags)
-        if fitted.locked is not None and isinstance(fitted.locked.response, Posterior):
-            response = fitted.locked.response
-            patterns = response.currents(fitted.head, np.asarray)
-            states = patterns.reshape(len(patterns), len(response.weights), -1)
-            states = states @ response.basis.T
-            carried = spread(self.transition_, states)
-            states[..., self.decim_ :] -= carried[..., : -self.decim_]
-            states = np.pad(states[..., 1:], ((0, 0), (0, 0), (0, 1)))
-        else:
-            states = fitted.parameters.inputs[:, :-1].copy()
-        if not states.size:
-            return None
-        return states.reshape(len(states), -1, n_lags).swapaxes(0, 1)
+        return self._model().input_effect()
+
+    def plot_fit(self, inst: _Data, *, show: bool = True) -> Figure:
+        """Plot the data, the field of the estimate, and what it leaves.
+
+        Parameters
+        ----------
+        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+            The recording. Of Epochs the average is shown, and of Raw the first 10 s.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure. After a stimulus, a residual of up to about twice the line of
+            the noise is usual. One that follows the data is signal that was lost.
+        """
+        whitener = self._model().whitener
+        _check_inst(inst, None)
+        if isinstance(inst, mne.io.BaseRaw):
+            inst = inst.copy().crop(0, min(inst.times[-1], _PLOTTED))
+        elif isinstance(inst, mne.BaseEpochs):
+            inst = inst.average(picks="all")
+        residual = self._bind(inst, None, "auto").residual()
+        data = projected_copy(inst, residual.ch_names)
+        rows = channel_rows(whitener.names, data.ch_names)
+        noise = np.linalg.norm(whitener.colorer[rows], axis=1)
+        return viz.plot_fit(
+            data, residual, noise / getattr(inst, "nave", 1) ** 0.5, show
+        )
 
     def plot_convergence(self, *, show: bool = True) -> Figure:
         """Plot the objective over the iterations.
@@ -580,7 +614,7 @@ class KalmanEMInverse(Estimator):
             The figure.
         """
         self._check_fitted()
-        return _viz.plot_convergence(self.objective_, show)
+        return viz.plot_convergence(self.objective_, show)
 
     def plot_coupling(self, *, show: bool = True) -> Figure:
         """Plot how strongly a source follows its neighbours, against distance.
@@ -595,17 +629,17 @@ class KalmanEMInverse(Estimator):
         fig : matplotlib.figure.Figure
             The figure.
         """
-        self._check_fitted()
-        return _viz.plot_coupling(self._fitted.head.kernels, self.alpha_, show)
+        return viz.plot_coupling(self._model().head.kernels, self.alpha_, show)
 
     def _describe(self) -> dict[str, Any]:
         return {
             "sources": len(self.process_noise_),
             "channels": len(self.ch_names_),
             "conditions": ", ".join(self.conditions_) or "none",
+            "background": self.dynamics_,
             "iterations": self.n_iter_,
             "explained variance": f"{self.explained_variance_:.1%}",
-        }
+        } | ({} if self.cv_score_ is None else {"held-out R²": f"{self.cv_score_:.2f}"})
 
 
 def _check_inst(inst: Any, events: Any) -> None:
@@ -613,66 +647,3 @@ def _check_inst(inst: Any, events: Any) -> None:
     check_type("inst", inst, kinds, "Evoked, Epochs or Raw")
     if events is not None and not isinstance(inst, mne.io.BaseRaw):
         raise ValueError("events go with Raw only: Epochs and Evoked have their own.")
-
-
-@logged
-def apply_kalman_em(
-    evoked: mne.Evoked,
-    forward: mne.Forward,
-    noise_cov: mne.Covariance,
-    *,
-    loose: float | str | dict = "auto",
-    depth: float | None = 0.8,
-    rank: Rank = None,
-    tmin: float | None = None,
-    tmax: float | None = None,
-    sparsity: float = 4.0,
-    max_iter: int = 100,
-    pick_ori: str | None = None,
-    output: str = "current",
-    label: mne.Label | None = None,
-    verbose: Verbose = None,
-) -> Any:
-    """Estimate the sources of an average, in place of MNE's two inverse calls.
-
-    Parameters
-    ----------
-    evoked : mne.Evoked
-        The average.
-    forward : mne.Forward
-        The forward solution.
-    noise_cov : mne.Covariance
-        The noise covariance of single trials.
-    loose, depth, rank, tmin, tmax, sparsity, max_iter
-        As in :class:`KalmanEMInverse`, which has further options.
-    pick_ori, output, label
-        As in :meth:`KalmanEMInverse.apply`.
-    verbose : bool | str | int | None
-        The log level, as in MNE.
-
-    Returns
-    -------
-    stc : mne.SourceEstimate
-        The response, of the class that ``apply_inverse`` would give.
-
-    See Also
-    --------
-    KalmanEMInverse
-    """
-    check_type("evoked", evoked, mne.Evoked, "an Evoked (or use KalmanEMInverse)")
-    check_option("output", output, _OUTPUTS)
-    check_option("pick_ori", pick_ori, (None, "normal", "vector"))
-    inverse = KalmanEMInverse(
-        forward,
-        noise_cov,
-        loose=loose,
-        depth=depth,
-        rank=rank,
-        tmin=tmin,
-        tmax=tmax,
-        sparsity=sparsity,
-        max_iter=max_iter,
-    )
-    return inverse.fit(evoked).get_response(
-        pick_ori=pick_ori, output=output, label=label
-    )

@@ -7,69 +7,108 @@ from .._shared.storage import FileName, read_object, register, settings_of
 from .._shared.whitening import Whitener
 from ..covariance import StructuredNoiseCovariance
 from ..covariance import _record as noise_record
-from ._fitted import Fitted, Locked
+from ._fitting import Outcome
 from ._kalman import KalmanEMInverse
-from ._model import Head, Parameters
-from ._prior import ResponsePrior
-from ._recording import Timing
-from ._response import Posterior
-from ._transition import Kernels
+from ._model.head import Head, Rows
+from ._model.parameters import Parameters, Rhythms, Timing
+from ._model.transition import Kernels
+from ._response.filter import Filter, Response
+from ._response.frame import Frame
+from ._response.separable import SeparablePrior, SeparableResponse
+from ._results.fitted import Fitted, Locked
 
-_REDUCED = "transition gain process_noise sensor_noise initial_covariance".split()
+# Each table has the name of a field in the file, and then in the code.
+_TIMING = dict(sfreq="sfreq", decim="decim", lags="lags", centered="center")
+_WHITENER = dict(channels="names", matrix="matrix", colorer="colorer")
+_SOURCES = dict(
+    gain="gain",
+    orientation_roots="frames",
+    depth_weights="depth",
+    positions="points",
+    spacing="spacing",
+)
+_KERNELS = dict(distances="distances", length_scales="scales", weights="weights")
+_DYNAMICS = dict(
+    alpha="alpha",
+    process_noise="q",
+    sensor_noise="noise",
+    initial_scale="initial_scale",
+    inputs="inputs",
+)
+_RHYTHMS = dict(
+    edges="edges", spectra="spectra", variances="q", precisions="precisions"
+)
+_FRAME = dict(atoms="atoms", weights="weights", bands="bands")
+_FILTER = dict(
+    count="count",
+    noise="noise",
+    noise_levels="levels",
+    source_variances="variances",
+    profiles="profiles",
+    diffuse_variances="diffuse",
+    diffuse_filters="passing",
+    diffuse_shares="keep",
+)
+_REDUCED = dict(
+    transition="A",
+    gain="C",
+    process_noise="Q",
+    sensor_noise="R",
+    initial_covariance="initial",
+)
+_POSTERIOR = dict(
+    variances="prior",
+    fields="fields",
+    basis="basis",
+    weights="weights",
+    information="information",
+)
+_LOCKED = {
+    name: name for name in "conditions counts samples tmin events fingerprints".split()
+}
+_OUTCOME = {
+    name: name
+    for name in (
+        "forward channels objective log_likelihood explained_variance sparsity cv_score"
+    ).split()
+}
+_FITTED = dict(
+    compensation_grade="compensation",
+    lowpass="lowpass",
+    step="step",
+    reduction_tol="reduction_tol",
+)
+
+
+def _write(value: object, table: dict[str, str]) -> Record:
+    return {field: getattr(value, name) for field, name in table.items()}
+
+
+def _read(record: Record, table: dict[str, str]) -> Record:
+    return {name: record[field] for field, name in table.items()}
 
 
 def to_record(inverse: KalmanEMInverse) -> Record:
     """Describe an inverse."""
-    fitted, settings = inverse._fitted, settings_of(inverse, KalmanEMInverse)
-    head, timing, whitener = fitted.head, fitted.timing, fitted.whitener
-    parameters, prior = fitted.parameters, fitted.prior
-    cov = settings.pop("noise_cov")
+    outcome, settings = inverse._outcome, settings_of(inverse, KalmanEMInverse)
+    fitted, cov = outcome.fitted, settings.pop("noise_cov")
     structured = isinstance(cov, StructuredNoiseCovariance)
-    if inverse.forward is inverse._forward:
+    if inverse.forward is outcome.forward:
         del settings["forward"]
     return dict(
         settings=settings,
-        forward=inverse._forward,
         noise_covariance=None if structured else cov,
         structured_noise=noise_record.to_record(cov) if structured else None,
-        channels=inverse.ch_names_,
-        compensation_grade=fitted.compensation,
-        lowpass=fitted.lowpass,
-        timing=dict(
-            sfreq=timing.sfreq,
-            decim=timing.decim,
-            lags=timing.lags,
-            centered=timing.center,
-        ),
-        whitener=dict(
-            channels=whitener.names, matrix=whitener.matrix, colorer=whitener.colorer
-        ),
-        sources=dict(
-            gain=head.gain,
-            orientation_roots=head.frames,
-            depth_weights=head.depth,
-            positions=head.points,
-            spacing=head.spacing,
-        ),
-        kernels=dict(
-            distances=head.kernels.distances,
-            length_scales=head.kernels.scales,
-            weights=head.kernels.weights,
-        ),
-        dynamics=dict(
-            alpha=parameters.alpha,
-            process_noise=parameters.q,
-            sensor_noise=parameters.noise,
-            initial_scale=parameters.initial_scale,
-            inputs=parameters.inputs,
-        ),
-        reduced_model=dict(zip(_REDUCED, fitted.reduced, strict=True)),
-        reduction_tol=fitted.reduction_tol,
-        prior=prior and dict(variances=prior.variances, basis=prior.basis),
-        response=fitted.locked and _response_to_record(fitted.locked, head),
-        objective=inverse.objective_,
-        log_likelihood=inverse.log_likelihood_,
-        explained_variance=inverse.explained_variance_,
+        timing=_write(fitted.timing, _TIMING),
+        whitener=_write(fitted.whitener, _WHITENER),
+        sources=_write(fitted.head, _SOURCES),
+        kernels=_write(fitted.head.kernels, _KERNELS),
+        dynamics=_write(fitted.parameters, _DYNAMICS),
+        rhythms=fitted.rhythms and _write(fitted.rhythms, _RHYTHMS),
+        response=fitted.locked and _response_to_record(fitted.locked, fitted),
+        **_prior_to_record(fitted.prior),
+        **_write(fitted, _FITTED),
+        **_write(outcome, _OUTCOME),
     )
 
 
@@ -80,101 +119,76 @@ def from_record(record: Record) -> KalmanEMInverse:
         cov = noise_record.from_record(record["structured_noise"])
     inputs = dict(forward=record["forward"], noise_cov=cov)
     inverse = KalmanEMInverse(**inputs | record["settings"])
-    inverse._keep(
-        _fitted_from_record(record),
-        record["forward"],
-        record["channels"],
-        record["objective"],
+    kernels = Kernels(**_read(record["kernels"], _KERNELS))
+    head = Head(kernels=kernels, **_read(record["sources"], _SOURCES))
+    prior, rhythms = _prior_from_record(record, head), record["rhythms"]
+    fitted = Fitted(
+        head=head,
+        whitener=Whitener(**_read(record["whitener"], _WHITENER)),
+        timing=Timing(**_read(record["timing"], _TIMING)),
+        parameters=Parameters(**_read(record["dynamics"], _DYNAMICS)),
+        rhythms=rhythms and Rhythms(**_read(rhythms, _RHYTHMS)),
+        prior=prior,
+        locked=record["response"]
+        and _response_from_record(record["response"], head, prior),
+        **_read(record, _FITTED),
     )
-    inverse.log_likelihood_ = record["log_likelihood"]
-    inverse.explained_variance_ = record["explained_variance"]
+    inverse._keep(Outcome(fitted=fitted, **_read(record, _OUTCOME)))
     return inverse
 
 
-def _fitted_from_record(record: Record) -> Fitted:
-    sources, kernels, timing = record["sources"], record["kernels"], record["timing"]
-    whitener, dynamics, prior = record["whitener"], record["dynamics"], record["prior"]
-    return Fitted(
-        head=Head(
-            gain=sources["gain"],
-            frames=sources["orientation_roots"],
-            depth=sources["depth_weights"],
-            kernels=Kernels(
-                kernels["distances"], kernels["length_scales"], kernels["weights"]
-            ),
-            points=sources["positions"],
-            spacing=sources["spacing"],
-        ),
-        whitener=Whitener(
-            whitener["channels"], whitener["matrix"], whitener["colorer"]
-        ),
-        timing=Timing(
-            timing["sfreq"], timing["decim"], timing["lags"], timing["centered"]
-        ),
-        parameters=Parameters(
-            alpha=dynamics["alpha"],
-            q=dynamics["process_noise"],
-            noise=dynamics["sensor_noise"],
-            initial_scale=dynamics["initial_scale"],
-            inputs=dynamics["inputs"],
-        ),
-        prior=prior and ResponsePrior(prior["variances"], prior["basis"]),
-        reduced=tuple(record["reduced_model"][name] for name in _REDUCED),
-        reduction_tol=record["reduction_tol"],
-        compensation=record["compensation_grade"],
-        lowpass=record["lowpass"],
-        locked=record["response"] and _response_from_record(record["response"]),
-    )
+def _prior_to_record(prior: Filter | SeparablePrior | None) -> Record:
+    record: Record = dict(filter=None, separable=None)
+    if isinstance(prior, Filter):
+        record["filter"] = _write(prior, _FILTER) | _write(prior.frame, _FRAME)
+    elif prior is not None:
+        reduced = {field: prior.reduced[name] for field, name in _REDUCED.items()}
+        record["separable"] = dict(
+            variances=prior.variances, basis=prior.basis, **reduced
+        )
+    return record
 
 
-def _response_to_record(locked: Locked, head: Head) -> Record:
-    record = dict(
-        conditions=locked.conditions,
-        codes=np.array(locked.codes),
-        counts=locked.counts,
-        samples=locked.samples,
-        tmin=locked.tmin,
-        events=locked.events,
-        fingerprints=locked.fingerprints,
-    )
-    found = locked.response
-    if not isinstance(found, Posterior):
-        return record | dict(currents=found, posterior=None)
-    # These are for readers without this package, and are never read back.
-    patterns = [
-        found.only(index).currents(head, np.asarray).astype(np.float32)
-        for index in range(len(locked.codes))
-    ]
-    posterior = dict(
-        variances=found.prior,
-        fields=found.fields,
-        basis=found.basis,
-        weights=found.weights,
-        information=found.information,
-        patterns=np.array(patterns),
-    )
-    return record | dict(currents=None, posterior=posterior)
-
-
-def _response_from_record(record: Record) -> Locked:
-    response = record["currents"]
-    if (found := record["posterior"]) is not None:
-        response = Posterior(
-            prior=found["variances"],
-            fields=found["fields"],
+def _prior_from_record(record: Record, head: Head) -> Filter | SeparablePrior | None:
+    if (found := record["filter"]) is not None:
+        frame = Frame(n_lags=len(record["timing"]["lags"]), **_read(found, _FRAME))
+        return Filter(head=head, frame=frame, **_read(found, _FILTER))
+    if (found := record["separable"]) is not None:
+        return SeparablePrior(
+            variances=found["variances"],
             basis=found["basis"],
-            weights=found["weights"],
-            information=found["information"],
+            reduced=_read(found, _REDUCED),
+        )
+    return None
+
+
+def _response_to_record(locked: Locked, fitted: Fitted) -> Record:
+    record = _write(locked, _LOCKED) | dict(codes=np.array(locked.codes))
+    record |= dict(pulls=None, effective_counts=None, posterior=None)
+    found, rows = locked.response, Rows(fitted.head)
+    if isinstance(found, np.ndarray):
+        return record | dict(currents=found)
+    # These are for readers without this package, and are never read back.
+    each = np.eye(len(locked.codes))
+    record["currents"] = np.array(
+        [fitted.locked_rows(w, rows, "current").astype(np.float32) for w in each]
+    )
+    if isinstance(found, Response):
+        return record | dict(pulls=found.pulls, effective_counts=found.counts)
+    return record | dict(posterior=_write(found, _POSTERIOR))
+
+
+def _response_from_record(record: Record, head: Head, prior: object) -> Locked:
+    response = record["currents"]
+    if isinstance(prior, Filter):
+        counts = record["effective_counts"]
+        response = Response(filter=prior, pulls=record["pulls"], counts=counts)
+    elif prior is not None:
+        response = SeparableResponse(
+            head=head, **_read(record["posterior"], _POSTERIOR)
         )
     return Locked(
-        conditions=record["conditions"],
-        codes=record["codes"].tolist(),
-        counts=record["counts"],
-        samples=record["samples"],
-        tmin=record["tmin"],
-        response=response,
-        events=record["events"],
-        fingerprints=record["fingerprints"],
+        codes=record["codes"].tolist(), response=response, **_read(record, _LOCKED)
     )
 
 

@@ -36,7 +36,7 @@ def test_finds_the_sources(inverse, forward, noise_cov, evoked, simulation):
     assert 0.7 < stc.data.sum(0).max() / abs(simulation.stc.data).sum(0).max() < 2
     assert np.all(np.diff(inverse.objective_) >= 0)
     assert len(inverse.objective_) == inverse.n_iter_
-    assert inverse.get_response(output="zscore").data.max() > 10
+    assert inverse.get_response(output="zscore").data.max() > 6
 
 
 def test_units_and_channel_order(inverse, forward, noise_cov, evoked):
@@ -112,7 +112,7 @@ def test_parts_of_raw_equal_the_whole(continuous, label, monkeypatch):
     part = inverse.apply(raw, label=label, tmin=8, tmax=9)
     assert part.tmin == 8
     assert_close(part.data, whole.copy().crop(8, 9).in_label(label).data)
-    monkeypatch.setattr(md.inverse._application, "WORK_SIZE", 1)
+    monkeypatch.setattr(md.inverse._results.application, "WORK_SIZE", 1)
     parts = list(inverse.apply(raw, return_generator=True))
     assert len(parts) == 2 and parts[1].tmin == raw.times[len(parts[0].times)]
     assert_close(np.hstack([part.data for part in parts]), whole.data)

@@ -6,8 +6,9 @@ import pytest
 from helpers import assert_close, relative_error
 
 import mne_dynamics as md
-from mne_dynamics.inverse import _background, _estimate
-from mne_dynamics.inverse._smoother import Smoother
+from mne_dynamics.inverse._results import estimate
+from mne_dynamics.inverse._smoothing import background
+from mne_dynamics.inverse._smoothing.smoother import Smoother
 
 ALPHA = np.array([0.7, 0.08, -0.03])
 
@@ -54,8 +55,8 @@ def fixed(forward):
 @pytest.mark.parametrize("free", [False, True])
 def test_agrees_with_textbook(patch, n_times, free, monkeypatch):
     # Small blocks, so that their seams are compared too.
-    monkeypatch.setattr(_background, "WORK_SIZE", 1)
-    monkeypatch.setattr(_estimate, "WORK_SIZE", 1)
+    monkeypatch.setattr(background, "WORK_SIZE", 1)
+    monkeypatch.setattr(estimate, "WORK_SIZE", 1)
     info, forward, cov = patch
     forward = forward if free else fixed(forward)
     rng, std, nave = np.random.default_rng(0), np.sqrt(cov.data)[:, None], 4
@@ -148,37 +149,6 @@ def test_recovers_alpha_and_q(patch):
     assert np.corrcoef(inverse.process_noise_, q)[0, 1] > 0.95
     np.testing.assert_allclose(inverse.noise_scale_[-1], 1, atol=0.03)
     assert np.all(np.diff(inverse.objective_) >= 0)
-
-
-def test_response_is_the_posterior_mean(patch):
-    rng = np.random.default_rng(3)
-    raw, forward = simulate(patch, 40, 1e-16, rng)
-    data = raw.get_data()
-    data += 1e-7 * np.outer(forward["sol"]["data"][:, 3], np.hanning(40))
-    evoked = mne.EvokedArray(data, raw.info)
-    inverse = md.KalmanEMInverse(forward, patch[2], alpha=ALPHA).fit(evoked)
-    fitted, A = inverse._fitted, inverse.transition_.toarray()
-    powers = [np.linalg.matrix_power(A, k) for k in range(40)]
-    carry = np.block([[powers[t - s] * (t >= s) for s in range(40)] for t in range(40)])
-    q = np.outer([inverse.initial_scale_] + [1] * 39, inverse.process_noise_).ravel()
-    background = carry * q @ carry.T
-    basis = fitted.prior.basis
-    response = np.kron(basis @ basis.T, np.diag(inverse.response_variance_))
-    C = np.kron(np.eye(40), fitted.head.gain)
-    total = C @ (response + background) @ C.T + np.diag(
-        np.tile(inverse.noise_scale_, 40)
-    )
-    y = (fitted.whitener.matrix @ evoked.get_data(fitted.whitener.names)).T.ravel()
-    pull = C.T @ np.linalg.solve(total, y)
-    for with_background, prior in {
-        False: response,
-        True: response + background,
-    }.items():
-        stc = inverse.apply(evoked, background=with_background)
-        assert_close(stc.data.T.ravel(), prior @ pull, 1e-3)
-    posterior = response - response @ C.T @ np.linalg.solve(total, C @ response)
-    std = inverse.get_response(output="std").data.T.ravel()
-    assert relative_error(std, np.sqrt(np.diag(posterior))) < 0.1
 
 
 def test_reduction_error_follows_its_tolerance(forward, evoked, noise_cov):

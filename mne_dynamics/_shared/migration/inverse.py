@@ -21,6 +21,7 @@ def inverse(old: Record) -> Record:
     if not np.may_share_memory(*gains):  # it was set anew after the fit
         settings["forward"] = old["forward"]
     structured = "__class__" in cov
+    reduced = dict(zip(_REDUCED, fitted["reduced"], strict=True))
     return dict(
         settings=settings,
         forward=old["_forward"],
@@ -45,9 +46,13 @@ def inverse(old: Record) -> Record:
             process_noise="q",
             sensor_noise="noise",
         ),
-        reduced_model=dict(zip(_REDUCED, fitted["reduced"], strict=True)),
+        step=fitted["timing"]["decim"],
+        rhythms=None,
         reduction_tol=fitted["reduction_tol"],
-        prior=prior and take(prior, "variances basis"),
+        filter=None,
+        separable=prior and take(prior, "variances basis") | reduced,
+        sparsity=prior and old["sparsity"],
+        cv_score=None,
         response=locked and _response(locked),
         objective=old["objective_"],
         log_likelihood=old["log_likelihood_"],

@@ -1,0 +1,1 @@
+"""MNE objects as whitened arrays: the forward solution and the recording."""

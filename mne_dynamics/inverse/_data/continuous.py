@@ -1,0 +1,241 @@
+"""Raw as whitened arrays, read a block at a time."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..._shared.checks import check_events, check_finite
+from ..._shared.limits import check_duration
+from ..._shared.log import warn
+from ..._shared.spans import Span, chunk_spans, split_raw
+from ..._shared.whitening import Whitener, fitted_rows
+from .._model.parameters import Timing
+from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
+from .band import NYQUIST, find_edge
+from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
+from .overlap import Regression
+from .window import is_enough
+
+_BLOCK = 8192  # samples that are read at once
+_N_PROBES = 4  # components by which a recording is known again
+_SPECTRUM_LENGTH, _N_SPECTRA = 2.0, 20  # seconds, and segments, to find the band
+# Halves take turns after so many events: overlap seldom reaches across them.
+_EVENTS_IN_TURN = 4
+
+
+class Continuous:
+    """A continuous recording. Samples are counted as in events."""
+
+    def __init__(
+        self,
+        raw: mne.io.BaseRaw,
+        whitener: Whitener,
+        timing: Timing,
+        reject_by_annotation: bool,
+    ) -> None:
+        self.raw, self.whitener, self.timing = raw, whitener, timing
+        self.rows = fitted_rows(raw.info, whitener.names)
+        self.mixing = sensor_mixing(whitener, raw.info)
+        self.first = int(raw.first_samp)
+        self.last = self.first + int(raw.n_times)
+        self.span = self.first, self.last
+        self.clean, self.bad = (
+            [(a + self.first, b + self.first) for a, b in spans]
+            for spans in split_raw(raw, reject_by_annotation)
+        )
+        self.joins = self.first + np.array(
+            [a for a, _ in split_raw(raw, False)[0][1:]], int
+        )
+        self.levels = np.zeros((len(self.joins) + 1, len(self.rows)))
+        self.spread, self.n_missing = np.zeros(len(self.rows)), 0
+        self.samples, self.tmin = timing.lags, timing.lags[0] / timing.sfreq
+        self.codes: list[int] = []
+        self.conditions: list[str] = []
+        self.stimuli, self.counts = Stimuli([], timing.lags), np.zeros(0)
+        # The events of a fit, and their fingerprints.
+        self.events: np.ndarray | None = None
+        self.marks: np.ndarray | None = None
+        self._regressions: list[Regression] = []
+
+    @property
+    def n_usable(self) -> int:
+        """The number of steps in clean spans."""
+        return sum(len(grid_of(span, self.timing.decim)) for span in self.clean)
+
+    def _usable_before(self, samples: np.ndarray) -> np.ndarray:
+        """Count the clean steps before each sample."""
+        steps = -(-np.array([(self.first,) * 2, *self.clean]) // self.timing.decim)
+        totals = np.cumsum(np.diff(steps))[:, None] - np.diff(steps) * [1, 0]
+        return np.interp(
+            -(-samples // self.timing.decim), steps.ravel(), totals.ravel()
+        )
+
+    def _run(self, sample: int) -> int:
+        return int(np.searchsorted(self.joins, sample, "right"))
+
+    def _get(self, start: int, stop: int) -> np.ndarray:
+        limits = start - self.first, stop - self.first
+        return self.raw.get_data(self.rows, *limits, verbose=False)
+
+    def read(self, grid: range) -> np.ndarray:
+        """Read samples of one run less its level, shape (n_samples, n_components)."""
+        data = np.empty((len(grid), len(self.whitener.matrix)))
+        for a, b in chunk_spans([(0, len(grid))], _BLOCK):
+            block = self._get(grid[a], grid[b - 1] + 1)[:, :: grid.step].T
+            block = np.where(np.isfinite(block).all(axis=1, keepdims=True), block, 0)
+            level = self.levels[self._run(grid[a])]
+            data[a:b] = (block - level) @ self.whitener.matrix.T
+        return data
+
+    def edge(self) -> float:
+        """Find the end of the data's band, in cycles a sample."""
+        longest = max((b - a for a, b in self.clean), default=0)
+        size = min(round(_SPECTRUM_LENGTH * self.timing.sfreq), longest)
+        if size < 2:
+            return NYQUIST
+        spans = [(a, b) for a, b in chunk_spans(self.clean, size) if b - a == size]
+        some = [self.read(range(*spans[k])) for k in evenly(len(spans), _N_SPECTRA)]
+        return find_edge(np.array(some))
+
+    def fingerprints(self, events: np.ndarray) -> np.ndarray:
+        """Sample the data at events, by which to know the recording again."""
+        probes = self.whitener.matrix[:_N_PROBES]
+        values = np.full((len(events), len(probes)), np.nan)
+        for row, onset in zip(values, events[:, 0].tolist(), strict=True):
+            step = onset + -onset % self.timing.decim
+            if self.first <= onset and step < self.last:
+                sample = self._get(step, step + 1)[:, 0]
+                row[:] = probes @ sample if np.isfinite(sample).all() else 0
+        return values
+
+    def set_events(self, events: Any, codes: list[int] | None = None) -> None:
+        """Take the stimuli, if any, check the data, and find each run's level."""
+        if events is not None:
+            self._take(check_events(events), codes)
+        # For each run, over all its clean steps and over those outside responses.
+        sums = np.zeros((len(self.levels), 2, len(self.rows)))
+        counts = np.zeros((len(self.levels), 2))
+        for span in chunk_spans(self.clean, _BLOCK):
+            block, grid = self._get(*span), grid_of(span, self.timing.decim)
+            check_finite(block, self.whitener.names)
+            self.spread = np.maximum(self.spread, np.ptp(block, axis=1))
+            quiet = np.diff(self.stimuli.design(np.array(grid, int)).indptr) == 0
+            chosen = np.array([np.ones(len(grid)), quiet])
+            sums[self._run(span[0])] += (
+                chosen @ block.T[grid.start - span[0] :: grid.step]
+            )
+            counts[self._run(span[0])] += chosen.sum(axis=1)
+        for span in chunk_spans(self.bad, _BLOCK):
+            self.n_missing += int(np.sum(~np.isfinite(self._get(*span))))
+        for run, (total, n_quiet) in enumerate(counts * self.timing.center):
+            which = int(is_enough(n_quiet, total))
+            self.levels[run] = sums[run, which] / counts[run, which] if total else 0
+
+    def _take(self, events: np.ndarray, codes: list[int] | None) -> None:
+        lags = self.timing.lags
+        ends = events[:, :1] + [lags[0], lags[-1] + 1]
+        seen = np.diff(self._usable_before(ends))[:, 0] > 0
+        if codes is None:
+            if not seen.any():
+                raise ValueError(
+                    f"None of the {len(events)} events is usable: their responses lie "
+                    f"in BAD spans or outside samples {self.first} to {self.last - 1}. "
+                    "Event samples must include raw.first_samp."
+                )
+            if (
+                events[:, 0].min() < self.first
+                and events[:, 0].max() < self.last - self.first
+            ):
+                warn(
+                    f"{np.sum(events[:, 0] < self.first)} events lie before the first "
+                    f"sample, {self.first}. Event samples must include raw.first_samp."
+                )
+            codes = np.unique(events[seen, 2]).tolist()
+            if lost := np.setdiff1d(events[:, 2], codes).tolist():
+                warn(f"No event of the codes {lost} is usable, so they are left out.")
+        self.codes, self.conditions = codes, [str(code) for code in codes]
+        self.stimuli = Stimuli(
+            [events[events[:, 2] == code, 0] for code in codes], lags, self.joins
+        )
+        self.counts = np.array([np.sum(events[seen, 2] == code) for code in codes])
+
+    def covered(self) -> np.ndarray:
+        """Tell which lags of the response the recording reaches."""
+        return np.ones(len(self.timing.lags), bool)
+
+    def _onsets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """List all onsets in order, with their conditions and their halves."""
+        onsets = np.concatenate(self.stimuli.onsets)
+        kinds = np.repeat(range(len(self.codes)), list(map(len, self.stimuli.onsets)))
+        order = onsets.argsort(kind="stable")
+        in_turn = _EVENTS_IN_TURN if len(order) >= 4 * _EVENTS_IN_TURN else 1
+        return onsets[order], kinds[order], np.arange(len(order)) // in_turn % 2
+
+    def _halves(self) -> list[Regression]:
+        """Sum, once, what separates the responses in each half of the events."""
+        if not self._regressions:
+            onsets, _, halves = self._onsets()
+            shape = len(self.codes), len(self.timing.lags), len(self.whitener.matrix)
+            self._regressions = [Regression(*shape), Regression(*shape)]
+            for span in chunk_spans(self.clean, _BLOCK):
+                samples, data = np.arange(*span), self.read(range(*span))
+                latest = np.searchsorted(onsets + self.timing.lags[0], samples, "right")
+                for half, regression in enumerate(self._regressions):
+                    kept = halves[latest - 1] == half
+                    regression.add(self.stimuli.design(samples[kept]), data[kept])
+        return self._regressions
+
+    def can_split(self) -> bool:
+        """Tell whether both halves of the events hold some condition."""
+        first, second = (regression.counts() for regression in self._halves())
+        return bool(np.any(first * second))
+
+    def averages(self, n_cosines: int, half: int | None = None) -> Averages:
+        """Separate the responses to all events, or to one half of them."""
+        first, second = self._halves()
+        regression = first + second if half is None else (first, second)[half]
+        means, inflation = regression.solve(n_cosines)
+        lags, (onsets, _, halves) = self.timing.lags, self._onsets()
+        starts = onsets[(halves == half) | (half is None)] + lags[0]
+        spans = np.array(self.clean)
+        within = spans[np.searchsorted(spans[:, 0], starts, "right") - 1]
+        starts = starts[(within[:, 0] <= starts) & (starts + len(lags) <= within[:, 1])]
+        starts = starts[evenly(len(starts), MAX_DEVIATIONS)]
+        deviations = np.empty((len(starts), *means.shape[1:]))
+        for trial, start in zip(deviations, starts.tolist(), strict=True):
+            samples = range(start, start + len(lags))
+            design = self.stimuli.design(np.array(samples))
+            trial[:] = self.read(samples) - design @ means.reshape(-1, means.shape[2])
+        # Each condition's mean has taken one trial's worth of the noise.
+        counts = regression.counts()
+        kept = 1 - np.count_nonzero(counts) / max(counts.sum(), 1)
+        return Averages(
+            means=means,
+            counts=counts,
+            deviations=deviations / np.sqrt(kept) if kept > 0 else deviations[:0],
+            baseline=means[:, :0],
+            inflation=inflation,
+        )
+
+    def batches(self) -> list[Batch]:
+        """Load the clean data, laid out for fitting."""
+        each = 3 * 8.0 * len(self.whitener.matrix) / self.timing.decim
+        n_times = self.last - self.first
+        check_duration("The duration of inst", n_times, self.timing.sfreq, each)
+        return continuous_batches([p for p in self.pieces() if p.grid], self.stimuli)
+
+    def _read_steps(self, span: Span, start: int, stop: int) -> np.ndarray:
+        return self.read(grid_of(span, self.timing.decim)[start:stop])[:, None]
+
+    def pieces(self, bad: bool = False) -> Iterator[Piece]:
+        """Give the unbroken spans in order, with the BAD ones if asked."""
+        for span in sorted(self.clean + self.bad * bad):
+            yield Piece(
+                read=partial(self._read_steps, span),
+                grid=grid_of(span, self.timing.decim),
+                span=span,
+                design=self.stimuli.design,
+            )

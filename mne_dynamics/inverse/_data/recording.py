@@ -1,0 +1,32 @@
+"""Either kind of recording."""
+
+from typing import Any
+
+import mne
+
+from ..._shared.whitening import Whitener
+from .._model.parameters import Timing
+from .continuous import Continuous
+from .trials import Trials
+
+Recording = Trials | Continuous
+_MIN_STEPS = 8  # from which any dynamics can be learned
+
+
+def open_recording(
+    inst: Any, whitener: Whitener, timing: Timing, reject_by_annotation: bool = True
+) -> Recording:
+    """Open Evoked, Epochs or Raw."""
+    if isinstance(inst, mne.io.BaseRaw):
+        return Continuous(inst, whitener, timing, reject_by_annotation)
+    return Trials(inst, whitener, timing)
+
+
+def check_length(recording: Recording) -> None:
+    """Refuse data that are too short for a fit."""
+    if recording.n_usable < _MIN_STEPS:
+        raise ValueError(
+            f"The recording is too short: it has {recording.n_usable} usable samples "
+            f"and dynamics need at least {_MIN_STEPS}. Crop or decimate less, or "
+            "check the BAD annotations."
+        )

@@ -1,0 +1,41 @@
+"""The window in which a stimulus has an effect."""
+
+from typing import Any
+
+import mne
+import numpy as np
+
+_RAW_TMAX = 0.5  # s, which holds the common evoked responses
+# A zero level needs this many samples, and this share of the data.
+_MIN_QUIET, _MIN_QUIET_SHARE = 8, 0.05
+
+
+def response_lags(inst: Any, tmin: float | None, tmax: float | None) -> range:
+    """List the samples of the response window, counted from the stimulus."""
+    sfreq = inst.info["sfreq"]
+    if isinstance(inst, mne.io.BaseRaw):
+        first = round((tmin or 0) * sfreq)
+        last = round((_RAW_TMAX if tmax is None else tmax) * sfreq)
+    else:
+        first, last = samples_of(inst)[[0, -1]]
+        if tmin is None:
+            tmin = min(inst.baseline[1], 0) if inst.baseline else 0
+            tmin = tmin if round(tmin * sfreq) < last else first / sfreq
+        first = max(first, round(tmin * sfreq))
+        last = last if tmax is None else min(last, round(tmax * sfreq))
+    if last <= first:
+        raise ValueError(
+            f"tmin={tmin} and tmax={tmax} leave fewer than two samples for the "
+            "response. Choose a longer window within the data."
+        )
+    return range(first, last + 1)
+
+
+def samples_of(inst: Any) -> np.ndarray:
+    """Count the samples of an Evoked or Epochs from the stimulus."""
+    return round(inst.times[0] * inst.info["sfreq"]) + np.arange(len(inst.times))
+
+
+def is_enough(n_quiet: int, total: int) -> bool:
+    """Tell whether the mean of the samples outside responses is a sound zero level."""
+    return bool(n_quiet >= max(_MIN_QUIET, _MIN_QUIET_SHARE * total))

@@ -1,0 +1,1 @@
+"""The M steps: the dynamics of the background, given the data."""

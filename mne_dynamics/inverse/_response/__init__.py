@@ -1,0 +1,1 @@
+"""The response: its noise, its prior, and the filter that they make."""

@@ -1,0 +1,1 @@
+"""What users get: source estimates, moments, tests, spectra and plots."""

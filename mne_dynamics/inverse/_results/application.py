@@ -1,0 +1,222 @@
+"""Applying a fitted model to a recording, for source estimates and residuals."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..._shared.checks import check_events, check_not_flat
+from ..._shared.instances import projected_copy, with_data
+from ..._shared.limits import check_duration
+from ..._shared.log import logger, progress, warn
+from ..._shared.spans import time_slice
+from .._data.averages import Averages
+from .._data.continuous import Continuous
+from .._data.design import Piece
+from .._data.recording import open_recording
+from .._data.trials import Trials
+from .._model.head import Rows
+from .._response.filter import Response
+from .._smoothing.background import WORK_SIZE
+from .estimate import MAX_CHUNK, AnyResponse, Estimate, inverse_noise
+from .fitted import Fitted
+from .residual import REFIT, warn_if_foreign, warn_if_lost
+from .selection import Selection
+
+_SAME = 1e-4  # the relative difference of fingerprints that single precision leaves
+# So many fingerprints, correlated this well, are of one recording filtered otherwise.
+_MIN_FINGERPRINTS, _ALIKE = 8, 0.75
+
+
+class Application:
+    """A fitted model together with a recording."""
+
+    def __init__(
+        self, fitted: Fitted, inst: Any, events: Any, with_background: bool | str
+    ) -> None:
+        fitted.check_info(inst.info)
+        self.inst, self.sfreq = inst, fitted.timing.sfreq
+        self.recording = open_recording(inst, fitted.whitener, fitted.timing)
+        self.response: AnyResponse | None = None
+        self.averages: Averages | None = None
+        if isinstance(self.recording, Continuous):
+            self.response = self._take_events(fitted, self.recording, events)
+            if self.recording.n_missing:
+                warn("BAD spans hold NaN or infinity, which is taken as zero.")
+        elif not self.recording.n_usable:
+            raise ValueError("The data are too short for this model: crop less.")
+        if self.recording.n_usable > 1:
+            check_not_flat(self.recording.spread, fitted.whitener.names)
+        fitted.check_band(self.recording, inst.info)
+        self.fitted = self._match_inputs(fitted) if fitted.has_input else fitted
+        if self.response is None:
+            self.response, self.averages = self.fitted.solve(self.recording)
+        if with_background == "auto":
+            with_background = self.response is None or not isinstance(inst, mne.Evoked)
+        if not with_background and self.response is None:
+            raise ValueError(
+                "background=False needs a separate response: fit and apply with "
+                "events and input_effect='prior'."
+            )
+        self.with_background = bool(with_background)
+
+    @staticmethod
+    def _take_events(
+        fitted: Fitted, raw: Continuous, events: Any
+    ) -> AnyResponse | None:
+        """Set the stimuli, and give the response if it is already known."""
+        locked = fitted.locked
+        if events is not None and fitted.prior is None and not fitted.has_input:
+            raise ValueError("The fit has no input term: leave events out.")
+        if events is None and locked is not None and locked.events is not None:
+            found = raw.fingerprints(locked.events)
+            inside = np.isfinite(found + locked.fingerprints).all(axis=1)
+            expected = np.asarray(locked.fingerprints)[inside]
+            found = found[inside]
+            same = np.linalg.norm(found - expected) < _SAME * np.linalg.norm(expected)
+            if same or _alike(found, expected):
+                raw.set_events(locked.events, locked.codes)
+                known = locked.response
+                return known if same and not isinstance(known, np.ndarray) else None
+            logger.info(
+                "This is not the fitted recording: pass events for its response."
+            )
+        raw.set_events(None if events is None else check_events(events))
+        return None
+
+    def _match_inputs(self, fitted: Fitted) -> Fitted:
+        """Put the columns of B in the order of this recording's conditions."""
+        assert fitted.locked is not None
+        known, recording = fitted.locked, self.recording
+        order = []
+        for name, code in zip(recording.conditions, recording.codes, strict=True):
+            if name in known.conditions:
+                order.append(known.conditions.index(name))
+            elif not isinstance(self.inst, mne.Evoked) and code in known.codes:
+                order.append(known.codes.index(code))
+            elif len(known.codes) == len(recording.codes) == 1:
+                order.append(0)
+            else:
+                raise ValueError(
+                    f"There is no input effect for the condition {name!r}, only for "
+                    f"{known.conditions}. Rename or drop it."
+                )
+        lags = np.arange(len(fitted.timing.lags))
+        columns = np.append(np.array(order, int)[:, None] * len(lags) + lags, -1)
+        inputs = fitted.parameters.inputs[:, columns]
+        return replace(fitted, parameters=replace(fitted.parameters, inputs=inputs))
+
+    def check_response(self, whole_epoch: bool) -> None:
+        """Warn if the response leaves out a signal of this recording."""
+        response, averages = self.response, self.averages
+        assert response is not None
+        if isinstance(response, Response) and averages is not None:
+            if warn_if_foreign(response, averages):
+                return
+        fields = response.at_sensors()
+        warn_if_lost(self.recording, averages, fields, whole_epoch, REFIT)
+
+    def estimate(
+        self, rows: Rows | None, *, std: bool = False, ongoing: bool = False
+    ) -> Estimate:
+        """Prepare the estimate of some rows, or else of the fields."""
+        background = self.fitted.background() if self.with_background else None
+        head = self.fitted.head
+        return Estimate(head, self.response, background, rows, std=std, ongoing=ongoing)
+
+    def pieces(self, bad: bool = True) -> Iterator[Piece]:
+        """Give the recording in pieces whose states fit in the work arrays."""
+        if isinstance(self.recording, Continuous):
+            return self.recording.pieces(bad=bad)
+        n_values = self.fitted.head.gain.shape[1] * len(self.inst.times)
+        return self.recording.pieces(max(WORK_SIZE // n_values, 1))
+
+    def _null_variance(self, rows: Rows) -> np.ndarray:
+        """Get the most that each row varies if the data hold no response."""
+        variance = np.zeros(len(rows.owners))
+        if self.response is not None:
+            count = len(self.recording.codes)
+            # The variances of the conditions add up, so this is their mean.
+            variance += self.response.variance(
+                np.full(count, count**-0.5), rows, True
+            ).max(1)
+        if self.with_background:
+            nave = getattr(self.recording, "nave", 1.0)
+            variance += self.fitted.background().variance(rows).null() / nave
+        return variance
+
+    def stcs(
+        self, selection: Selection, output: str, window: slice, size: int
+    ) -> Iterator[Any]:
+        """Give an estimate for each trial, or for up to ``size`` samples of Raw."""
+        estimate = self.estimate(selection, std=output == "std")
+        origin, scale = self.recording.span[0], None
+        if output == "zscore":
+            scale = inverse_noise(self._null_variance(selection), selection)
+
+        def combine(rows: np.ndarray) -> np.ndarray:
+            return selection.combine(rows if scale is None else rows * scale)
+
+        def wrap(parts: list[np.ndarray], start: int) -> Any:
+            data = np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+            return selection.wrap(data, self.inst.times[start - origin], self.sfreq)
+
+        span = origin + window.start, origin + window.stop
+        pieces = progress(self.pieces(), "Smoothing")
+        if isinstance(self.recording, Trials):
+            for piece in pieces:
+                chunks = [rows for _, rows in estimate.chunks(piece, span)]
+                for k in range(piece.n_segments):
+                    parts = [combine(rows[:, k]) for rows in chunks]
+                    yield wrap(parts, span[0])
+            return
+        first, array = span[0], None
+        for start, rows in (c for p in pieces for c in estimate.chunks(p, span)):
+            if array is None:
+                array = np.empty(selection.shape(min(size, span[1] - first)))
+            stop = start + rows.shape[2]
+            array[..., start - first : stop - first] = combine(rows[:, 0])
+            if stop == span[1] or first + size < min(stop + MAX_CHUNK, span[1]):
+                yield wrap([array[..., : stop - first]], first)
+                first, array = stop, None
+
+    def residual(self) -> Any:
+        """Subtract the fields of the estimate from the projected data."""
+        whitener, estimate = self.fitted.whitener, self.estimate(None)
+        axis = 2 if isinstance(self.recording, Continuous) else 1
+        parts = [estimate.whole(piece) for piece in self.pieces()]
+        fields = whitener.colorer @ np.concatenate(parts, axis).swapaxes(0, 1)
+        data = projected_copy(self.inst, whitener.names).get_data()
+        return with_data(self.inst, whitener.names, data - fields.reshape(data.shape))
+
+
+def _alike(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Tell whether two sets of fingerprints are of one recording, processed apart."""
+    if len(found) < _MIN_FINGERPRINTS:
+        return False
+    a, b = found - found.mean(axis=0), expected - expected.mean(axis=0)
+    return bool(np.vdot(a, b) > _ALIKE * np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def plan_output(
+    inst: Any, selection: Selection, tmin: Any, tmax: Any, generator: bool
+) -> tuple[slice, int]:
+    """Choose the samples and the size of Raw's parts, if the result fits in memory."""
+    window = time_slice(inst.times, tmin, tmax)
+    n_times = window.stop - window.start
+    per_sample = int(np.prod(selection.shape(1)))
+    if generator and isinstance(inst, mne.io.BaseRaw):
+        n_times = min(n_times, max(4 * WORK_SIZE // per_sample, 2 * MAX_CHUNK))
+    n_trials = (
+        1 if generator or not isinstance(inst, mne.BaseEpochs) else len(inst.events)
+    )
+    check_duration(
+        "tmax - tmin",
+        n_times,
+        inst.info["sfreq"],
+        8.0 * per_sample * n_trials,
+        "Or pass a label, or return_generator=True.",
+    )
+    return window, n_times

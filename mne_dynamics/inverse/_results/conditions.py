@@ -1,0 +1,52 @@
+"""Conditions, tags and contrasts, as weights of the conditions."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..._shared.checks import check_number
+
+Condition = str | int | Sequence[str | int] | Mapping[Any, float] | None
+
+
+def _members(key: Any, names: list[str], codes: list[int]) -> np.ndarray:
+    """Tell which conditions a name, a tag, a code or a list of them selects."""
+    if isinstance(key, list | tuple) and len(key):
+        return np.any([_members(each, names, codes) for each in key], axis=0)
+    found = np.zeros(len(names), bool)
+    if isinstance(key, str):
+        tagged = mne.event.match_event_names(names, [key], on_missing="ignore")
+        found = np.isin(names, [key] if key in names else tagged)
+    elif isinstance(key, Integral):
+        found = np.equal(codes, int(key))
+    elif key is None and len(names) == 1:
+        found[0] = True
+    if not found.any():
+        known = dict(zip(names, codes, strict=True))
+        raise ValueError(
+            f"condition must be a name or a code in {known}, a tag of those names, or "
+            f"a dict of weights, got {key!r}."
+        )
+    return found
+
+
+def condition_weights(
+    condition: Condition, names: list[str], codes: list[int], counts: np.ndarray
+) -> np.ndarray:
+    """Weigh the conditions' averages. Those that one key selects pool by trials."""
+    terms = condition if isinstance(condition, Mapping) else [(condition, 1.0)]
+    weights = np.zeros(len(names))
+    for key, weight in terms.items() if isinstance(terms, Mapping) else terms:
+        pooled = _members(key, names, codes) * np.maximum(counts, 1e-12)
+        weights += (
+            check_number(f"The weight of {key!r}", weight) * pooled / pooled.sum()
+        )
+    if not np.any(abs(weights) > 1e-12):
+        raise ValueError(
+            f"The contrast {condition!r} is zero whatever the data. Give different "
+            "conditions weights that are not zero."
+        )
+    return weights

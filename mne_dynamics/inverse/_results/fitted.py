@@ -1,0 +1,194 @@
+"""A fitted model, and its stimulus-locked results."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import mne
+import numpy as np
+
+from ..._shared.whitening import (
+    Whitener,
+    check_compensation,
+    check_projectors,
+    check_sfreq,
+)
+from .._data.averages import Averages
+from .._data.band import NYQUIST
+from .._data.recording import Recording
+from .._data.trials import Trials
+from .._model.head import Head, Rows
+from .._model.parameters import Parameters, Rhythms, Timing
+from .._model.transition import spread
+from .._response.filter import Filter
+from .._response.separable import SeparablePrior
+from .._smoothing.background import CoupledBackground
+from .._smoothing.wiener import RhythmicBackground
+from .conditions import Condition, condition_weights
+from .estimate import AnyResponse, Background, Estimate, inverse_noise
+
+# Data whose band is this much wider than the fit's were filtered otherwise.
+_WIDER = 1.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Locked:
+    """The stimulus-locked results of a fit."""
+
+    conditions: list[str]
+    codes: list[int]
+    counts: np.ndarray  # (n_conditions,), of trials
+    samples: np.ndarray  # from the stimulus
+    tmin: float
+    # Under the prior, the response; otherwise the average smoothed state, of shape
+    # (n_conditions, n_states, n_times).
+    response: AnyResponse | np.ndarray
+    # For Raw, the events, and samples of the data at them.
+    events: np.ndarray | None
+    fingerprints: np.ndarray | None
+
+    def weights(self, condition: Condition) -> np.ndarray:
+        """Turn a condition or a contrast into weights."""
+        return condition_weights(condition, self.conditions, self.codes, self.counts)
+
+
+@dataclass(kw_only=True)
+class Fitted:
+    """Everything that a fit has learned."""
+
+    head: Head
+    whitener: Whitener
+    timing: Timing
+    parameters: Parameters  # with rhythms, the one process that is most like them
+    rhythms: Rhythms | None
+    prior: Filter | SeparablePrior | None
+    step: int  # in samples, of the parameters
+    reduction_tol: float
+    compensation: int
+    lowpass: float  # where the band of the data ends, in Hz
+    locked: Locked | None = None
+
+    @cached_property
+    def _coupled(self) -> CoupledBackground:
+        return CoupledBackground(self.head, self.parameters, self.reduction_tol)
+
+    def background(self) -> Background:
+        """Get the smoother that reaches every source."""
+        if self.rhythms is None:
+            return self._coupled
+        return RhythmicBackground(self.head, self.rhythms, self.timing.sfreq)
+
+    @property
+    def has_input(self) -> bool:
+        """Whether B is among the parameters, free or given."""
+        return self.parameters.inputs.shape[1] > 1
+
+    def stimulated(self) -> Locked:
+        """Get the stimulus-locked results, which there must be."""
+        if self.locked is None:
+            raise ValueError("The fit had no stimuli. Pass events to fit.")
+        return self.locked
+
+    def solve(self, recording: Recording) -> tuple[AnyResponse | None, Averages | None]:
+        """Find the response in a recording, and the averages that a filter used."""
+        if self.prior is None or not recording.codes:
+            return None, None
+        if not recording.covered().any():
+            first, last = self.timing.lags[[0, -1]] / self.timing.sfreq
+            raise ValueError(
+                f"The data lie outside the fitted response, {first:g} to {last:g} s. "
+                "Fit again on these times."
+            )
+        if isinstance(self.prior, SeparablePrior):
+            batches = recording.batches()
+            return self.prior.estimate(self.head, batches, self.parameters), None
+        averages = recording.averages(self.prior.frame.atoms.shape[1])
+        return self.prior.estimate(averages), averages
+
+    def lock(self, recording: Recording, response: AnyResponse | None) -> Locked:
+        """Keep the response, or else the average smoothed state of every condition."""
+        samples, found = recording.samples, response
+        if found is None:
+            estimate = Estimate(self.head, None, self.background(), Rows(self.head))
+            if isinstance(recording, Trials):
+                pieces = recording.mean_pieces()
+                average = np.array([estimate.whole(piece)[:, 0] for piece in pieces])
+            else:
+                samples = samples - 1
+                stimuli = replace(recording.stimuli, lags=samples)
+                average = estimate.locked_average(recording.pieces(), stimuli)
+        delay = (samples[0] - recording.samples[0]) / self.timing.sfreq
+        return Locked(
+            conditions=recording.conditions,
+            codes=recording.codes,
+            counts=recording.counts,
+            samples=samples,
+            tmin=float(recording.tmin + delay),
+            response=average if found is None else found,
+            events=recording.events,
+            fingerprints=recording.marks,
+        )
+
+    def on_locked_samples(self, values: np.ndarray) -> np.ndarray:
+        """Lay (n_rows, n_lags) values out over the times of the fitted trials."""
+        samples = self.stimulated().samples
+        result = np.zeros((len(values), len(samples)))
+        result[:, np.isin(samples, self.timing.lags)] = values
+        return result
+
+    def locked_rows(self, weights: np.ndarray, rows: Rows, output: str) -> np.ndarray:
+        """Get a weighted sum of the conditions, shape (n_rows, n_times)."""
+        locked = self.stimulated()
+        samples, response = locked.samples, locked.response
+        if not isinstance(response, np.ndarray):
+            if output == "std":
+                return self.on_locked_samples(response.variance(weights, rows) ** 0.5)
+            mean = response.mean(weights, rows)
+            if output == "zscore":
+                null = response.variance(weights, rows, null=True).max(axis=1)
+                mean *= inverse_noise(null, rows)
+            return self.on_locked_samples(mean)
+        mean = rows(np.tensordot(weights, response, 1))
+        if output == "current":
+            return mean
+        variance, share = (
+            self._coupled.variance(rows),
+            np.sum(weights**2 / locked.counts),
+        )
+        if output == "zscore":
+            return mean * inverse_noise(variance.null() * share, rows)
+        if locked.events is not None:
+            return np.sqrt(variance.steady()[:, None] * share) * np.ones(len(samples))
+        grid = samples[samples % self.timing.decim == 0]
+        steps = (samples - grid[0]) / self.timing.decim
+        return np.sqrt(variance.posterior(len(grid), steps) * share)
+
+    def input_effect(self) -> np.ndarray | None:
+        """Get B, shape (n_conditions, n_states, n_lags), if there is one."""
+        n_states, n_lags = self.head.gain.shape[1], len(self.timing.lags)
+        if self.locked is None or isinstance(self.locked.response, np.ndarray):
+            inputs = self.parameters.inputs[:, :-1].reshape(n_states, -1, n_lags)
+            return inputs.swapaxes(0, 1).copy() if self.has_input else None
+        # The input that makes the dynamics follow the response.
+        each, rows = np.eye(len(self.locked.codes)), Rows(self.head)
+        states = np.stack([self.locked.response.mean(w, rows) for w in each], axis=1)
+        carried = spread(self.head.kernels.matrix(self.parameters.alpha), states)
+        states[..., self.step :] -= carried[..., : -self.step]
+        return np.pad(states[..., 1:], ((0, 0), (0, 0), (0, 1))).swapaxes(0, 1)
+
+    def check_info(self, info: mne.Info) -> None:
+        """Refuse sensors that the model does not describe."""
+        check_sfreq(info, self.timing.sfreq)
+        check_compensation(info, self.whitener.names, self.compensation)
+        check_projectors(self.whitener.matrix, self.whitener.names, info)
+
+    def check_band(self, recording: Recording, info: mne.Info) -> None:
+        """Refuse data with a band that the fit has skipped as empty."""
+        sfreq = self.timing.sfreq
+        top = _WIDER * NYQUIST * sfreq / self.step
+        if self.step > 1 and self.lowpass <= top < info["lowpass"]:
+            if (edge := recording.edge() * sfreq) > top:
+                raise ValueError(
+                    f"The fit was low-passed at {self.lowpass:.3g} Hz and skips "
+                    f"samples, but the data reach {edge:.3g} Hz. Filter them alike, or "
+                    "fit with decim=1."
+                )

@@ -1,0 +1,178 @@
+"""A permutation test of the response, corrected over sources and times.
+
+The statistic of the source i and the Gaussian peak z in time is
+
+    T[z, i] = |Σ_a w z[a] F_i N⁻¹ y[a]|² / Σ_a w z[a]² tr F_i N⁻¹ F_i'
+
+for the contrast y of the trials: a matched filter, under the noise of each band. N is
+learned blind to what is tested, so T is all that a permutation changes, and the
+distribution of its maximum gives exact p-values. These are then set to 1 where the
+sparse estimate of y has little current. Raising a p-value cannot add a false
+positive, so that estimate may see the data.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..._shared.checks import check_int, check_not_flat
+from ..._shared.limits import MAX_COUNT, check_size
+from ..._shared.log import progress, warn
+from ..._shared.spans import chunk_spans
+from ..._shared.trials import helmert_contrasts
+from .._data.averages import MAX_DEVIATIONS, MIN_DEVIATIONS, Averages, evenly
+from .._data.band import resolution
+from .._data.trials import Trials
+from .._model.head import Rows
+from .._model.linalg import invert, source_traces
+from .._response.noise import trial_noise
+from .._response.prior import Learner, make_learner
+from .._response.validation import DEFAULT_SPARSITY
+from .conditions import Condition, condition_weights
+from .fitted import Fitted
+
+# Peaks are from 5 ms wide, and no more than this many of the briefest fill the window.
+_BRIEFEST, _MAX_PEAKS, _PEAK_GROWTH = 0.005, 60, 2.0
+_UNDER_PEAK = 0.5  # of its height: the times for which a peak speaks
+# A source keeps its p-value where its field has this share of the strongest source's
+# at the time, and of its own at any time.
+_MIN_SHARE = 0.2
+_PERMUTATIONS_AT_ONCE, _SOURCES_AT_ONCE = 8, 256  # whose statistics stay in the cache
+_LEVEL = 0.05  # that users expect to be able to reach
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, np.float32)
+
+
+class _Statistic:
+    """T for any weighted sum of some trials, in single precision."""
+
+    def __init__(self, learner: Learner, trials: np.ndarray, peaks: np.ndarray) -> None:
+        frame, sensors = learner.frame, learner.sensors
+        coefficients = frame.analyze(trials[..., : sensors.m])
+        some = coefficients[evenly(len(trials), MAX_DEVIATIONS)]
+        noise = trial_noise(sensors, frame, some, None)
+        precisions = invert(noise.matrices)
+        for band, precision in enumerate(precisions):
+            coefficients[:, frame.bands == band] @= precision
+        peaks = frame.analyze(peaks.T).T
+        self.courses = _single(peaks * (frame.weights / noise.levels) @ coefficients)
+        traces = np.array([source_traces(sensors.fields, p) for p in precisions])
+        expected = peaks**2 / noise.levels @ frame.members.T @ traces
+        self.scales = _single(1 / np.maximum(expected, 1e-12 * expected.max()))
+        self.fields = _single(sensors.fields.transpose(1, 2, 0))
+
+    def blocks(self, weights: np.ndarray) -> Iterator[np.ndarray]:
+        """Give T as (n, n_peaks, some sources), for (n, n_trials) weights."""
+        courses = np.tensordot(_single(weights), self.courses, 1)
+        flat = courses.reshape(-1, courses.shape[2])
+        for a, b in chunk_spans([(0, self.scales.shape[1])], _SOURCES_AT_ONCE):
+            seen = flat @ self.fields[..., a:b]
+            values = np.einsum("oij,oij->ij", seen, seen).reshape(
+                *courses.shape[:2], -1
+            )
+            values *= self.scales[:, a:b]
+            yield values
+
+
+def _trial_weights(trials: Trials, contrast: Condition) -> np.ndarray:
+    """Weigh the trials so that they sum to the contrast."""
+    pooled = trials.codes if contrast is None else contrast
+    weights = condition_weights(pooled, trials.conditions, trials.codes, trials.counts)
+    each = (weights / trials.counts)[trials.kinds]
+    if np.count_nonzero(each) <= MIN_DEVIATIONS:
+        raise ValueError(
+            f"A permutation test needs more than {MIN_DEVIATIONS} trials, got "
+            f"{np.count_nonzero(each)}. Pool conditions, or reject fewer."
+        )
+    return each / np.linalg.norm(each)
+
+
+def _support(
+    learner: Learner, data: np.ndarray, weights: np.ndarray, kinds: np.ndarray
+) -> np.ndarray:
+    """Tell where and when the estimate of the contrast has current."""
+    rest = np.concatenate(
+        [helmert_contrasts(data[kinds == k]) for k in np.unique(kinds)]
+    )
+    averages = Averages(
+        means=np.tensordot(weights, data, 1)[None],
+        counts=np.ones(1),
+        deviations=rest[evenly(len(rest), MAX_DEVIATIONS)],
+        baseline=data[:1, :0],
+    )
+    response = next(learner.filters(averages, [DEFAULT_SPARSITY])).estimate(averages)
+    states, norms = response.mean(np.ones(1), Rows(learner.head)), learner.sensors.norms
+    sizes = np.linalg.norm(states.reshape(len(norms), -1, data.shape[1]), axis=1)
+    sizes *= np.sqrt(norms)[:, None]
+    return sizes >= _MIN_SHARE * np.maximum(
+        sizes.max(axis=0), sizes.max(axis=1)[:, None]
+    )
+
+
+def permutation_test(
+    fitted: Fitted,
+    epochs: mne.BaseEpochs,
+    contrast: Condition,
+    n_permutations: int,
+    rng: Any,
+) -> np.ndarray:
+    """Compute the p-values, shape (n_sources, n_times)."""
+    check_int("n_permutations", n_permutations)
+    check_size("n_permutations", n_permutations, lambda n: 8.0 * n, most=MAX_COUNT)
+    rng = np.random.default_rng(rng)
+    fitted.check_info(epochs.info)
+    lags = fitted.timing.lags - (not fitted.timing.center)
+    timing = replace(fitted.timing, decim=1, lags=lags, center=True)
+    trials = Trials(epochs, fitted.whitener, timing)
+    check_not_flat(trials.spread, fitted.whitener.names)
+    if trials.covered().sum() < 2:
+        first, last = lags[[0, -1]] / timing.sfreq
+        raise ValueError(
+            f"The epochs lie outside the fitted response, {first:g} to {last:g} s. "
+            "Fit again on these times."
+        )
+    trials.timing = replace(timing, lags=lags[trials.covered()])
+    if trials.centered:
+        # A level that all trials share would not flip with the sign of one.
+        trials.data -= trials.data[:, trials.quiet].mean(axis=1, keepdims=True)
+    weights = _trial_weights(trials, contrast)
+    used = weights != 0
+    data, weights = trials.window(trials.data[used]), weights[used]
+    if n_permutations + 1 < 1 / _LEVEL:
+        warn(
+            f"With n_permutations={n_permutations} no p-value can reach {_LEVEL}: "
+            "use 1000 or so."
+        )
+
+    n_lags, shuffle = data.shape[1], abs(weights.sum()) < 1e-9
+    learner = make_learner(fitted.head, trials, resolution(n_lags, trials.edge()), None)
+    briefest = max(_BRIEFEST * timing.sfreq, n_lags / _MAX_PEAKS, 0.5)
+    peaks = learner.frame.peaks(briefest, _PEAK_GROWTH)
+    # Neither what all trials share nor a second moment about zero sees the labels.
+    statistic = _Statistic(learner, data - shuffle * data.mean(axis=0), peaks)
+    largest = []
+    for a, b in progress(
+        chunk_spans([(0, n_permutations)], _PERMUTATIONS_AT_ONCE), "Permutations"
+    ):
+        drawn = np.tile(weights, (b - a, 1))
+        drawn = (
+            rng.permuted(drawn, axis=1)
+            if shuffle
+            else drawn * rng.choice([-1, 1], drawn.shape)
+        )
+        largest.append(np.max([t.max(axis=(1, 2)) for t in statistic.blocks(drawn)], 0))
+
+    observed = np.concatenate(list(statistic.blocks(weights[None])), axis=2)[0]
+    best = np.array([observed[under].max(axis=0) for under in peaks.T >= _UNDER_PEAK]).T
+    # A permutation that repeats the data must count as at least as large.
+    n_smaller = np.searchsorted(np.sort(np.concatenate(largest)), best * (1 - 1e-4))
+    pvalues = 1 - n_smaller / (n_permutations + 1)
+    pvalues[~_support(learner, data, weights, trials.kinds[used])] = 1
+    result = np.ones((len(pvalues), len(trials.samples)))
+    result[:, np.isin(trials.samples, lags)] = pvalues
+    return result

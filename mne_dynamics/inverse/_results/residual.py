@@ -1,0 +1,139 @@
+"""How much of the data an estimate explains, and whether it leaves more than noise."""
+
+import numpy as np
+
+from ..._shared.log import warn
+from .._data.averages import Averages, sensor_power
+from .._data.design import Batch
+from .._data.recording import Recording
+from .._data.trials import Trials
+from .._response.filter import Response
+from .._smoothing.background import CoupledBackground
+from .fitted import Fitted
+
+# Without trials, the noise after a stimulus is taken as this many times that of the
+# baseline, since baseline correction adds to it.
+_AFTER_BASELINE = 1.5
+# A residual is more than noise at this many times its power: slow noise has few
+# degrees of freedom. It matters from this share of the response.
+_ABOVE_NOISE, _LOST_SHARE = 2.0, 0.25
+# A brief signal is left out if the residual peaks at this many times its median, and
+# holds this share of the data's peak, in the components where sources show most.
+_PEAK_RATIO, _PEAK_SHARE, _N_COMPONENTS = 8.0, 0.7, 30
+# A prior does not suit data if its focal parts leave this many times the noise, under
+# the noise's own metric, and this share of the signal. Held-out halves of real
+# recordings reach 1.1 and a third.
+_FOREIGN_RATIO, _FOREIGN_SHARE = 1.5, 0.5
+REFIT = "If the fitted data had none like it, fit on these data too."
+# Overlap leaves a response open if it raises the noise this much in so many cosines.
+_MAX_INFLATION, _OPEN_SHARE = 100.0, 0.2
+
+
+def explained_locked(fitted: Fitted, averages: Averages, covered: np.ndarray) -> float:
+    """Get the share of the averages that the responses explain in their window."""
+    locked, lags = fitted.stimulated(), fitted.timing.lags
+    covered = covered & np.isin(lags, locked.samples)
+    data = averages.means[:, covered]
+    if isinstance(locked.response, np.ndarray):
+        states = locked.response[..., np.isin(locked.samples, lags[covered])]
+        fields = (fitted.head.gain @ states).mT
+    else:
+        fields = locked.response.at_sensors().reshape(averages.means.shape)[:, covered]
+    return float(1 - np.sum((data - fields) ** 2) / np.sum(data**2))
+
+
+def explained_continuous(background: CoupledBackground, batches: list[Batch]) -> float:
+    """Get the share of the data that the smoothed currents explain."""
+    left = 0.0
+    for batch in batches:
+        u = background.smoother.smooth(batch.data, batch.drive(background.inputs)).u
+        left += np.sum((u * background.parameters.noise) ** 2)
+    return float(1 - left / sum(np.sum(batch.data**2) for batch in batches))
+
+
+def noise_power(averages: Averages, mixing: np.ndarray) -> float:
+    """Estimate the power of a single trial's noise at the sensors, in the window."""
+    if not averages.has_trials():
+        return _AFTER_BASELINE * averages.noise_level(mixing)
+    return float(sensor_power(averages.deviations, mixing).mean())
+
+
+def _lost_in_window(
+    recording: Recording, averages: Averages, fields: np.ndarray
+) -> tuple[int, float] | None:
+    """Find the sample and the share of a response whose residual is above noise."""
+    covered, mixing = recording.covered(), recording.mixing
+    noise = noise_power(averages, mixing)
+    if averages.inflation is not None:
+        noise *= max(averages.inflation.max(), 1)
+    for mean, field, count in zip(averages.means, fields, averages.counts, strict=True):
+        left, total = (
+            count * sensor_power(x[covered], mixing) for x in (mean - field, mean)
+        )
+        if left.mean() > _ABOVE_NOISE * noise:
+            share = (left.mean() - noise) / (max(total.mean(), left.mean()) - noise)
+            if share > _LOST_SHARE:
+                return recording.timing.lags[covered][left.argmax()], share
+    return None
+
+
+def _lost_peak(trials: Trials, fields: np.ndarray) -> tuple[int, float] | None:
+    """Find a sample at which most of the strongest signal is left, far above noise."""
+    inside = np.isin(trials.samples, trials.timing.lags)
+    for mean, field in zip(trials.means(), fields, strict=True):
+        power = np.sum(mean[:, :_N_COMPONENTS] ** 2, axis=1)
+        mean[inside] -= field[trials.covered()]
+        left = np.sum(mean[:, :_N_COMPONENTS] ** 2, axis=1)
+        if left.max() > max(_PEAK_RATIO * np.median(left), _PEAK_SHARE * power.max()):
+            return trials.samples[left.argmax()], min(left.max() / power.max(), 1)
+    return None
+
+
+def warn_if_lost(
+    recording: Recording,
+    averages: Averages | None,
+    fields: np.ndarray,
+    whole_epoch: bool,
+    remedy: str,
+) -> None:
+    """Tell of a signal that the (n_conditions * n_lags, n) fields leave out."""
+    fields = fields.reshape(len(recording.codes), len(recording.timing.lags), -1)
+    lost = None if averages is None else _lost_in_window(recording, averages, fields)
+    if lost is None and whole_epoch and isinstance(recording, Trials):
+        lost = _lost_peak(recording, fields)
+    if lost is not None:
+        if lost[0] not in recording.timing.lags:
+            remedy = "It lies outside the response's window: set tmin and tmax."
+        warn(
+            "The estimate leaves out a strong signal at "
+            f"{lost[0] / recording.timing.sfreq:.3f} s: {lost[1]:.0%} of what stands "
+            f"above the noise is lost. See plot_fit. {remedy}"
+        )
+
+
+def warn_if_foreign(response: Response, averages: Averages) -> bool:
+    """Tell of a signal for which a prior, learned on other data, has no sources."""
+    fit, weights = response.filter, response.filter.frame.weights
+    roots = np.sqrt(averages.counts)[:, None, None]
+    whole = fit.frame.analyze(averages.means[..., : fit.m])
+    pairs = (fit.misfits(roots * x) / fit.m for x in (response.left(), whole))
+    for left, total in zip(*pairs, strict=True):
+        # These data may be noisier than the fitted ones.
+        noise = max(np.median(left), 1)
+        left, total = (np.average(x, weights=weights) / noise for x in (left, total))
+        if left > _FOREIGN_RATIO and left - 1 > _FOREIGN_SHARE * (total - 1):
+            share = min((left - 1) / (total - 1), 1)
+            warn(
+                "The estimate leaves out a strong signal, or puts it in the wrong "
+                f"place: the fitted sources miss {share:.0%} of what stands "
+                f"above the noise. {REFIT}"
+            )
+            return True
+    return False
+
+
+def is_open(averages: Averages) -> bool:
+    """Tell whether overlap leaves much of the responses undetermined."""
+    if averages.inflation is None:
+        return False
+    return bool(np.mean(averages.inflation > _MAX_INFLATION) > _OPEN_SHARE)

@@ -1,0 +1,63 @@
+"""Power spectra of the ongoing currents."""
+
+from typing import Any
+
+import numpy as np
+from scipy.fft import rfft, rfftfreq
+from scipy.signal import get_window
+
+from ..._shared.checks import check_int, check_number
+from ..._shared.limits import check_size
+from ..._shared.log import progress
+from .application import Application
+from .selection import Selection
+
+_WINDOW = 2.0  # s, which resolves the alpha peak to half a hertz
+
+
+def source_psd(
+    application: Application,
+    selection: Selection,
+    fmin: float,
+    fmax: float | None,
+    n_fft: int | None,
+) -> Any:
+    """Average the periodograms of half-overlapping Hann windows of clean data."""
+    sfreq, pieces = application.sfreq, list(application.pieces(bad=False))
+    longest = max((piece.span[1] - piece.span[0] for piece in pieces), default=0)
+    if n_fft is None:
+        n_fft = max(min(round(_WINDOW * sfreq), longest), 2)
+    if check_int("n_fft", n_fft, 2) > longest:
+        raise ValueError(
+            f"n_fft must be at most {longest}, the longest stretch without BAD spans, "
+            f"got {n_fft}."
+        )
+    n_rows = len(selection.owners)
+    check_size("n_fft", n_fft, lambda n: 40.0 * n * n_rows, remedy="Or pass a label.")
+    top = application.fitted.lowpass if fmax is None else check_number("fmax", fmax)
+    freqs = rfftfreq(n_fft, 1 / sfreq)
+    wanted = (freqs >= check_number("fmin", fmin, 0) - 1e-9) & (freqs <= top + 1e-9)
+    if not wanted.any():
+        raise ValueError(
+            f"No frequency lies from fmin={fmin:g} to fmax={top:g} Hz, in steps of "
+            f"{freqs[1]:g} Hz up to {freqs[-1]:g}. Widen the band, or raise n_fft."
+        )
+    taper, estimate = (
+        get_window("hann", n_fft),
+        application.estimate(selection, ongoing=True),
+    )
+    power, count = np.zeros((n_rows, wanted.sum())), 0
+    for piece in progress(pieces, "Source spectra"):
+        held = np.empty((n_rows, piece.n_segments, 0))
+        for _, rows in estimate.chunks(piece, piece.span):
+            held = np.concatenate([held, rows], axis=2)
+            while held.shape[2] >= n_fft:
+                window = held[..., :n_fft]
+                spectra = rfft((window - window.mean(axis=2, keepdims=True)) * taper)
+                power += np.sum(abs(spectra[..., wanted]) ** 2, axis=1)
+                held, count = held[..., n_fft - n_fft // 2 :], count + piece.n_segments
+    # All but 0 Hz and Nyquist's frequency also stand for their negatives.
+    sides = np.where((freqs > 0) & (2 * np.arange(len(freqs)) < n_fft), 2, 1)[wanted]
+    power *= sides / (count * sfreq * taper @ taper)
+    by_source = power.reshape(selection.n_sources, -1, len(sides)).sum(axis=1)
+    return selection.wrap(by_source, freqs[wanted][0], 1 / freqs[1])

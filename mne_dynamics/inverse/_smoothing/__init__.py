@@ -1,0 +1,1 @@
+"""The E step: the background, given the parameters of its dynamics."""
