@@ -1,6 +1,7 @@
 """What the benchmarks share: the real head model, timing and tables."""
 
 import os
+import sys
 import time
 import tracemalloc
 from functools import cache
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import mne
 import numpy as np
+
+import mne_dynamics as md
 
 DATA = Path(
     os.environ.get("MNE_DYNAMICS_DATA", Path(__file__).parents[2] / "shared" / "data")
@@ -23,6 +26,34 @@ def read_auditory():
     return evokeds, mne.read_cov(DATA / "meg_auditory/noise-cov.fif")
 
 
+@cache
+def empty_room():
+    """Read the covariance of the auditory recording's empty room."""
+    return mne.read_cov(DATA / "meg_auditory/empty_room-cov.fif")
+
+
+def visual_raw():
+    """Read the visual EEG, with an average reference."""
+    raw = mne.io.read_raw(DATA / "eeg_visual/test_raw.set", preload=True)
+    montage = mne.channels.read_custom_montage(DATA / "eeg_visual/test_chans.locs")
+    raw.rename_channels(dict(zip(raw.ch_names, montage.ch_names, strict=True)))
+    raw.set_montage(montage).drop_channels(["EOG1", "EOG2"])
+    return raw.set_eeg_reference(projection=True)
+
+
+def visual_epochs(raw, event="square", tmax=0.75):
+    """Cut the visual EEG around its stimuli, or around its responses."""
+    events = mne.events_from_annotations(raw, {event: 1})[0]
+    return mne.Epochs(raw, events, tmin=-0.25, tmax=tmax, preload=True)
+
+
+def visual_forward(info, center="auto", radius="auto"):
+    """Compute a forward solution for a 15 mm grid in a sphere."""
+    sphere = mne.make_sphere_model(center, radius, info)
+    src = mne.setup_volume_source_space(pos=15.0, sphere=sphere, exclude=20.0)
+    return mne.make_forward_solution(info, None, src, sphere)
+
+
 def real_info(picks, sfreq):
     """Get the sensors of the auditory recording, at another sampling rate."""
     recorded = read_auditory()[0][0].copy().pick(picks)
@@ -35,9 +66,14 @@ def real_info(picks, sfreq):
 
 
 @cache
-def real_forward(spacing, picks="meg"):
-    """Compute a forward solution for the auditory sensors on fsaverage5."""
+def real_forward(spacing, picks="meg", misplaced=None):
+    """Compute a forward solution for the auditory sensors on fsaverage5.
+
+    ``misplaced`` is the seed of an error of coregistration, of 4 mm and 3 degrees.
+    """
     info = read_auditory()[0][0].copy().pick(picks).info
+    if misplaced is not None:
+        info = md.simulation.misplace_head(info, rng=misplaced)
     src = mne.setup_source_space(
         "fsaverage5", spacing, subjects_dir=SUBJECTS, add_dist="patch"
     )
@@ -46,15 +82,25 @@ def real_forward(spacing, picks="meg"):
         surfaces = SUBJECTS / "fsaverage5/bem/fsaverage5-1280-bem.fif"
         bem = mne.make_bem_solution(mne.read_bem_surfaces(surfaces))
     else:
-        # A sphere whose brain layer holds all of the cortex.
-        points = np.concatenate([part["rr"] for part in src])
+        # MNE looks for sources outside a sphere in MRI coordinates, so use the head's.
         if trans["from"] == mne.io.constants.FIFF.FIFFV_COORD_HEAD:
             trans = mne.transforms.invert_transform(trans)
-        points = mne.transforms.apply_trans(trans, points)
+        for part in src:
+            part["rr"] = mne.transforms.apply_trans(trans, part["rr"])
+            part["nn"] = mne.transforms.apply_trans(trans, part["nn"], move=False)
+        # A sphere whose brain layer holds all of the cortex.
+        points, trans = np.concatenate([part["rr"] for part in src]), None
         center = (points.max(axis=0) + points.min(axis=0)) / 2
         radius = np.linalg.norm(points - center, axis=1).max() / 0.88
         bem = mne.make_sphere_model(center, radius)
     return mne.make_forward_solution(info, trans, src, bem)
+
+
+def run_parts(*parts):
+    """Run the functions that the command line names, or else all."""
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def timed(function, repeats=1):

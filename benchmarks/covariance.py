@@ -1,6 +1,6 @@
 """Held-out fit, localisation, confidence limits and speed of the structured covariance.
 
-Usage: python benchmarks/covariance.py [held_out] [dipoles] [coverage] [speed] [kalman]
+Usage: python benchmarks/covariance.py [held_out] [dipoles] [coverage] [speed]
 
 Without an argument, all but the last are run. Each takes up to three minutes.
 """
@@ -16,15 +16,12 @@ from _common import (
     peak_memory,
     print_head,
     print_row,
-    real_forward,
-    real_info,
 )
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import mne_dynamics as md
 
-EMPTY_ROOM = mne.read_cov(DATA / "meg_auditory/empty_room-cov.fif")
 SEEDS = range(20)
 
 
@@ -158,29 +155,6 @@ def coverage():
                     for i, j in zip(*linear_sum_assignment(distances), strict=True)
                 )
     print_errors("EEG and dipoles", results)
-
-
-def kalman():
-    """Give KalmanEMInverse the temporal part, for two patches at an SNR of 0.25."""
-    forward, scores = real_forward("ico3"), {}
-    for seed in SEEDS:
-        sim = md.simulation.simulate_evoked(
-            real_forward("ico4"),
-            real_info("meg", 200),
-            snr=0.25,
-            sensor_cov=EMPTY_ROOM,
-            rng=seed,
-        )
-        cov = md.compute_structured_covariance(sim.epochs, tmax=0, model="orthogonal")
-        for name, each in (("plain", cov.to_covariance()), ("structured", cov)):
-            stc = md.apply_kalman_em(sim.epochs.average(), forward, each)
-            score = md.simulation.score_localization(stc, forward, sim)
-            scores.setdefault(name, []).append(list(score.values()))
-    print_head(
-        "covariance", "peak error (mm)", "dispersion (mm)", "ROC area", "correlation"
-    )
-    for name, rows in scores.items():
-        print_row(name, *(np.mean(rows, axis=0) * [1e3, 1e3, 1, 1]))
 
 
 def speed():

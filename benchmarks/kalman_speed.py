@@ -1,9 +1,8 @@
 """Time, memory and the error of the reduction.
 
-Usage: python benchmarks/kalman_speed.py [cortex|iteration|samples|sources|reduction]
+Usage: python benchmarks/kalman_speed.py [cortex|iteration|reduction]
 """
 
-import sys
 from functools import partial
 
 import mne
@@ -15,6 +14,7 @@ from _common import (
     read_auditory,
     real_forward,
     real_info,
+    run_parts,
     timed,
 )
 from mne.minimum_norm import apply_inverse, make_inverse_operator
@@ -32,10 +32,23 @@ def cortex():
         operator = make_inverse_operator(evoked.info, forward, cov)
         apply_inverse(evoked, operator, 1 / 9, "eLORETA")
 
-    ours = partial(md.apply_kalman_em, evoked, forward, cov)
-    times = timed(ours, 2), timed(eloreta, 2)
-    print_head("apply_kalman_em (s)", "eLORETA (s)", "ratio", "memory (GB)")
-    print_row(*times, times[0] / times[1], peak_memory(ours))
+    theirs = timed(eloreta, 2)
+    print_head("From an Evoked", "time (s)", "eLORETA (s)", "ratio", "memory (GB)")
+    inverse = md.KalmanEMInverse(forward, cov)
+    for name, ours in {
+        "apply_kalman_em": partial(md.apply_kalman_em, evoked, forward, cov),
+        "fit and get_response": lambda: inverse.fit(evoked).get_response(),
+    }.items():
+        seconds = timed(ours, 2)
+        print_row(name, seconds, theirs, seconds / theirs, peak_memory(ours))
+    # Real epochs of this array are not at hand.
+    info = real_info("meg", evoked.info["sfreq"])
+    options = dict(tmax=0.5, lowpass=40, rng=0)
+    epochs = md.simulation.simulate_evoked(forward, info, **options).epochs
+    inverse = md.KalmanEMInverse(forward, mne.compute_covariance(epochs, tmax=0))
+    seconds = timed(lambda: inverse.fit(epochs).get_response())
+    memory = peak_memory(partial(inverse.fit, epochs))
+    print_row("the same from 40 epochs", seconds, theirs, seconds / theirs, memory)
 
 
 def some_sources(forward, count):
@@ -53,7 +66,8 @@ def iteration():
     sim = md.simulation.simulate_evoked(full, info, tmax=1.795, interval=2.2, rng=0)
     evoked, cov = sim.epochs.average(), mne.make_ad_hoc_cov(info)
     forward = mne.convert_forward_solution(some_sources(full, 587), True, True)
-    fits = [md.KalmanEMInverse(forward, cov, max_iter=n, tol=0) for n in (2, 12)]
+    options = dict(dynamics="coupled", tol=0)
+    fits = [md.KalmanEMInverse(forward, cov, max_iter=n, **options) for n in (2, 12)]
     short, long = (timed(partial(fit.fit, evoked), 2) for fit in fits)
     ours = (long - short) / (fits[1].n_iter_ - fits[0].n_iter_)
 
@@ -72,44 +86,19 @@ def iteration():
     print_row(ours, theirs, theirs / ours)
 
 
-def scaling(cases):
-    """Time three iterations on Raw, for grades of the grid and lengths in seconds."""
-    info = md.simulation.make_info(sfreq=250)
-    n_trials = max(seconds for _, seconds in cases) + 20
-    coarse = md.simulation.make_forward(info)
-    sim = md.simulation.simulate_evoked(coarse, info, n_trials=n_trials, rng=0)
-    cov = mne.compute_covariance(sim.epochs[:100], tmax=0)
-    print_head("sources", "samples", "fit (s)", "memory (GB)")
-    for grade, seconds in cases:
-        forward, elapsed = md.simulation.make_forward(info, grade=grade), []
-        raw = sim.raw.copy().crop(0, seconds, include_tmax=False)
-        fit = partial(
-            md.KalmanEMInverse(forward, cov, max_iter=3, tol=0).fit, raw, sim.events
-        )
-        memory = peak_memory(
-            lambda fit=fit, elapsed=elapsed: elapsed.append(timed(fit))
-        )
-        print_row(forward["nsource"], raw.n_times, elapsed[0], memory)
-
-
-samples = partial(scaling, [(3, 60), (3, 190), (3, 600)])
-sources = partial(scaling, [(3, 10), (4, 10), (5, 10)])
-
-
 def reduction():
     """Compare with the unreduced smoother, for the same learned parameters."""
     info, forward = real_info("meg", 200), real_forward("ico3")
     sim = md.simulation.simulate_evoked(real_forward("ico4"), info, rng=0)
     evoked, cov = sim.epochs.average(), mne.compute_covariance(sim.epochs, tmax=0)
-    learned = md.KalmanEMInverse(forward, cov, loose=0).fit(evoked)
+    learned = md.KalmanEMInverse(forward, cov, loose=0, dynamics="coupled").fit(evoked)
     held = dict(alpha=learned.alpha_, process_noise=learned.process_noise_)
-    print_head("reduction_tol", "response", "with background", "its std")
+    print_head("reduction_tol", "with background", "its std")
     exact = None
     for tol in (0, 0.01, 0.003):
         inverse = md.KalmanEMInverse(forward, cov, loose=0, reduction_tol=tol, **held)
         inverse.fit(evoked)
-        found = [inverse.get_response().data]
-        found.append(inverse.apply(evoked, background=True).data)
+        found = [inverse.apply(evoked, background=True).data]
         found.append(
             inverse.apply(evoked, background=True, output="std", tmax=-0.19).data
         )
@@ -119,11 +108,4 @@ def reduction():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or (
-        "cortex",
-        "iteration",
-        "samples",
-        "sources",
-        "reduction",
-    ):
-        globals()[part]()
+    run_parts(cortex, iteration, reduction)

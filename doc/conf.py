@@ -27,7 +27,10 @@ html_theme_options = {"header_links_before_dropdown": 6}
 html_sidebars = {"benchmarks": [], "contributing": [], "files": []}
 
 mne.viz.set_browser_backend("matplotlib")
+# The tutorial on MNE's sample data runs only where that has been downloaded.
+has_sample = mne.datasets.has_dataset("sample")
 sphinx_gallery_conf = {
+    "filename_pattern": r"[\\/](plot|sample)_" if has_sample else r"[\\/]plot_",
     "examples_dirs": "../tutorials",
     "gallery_dirs": "auto_tutorials",
     "within_subsection_order": "FileNameSortKey",

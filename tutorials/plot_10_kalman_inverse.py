@@ -1,19 +1,17 @@
 """
-Sources with their uncertainty, on the cortex
-=============================================
+Where on the cortex is the response?
+====================================
 
-:class:`~mne_dynamics.KalmanEMInverse` learns how ongoing activity evolves, and with
-that tells the response from the background. This example uses the fsaverage5 cortex
-that nilearn ships.
+This example fits :class:`~mne_dynamics.KalmanEMInverse` to simulated trials on the
+fsaverage5 cortex, which nilearn ships. It then checks that the estimate has kept the
+response.
 """
 
 # %%
 # A forward solution on a real cortex
 # -----------------------------------
-# With an MRI of your own, skip this part and read your files::
-#
-#     forward = mne.read_forward_solution("my-fwd.fif")
-#     epochs = mne.read_epochs("my-epo.fif")
+# The template stands in for an MRI, and a simulation for a recording.
+# :doc:`sample_auditory` starts from files instead.
 
 import tempfile
 from pathlib import Path
@@ -34,7 +32,7 @@ with tempfile.TemporaryDirectory() as subjects_dir:
         for name, kind in (("white", "white_matter"), ("sphere", "sphere")):
             mesh = meshes[kind].parts[side]
             mne.write_surface(folder / f"{hemi}.{name}", mesh.coordinates, mesh.faces)
-    src = mne.setup_source_space("fsaverage5", "ico4", "white", subjects_dir, False)
+    src = mne.setup_source_space("fsaverage5", "ico3", "white", subjects_dir, False)
 
 info = md.simulation.make_info()
 trans = mne.transforms.Transform(
@@ -42,17 +40,18 @@ trans = mne.transforms.Transform(
 )
 sphere = mne.make_sphere_model((0, 0, 0.04), None)
 forward = mne.make_forward_solution(info, trans, src, sphere)
-simulation = md.simulation.simulate_evoked(forward, info, snr=1, rng=4)
+simulation = md.simulation.simulate_evoked(forward, info, snr=1, rng=7)
 epochs = simulation.epochs
 
 # %%
 # Fit
 # ---
-# ``fit`` also takes Epochs with several conditions, or Raw with events.
+# Epochs tell the noise better than their average does, and one half of them can judge
+# what the other half gave. ``fit`` also takes an Evoked, or Raw with events.
 
 evoked = epochs.average()
 noise_cov = mne.compute_covariance(epochs, tmax=0)
-inverse = md.KalmanEMInverse(forward, noise_cov).fit(evoked)
+inverse = md.KalmanEMInverse(forward, noise_cov).fit(epochs)
 inverse
 
 # %%
@@ -87,35 +86,9 @@ for row, (x, _, _) in zip(axes, simulation.centers, strict=True):
 fig.subplots_adjust(0, 0, 1, 0.92, 0, 0.1)
 
 # %%
-# How sure is it?
-# ---------------
-# The posterior standard deviation of one source is large, since its neighbours could
-# stand in for it. ``output="zscore"`` gives a map that reads like dSPM.
+# Has the estimate kept the response?
+# -----------------------------------
+# The residual should look like the baseline. If it followed the data instead, signal
+# would have been lost, and the fit would have warned.
 
-mean = inverse.get_response(pick_ori="normal")
-std = inverse.get_response(pick_ori="normal", output="std")
-peak = abs(mean.data).max(axis=1).argmax()
-center, margin = 1e9 * mean.data[peak], 1e9 * 1.96 * std.data[peak]
-fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
-ax.fill_between(mean.times, center - margin, center + margin, alpha=0.25)
-ax.plot(mean.times, center)
-ax.set(xlabel="Time (s)", ylabel="Current (nA·m)", title="The strongest source")
-
-# %%
-# What is left at the sensors?
-# ----------------------------
-
-fig, axes = plt.subplots(2, 1, figsize=(6, 4.5), layout="constrained")
-for ax, data, name in zip(
-    axes, (evoked, inverse.get_residual(evoked)), ("Average", "Residual"), strict=True
-):
-    data.plot(
-        "grad", axes=ax, titles=dict(grad=name), ylim=dict(grad=(-150, 150)), show=False
-    )
-
-# %%
-# What was learned about the background?
-# --------------------------------------
-
-fig = inverse.plot_convergence()
-fig = inverse.plot_coupling()
+fig = inverse.plot_fit(evoked)
