@@ -29,6 +29,7 @@ class Plotted(Estimator):
     _predictions: Callable[..., tuple[np.ndarray, np.ndarray]]
     _paths: Paths
     _sfreq: float
+    _sites: dict[str, list[str]]
 
     def _orders(self, orders: Sequence[int] | None) -> Sequence[int | None]:
         """List the orders to draw, where None is the fit itself."""
@@ -113,12 +114,13 @@ class Plotted(Estimator):
         fig : matplotlib.figure.Figure
             The figure, with the six strongest paths at most.
         """
-        (data, predicted), errors = (
-            self._predictions(evoked),
-            self.prediction_error(evoked),
-        )
+        data, predicted = self._predictions(evoked)
+        errors = self.prediction_error(evoked)
+        kinds = dict(zip(evoked.ch_names, evoked.get_channel_types(), strict=True))
+        # The average may be at the sensors, or already at the sites.
+        types = [kinds.get(site) or kinds[own[0]] for site, own in self._sites.items()]
         return _viz.plot_predictions(
-            evoked.times, data, predicted, errors, self._strongest(), show
+            evoked.times, data, predicted, errors, types, self._strongest(), show
         )
 
     def plot_singular_values(self, *, show: bool = True) -> Figure:

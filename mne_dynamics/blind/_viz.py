@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._shared.figures import Figure, finish, new_figure, plain
+from .._shared.units import label_signal
 
 Links = dict[str, tuple[int, int]]
 
@@ -56,6 +57,7 @@ def plot_predictions(
     data: np.ndarray,
     predicted: np.ndarray,
     errors: np.ndarray,
+    types: list[str],
     links: Links,
     show: bool,
 ) -> Figure:
@@ -67,6 +69,7 @@ def plot_predictions(
         ax.plot(times, data[link[1]], "k", lw=1, label="Average")
         ax.plot(times, predicted[link], "--", color=f"C{index}", label="Prediction")
         ax.set_title(plain(f"{label}: error {errors[link]:.2f}"), fontsize="medium")
+        label_signal(ax, "Target", types[link[1]])
         ax.legend(fontsize="small")
     ax.set_xlabel("Time (s)")
     return finish(figure, show)

@@ -322,8 +322,9 @@ class SlidingMVAR(Autoregressive):
         values = (
             self.normalized_synchronization_ if normalized else self.synchronization_
         )
+        (kind,) = self.info_.get_channel_types([self.ch_names_.index(self._field[2])])
         return _viz.plot_synchronization(
-            self.times_, values, self._step, *self._field, show
+            self.times_, values, self._step, *self._field, kind, show
         )
 
     def _describe(self) -> dict[str, Any]:

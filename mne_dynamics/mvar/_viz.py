@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._shared.figures import Figure, finish, new_figure, plain
+from .._shared.units import label_signal
 
 _TITLES = dict(
     csd="Cross-spectral density",
@@ -76,6 +77,7 @@ def plot_synchronization(
     field_times: np.ndarray,
     field: np.ndarray,
     name: str,
+    channel_type: str,
     show: bool,
 ) -> Figure:
     """Draw s above a field, with gaps where windows are missing."""
@@ -85,9 +87,10 @@ def plot_synchronization(
     top.plot(
         np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan), ".-", ms=3
     )
-    top.set_ylabel("s (log det of residuals)")
+    top.set_ylabel("Log det of residuals")
     bottom.plot(field_times, field, "k", lw=0.8)
-    bottom.set(xlabel="Time (s)", ylabel=plain(name))
+    bottom.set_xlabel("Time (s)")
+    label_signal(bottom, name, channel_type)
     for ax in (top, bottom) if field_times[0] < 0 else ():
         ax.axvline(0, color="0.6", lw=0.8)
     return finish(figure, show)
