@@ -19,7 +19,8 @@ from .autoregression import Process, yule_walker
 from .limits import check_size
 
 _MAX_STEPS = 100
-_TOL = 0.02  # of the gain in twice the log likelihood; chance gives 1 a parameter
+TOL = 0.02  # of the gain in twice the log likelihood; chance gives 1 a parameter
+_ROUGH = 0.1  # the same for each coefficient of a lag, which criteria charge 2 or more
 _START = 0.8  # of the most noise that the spectrum has room for
 _MAX_DAMPING = 1e4  # beyond which a step is too short to matter
 _LEAST_FREQS = 128
@@ -82,8 +83,8 @@ class Whittle:
         """Fit without noise, which is to solve Yule and Walker's equations."""
         return self._start(order, np.zeros(self.n))
 
-    def fit(self, order: int) -> NoisyFit:
-        """Minimise the misfit, with the noise at least 0."""
+    def fit(self, order: int, roughly: bool = False) -> NoisyFit:
+        """Minimise the misfit, with the noise at least 0; roughly to compare orders."""
         n = self.n
         check_size(
             "With sensor noise, the number of channels",
@@ -92,9 +93,8 @@ class Whittle:
             remedy="Or lower the order.",
         )
         start = self._start(order, _START * self.room())
-        return descend(
-            start, self._derivatives, self._moved, self.count, np.ones(n, bool)
-        )
+        tol = (_ROUGH * n**2 if roughly else TOL) / self.count
+        return descend(start, self._derivatives, self._moved, tol, np.ones(n, bool))
 
     def _moved(self, fit: NoisyFit, step: np.ndarray) -> NoisyFit:
         """Take a step, whose misfit is infinite if it gives no steady process."""
@@ -184,11 +184,11 @@ def descend(
     best: Any,
     derivatives: Callable[[Any], tuple[np.ndarray, np.ndarray]],
     moved: Callable[[Any, np.ndarray], Any],
-    count: float,
+    tol: float,
     noisy: np.ndarray,
     max_steps: int = _MAX_STEPS,
 ) -> Any:
-    """Lower a fit's ``misfit`` by damped Fisher scoring.
+    """Lower a fit's ``misfit`` by damped Fisher scoring, until a step gains ``tol``.
 
     The last parameters are its ``noise``. That stays where it is not ``noisy``, and
     where it is zero and would fall.
@@ -208,6 +208,6 @@ def descend(
                 return best
         gain, best = best.misfit - trial.misfit, trial
         damping = max(damping / 10, 1e-10)
-        if gain * count < _TOL:
+        if gain < tol:
             break
     return best

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from .._shared.sensor_noise import Whittle, descend
+from .._shared.sensor_noise import TOL, Whittle, descend
 from ._realization import Innovations, radius
 from ._reduction import Paths, Ratio, ratio_matrices
 
@@ -222,7 +222,7 @@ class LoopFitter:
             self._scored(loop),
             self._derivatives,
             self._moved,
-            self.whittle.count,
+            TOL / self.whittle.count,
             loop.noise > 0,
             max_steps,
         )

@@ -94,6 +94,17 @@ def combine_planar_pairs(inst: Any, *, picks: Any = "grad") -> Any:
     combined : mne.io.Raw | mne.Epochs | mne.Evoked
         One channel for each pair, named ``"first+second"``. The channel that
         contributes more keeps its sign.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_dynamics as md
+    >>> info = md.simulation.make_info()
+    >>> noise = 1e-12 * np.random.default_rng(0).normal(size=(306, 100))
+    >>> raw = mne.io.RawArray(noise, info, verbose=False)
+    >>> len(md.combine_planar_pairs(raw).ch_names)
+    102
     """
     kinds = mne.io.BaseRaw, mne.BaseEpochs, mne.Evoked
     check_type("inst", inst, kinds, "Raw, Epochs or Evoked")

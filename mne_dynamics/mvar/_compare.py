@@ -14,7 +14,7 @@ from .._shared.lags import PartSums
 from .._shared.limits import MAX_COUNT, check_size
 from .._shared.log import Verbose, logged, warn
 from .._shared.parallel import run_jobs
-from .._shared.series import Series, as_instance
+from .._shared.series import as_instance
 from ._inference import BATCH
 from ._mvar import MVAR
 from ._resampling import differences, largest_scores, moments
@@ -123,8 +123,16 @@ def compare_connectivity(
     pooled = np.average([each.covariance for each in series], 0, counts)
     space = make_space(pooled, series[0].types, min(f.n_components_ for f in fits))
     refit = fit._refit(method, freqs, space)
+    samples = [distinct_sample(s, space.unmixing, lags, fit.ridge_) for s in series]
+    if any(sample.had_response for sample in samples):
+        warn(
+            "The epochs hold an evoked response, so a change in it would pass for a "
+            "change in connectivity. Give the model subtract_evoked=True."
+        )
+    # A condition that is merely louder would dominate every permutation.
     trials = [
-        _trials(each, space.unmixing, lags, fit.ridge_, method) for each in series
+        sample.blocks if method == "csd" else _at_unit_power(sample.blocks)
+        for sample in samples
     ]
     parts = PartSums([*trials[0], *trials[1]], lags)
     given = np.arange(sum(counts))[None]
@@ -173,13 +181,6 @@ def _check_trials(first: Any, second: Any) -> None:
         )
 
 
-def _trials(
-    series: Series, unmixing: np.ndarray, order: int, ridge: float, method: str
-) -> list[np.ndarray]:
-    """Load a condition's trials, at unit power unless the measure depends on that.
-
-    A condition that is merely louder would otherwise dominate every permutation.
-    """
-    blocks = distinct_sample(series, unmixing, order, ridge).blocks
-    power = np.trace(unmixing @ series.covariance @ unmixing.T) / len(unmixing)
-    return blocks if method == "csd" else [x / np.sqrt(power) for x in blocks]
+def _at_unit_power(blocks: list[np.ndarray]) -> list[np.ndarray]:
+    power = sum(np.sum(x**2) for x in blocks) / sum(x.size for x in blocks)
+    return [x / np.sqrt(power) for x in blocks]

@@ -102,9 +102,9 @@ class Testing(Predicting):
     ) -> Any:
         """Test each link for conditional Granger causality, at the fitted order.
 
-        Mains hum and other spectral lines, an evoked response, overlapping epochs and
-        a changing variance would all pass for links. Each is looked for, and allowed
-        for where it is found.
+        Mains hum and other spectral lines, drift, an evoked response, overlapping
+        epochs and a changing variance would all pass for links. Each is looked for,
+        and allowed for where it is found. Field spread and sensor noise are warned of.
 
         Parameters
         ----------
@@ -173,7 +173,7 @@ class Testing(Predicting):
             _warn_of_few_surrogates(pvalues, n_surrogates, correction)
         if time_reversed:
             pvalues = np.maximum(pvalues, _links.reversal_pvalues(sample, unmixing))
-        else:
+        elif noisy or not _warn_of_noise(pvalues, sample, unmixing, names):
             backward = _links.link_statistics(sample, unmixing, backward=True)[0]
             cov = mixing @ self._processes[0].cov @ mixing.T
             # Sensor noise hides the innovations, as fewer samples would.
@@ -284,15 +284,20 @@ def warn_of_late_link(
     series: Series, space: Space, process: Process, reached: int, setting: str
 ) -> None:
     """Warn if the residuals show a link at a longer lag than the model could have."""
-    order, left, errors = len(process.coefs), _LATE_VALUES // len(series.names), []
+    order, left = len(process.coefs), _LATE_VALUES // len(series.names)
+    mixing, blocks, errors = unit_mixing(space), [], []
     for start, stop in series.spans:
         if left > 0 and stop - start > order:
             x = series.read(start, min(stop, start + order + left))
             x = combine(x[:, : -(-left // len(x))], space.unmixing)
-            errors.append(combine(x[order:] - process.predict(x), unit_mixing(space)))
+            blocks.append(combine(x, mixing))
+            errors.append(combine(x[order:] - process.predict(x), mixing))
             left -= x[..., 0].size
     last = max(round(_LATEST * series.sfreq), 3 * reached)
-    if found := _confounds.late_link(errors, reached + 1, last):
+    # Drift bends the coefficients, which leaves a trace just beyond their lags.
+    drifts = _confounds.has_drift(blocks, round(series.sfreq) or 1)
+    first = max(reached, 3 * order * drifts) + 1
+    if found := _confounds.late_link(errors, first, last):
         source, target, lag = found
         warn(
             f"The residuals show a link from {series.names[source]!r} to "
@@ -314,6 +319,23 @@ def _warn_of_few_surrogates(
             f"p < {_ALPHA}, however strong it is. Use at least {needed}, or 0 for the "
             "F test."
         )
+
+
+def _warn_of_noise(
+    pvalues: np.ndarray, sample: Sample, unmixing: np.ndarray, names: list[str]
+) -> bool:
+    """Warn of links that vanish in a simpler model with sensor noise; tell if any."""
+    found = _links.adjust(pvalues, "fdr") < _ALPHA
+    others = _links.noise_pvalues(sample, unmixing) if found.any() else None
+    if others is None or not (lost := found & (others > _ALPHA)).any():
+        return False
+    target, source = np.argwhere(lost)[pvalues[lost].argmin()]
+    warn(
+        f"{lost.sum()} link(s), such as that from {names[source]!r} to "
+        f"{names[target]!r}, vanish in a model with white noise at the sensors, which "
+        "explains the data better. Fit with sensor_noise=True."
+    )
+    return True
 
 
 def _warn_of_spread(

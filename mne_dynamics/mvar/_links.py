@@ -15,11 +15,14 @@ from .._shared.sensor_noise import Whittle
 from .._shared.series import combine
 from ._confounds import without_lines
 from ._granger import reversal_contrast
+from ._orders import long_order
 from ._sample import Sample
 
 _CHUNK = 1000  # samples whose regressors are written out at a time
 _N_GROUPS = 25  # of the jackknife
 _LEAST_TRIALS = 10  # that have enough orders to be shuffled
+# Unasked, sensor noise is looked for only in models that take about a second.
+_NOISY_ORDER, _NOISY_COEFFICIENTS, _NOISY_LAGS = 5, 300, 16
 
 
 def link_statistics(
@@ -83,14 +86,41 @@ def robust_statistics(sample: Sample, unmixing: np.ndarray, dof: float) -> np.nd
     return wald.T * (dof + order) / sums.count / order
 
 
-def noisy_statistics(sample: Sample, unmixing: np.ndarray, order: int) -> np.ndarray:
-    """Get the same for signals of a lower order, under sensor noise, by Wald's test."""
+def _likelihood(sample: Sample, unmixing: np.ndarray) -> Whittle:
     sums, count = sample.sums()
     long = Regression(sums, sample.n, sample.ridge).process()
-    whittle = Whittle(
-        long.transformed(np.linalg.inv(unmixing)), count - len(sums.total)
-    )
+    return Whittle(long.transformed(np.linalg.inv(unmixing)), count - len(sums.total))
+
+
+def noisy_statistics(sample: Sample, unmixing: np.ndarray, order: int) -> np.ndarray:
+    """Get the same for signals of a lower order, under sensor noise, by Wald's test."""
+    whittle = _likelihood(sample, unmixing)
     return whittle.wald_statistics(whittle.fit(order)) / order
+
+
+def noise_pvalues(sample: Sample, unmixing: np.ndarray) -> np.ndarray | None:
+    """Test the links under sensor noise, if that explains the data more simply.
+
+    The signals are then of a lower order than the channels seem to be.
+    """
+    most = min(sample.order - 1, _NOISY_ORDER, _NOISY_COEFFICIENTS // sample.n**2)
+    if most < 1:
+        return None
+
+    def count(lags: int) -> int:
+        return sum(max(len(x) - lags, 0) * x.shape[1] for x in sample.blocks)
+
+    # The noise shows in the lags that a criterion cuts off.
+    lags = max(long_order(_NOISY_LAGS, sample.n, count), sample.order)
+    blocks = [x for x in sample.blocks if len(x) > lags + 1]
+    sample = replace(sample, blocks=blocks, order=lags)
+    whittle = _likelihood(sample, unmixing)
+    clean = whittle.simplest(map(whittle.clean, range(1, sample.order + 1)))
+    noisy = [whittle.fit(order, roughly=True) for order in range(1, most + 1)]
+    if (best := whittle.simplest([clean, *noisy])) is clean or not best.noise.any():
+        return None
+    order = len(best.process.coefs)
+    return stats.chi2.sf(whittle.wald_statistics(whittle.fit(order)), order)
 
 
 def count_larger(
@@ -106,6 +136,10 @@ def count_larger(
     """
     counts, identity = np.zeros(observed.shape, int), np.eye(sample.n)
     channels = [combine(x, np.linalg.inv(unmixing)) for x in sample.blocks]
+    # Of what was subtracted from the trials, only their mean outlasts a shuffle.
+    most = max(x.shape[1] for x in channels)
+    share = max(sample.share, 1 - 1 / most) if most >= _LEAST_TRIALS else 1
+    sample = replace(sample, share=share)
     for rng in generators:
         blocks = []
         for x in channels:

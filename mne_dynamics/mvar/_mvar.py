@@ -50,8 +50,8 @@ class MVAR(Testing):
         ``"auto"`` chooses it by marginal likelihood, which helps short data.
     sensor_noise : bool
         Whether each channel also has white noise of its own. The coefficients and all
-        measures then describe the signals without it. This suits up to about 20
-        channels that are not low-passed.
+        measures then describe the signals without it. This suits a few channels that
+        are not low-passed. Beyond about eight, give the order: a search takes minutes.
     subtract_evoked : bool
         Whether to remove each condition's average from Epochs.
     reject_by_annotation : bool
@@ -252,9 +252,10 @@ class MVAR(Testing):
         ----------
         method : str
             ``"csd"`` (the complex cross-spectral density), ``"coh"``, ``"imcoh"``,
-            ``"pcoh"`` (partial coherence), ``"pdc"``, ``"gpdc"``, ``"dtf"``,
-            ``"ffdtf"``, ``"ddtf"`` or ``"gc"`` (Geweke's conditional causality, in
-            nats). Coherences, PDCs and DTFs are magnitudes, not squares.
+            ``"pcoh"`` (partial coherence), ``"pdc"`` (partial directed coherence),
+            ``"gpdc"``, ``"dtf"`` (directed transfer function), ``"ffdtf"``, ``"ddtf"``
+            or ``"gc"`` (Geweke's conditional causality, in nats). Coherences, PDCs and
+            DTFs are magnitudes, not squares. :doc:`/methods/mvar` defines each.
         freqs : array-like | None
             The frequencies in Hz. None is 129 from 0 to Nyquist's.
 

@@ -31,12 +31,14 @@ def fit_noise(
     mixing, n = unit_mixing(space), len(long.cov)
     whittle = Whittle(long.transformed(mixing), count)
     fits = [
-        whittle.simplest([whittle.clean(order), whittle.fit(order)])
+        whittle.simplest([whittle.clean(order), whittle.fit(order, len(orders) > 1)])
         for order in progress(orders, "Sensor noise")
     ]
     log_dets = np.linalg.slogdet(long.cov)[1] + np.array([fit.misfit for fit in fits])
     criteria = information_criteria(log_dets, np.array(orders), n, count)
     best = fits[criteria[criterion].argmin()]
+    if len(orders) > 1 and best.noise.any():
+        best = whittle.fit(len(best.process.coefs))
     process = best.process.transformed(np.linalg.inv(mixing))
     return NoisyFit(
         process, best.noise * np.sum(space.mixing**2, 1), best.misfit

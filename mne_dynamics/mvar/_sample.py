@@ -9,11 +9,16 @@ from .._shared.autoregression import Regression
 from .._shared.lags import LagSums, cut_blocks, lag_sums, stack_blocks
 from .._shared.log import logger
 from .._shared.series import Series, combine
+from .._shared.spans import runs
 from . import _confounds
 
 # Mains hum keeps its phase, and a recording its loudness, for about this long.
-_STEADY = 2.0  # s
+_STEADY = 1.0  # s
 _OWN_LAGS = 30  # of a filter that whitens residuals, or an eighth of a trial
+_WIDTHS = (4, 1, 8, 4, 2)  # samples, summed in each search for shared time courses
+_LEAST_RUN = 24  # predicted samples between two glitches, enough to fit two lines
+_LEAST_KEPT = 0.7  # of the samples, after cutting at glitches
+_WEIGHTINGS = 3  # passes, as a fit to the loudest trials hides how loud they are
 _LEAST_PIECE = 100  # samples, which tell a variance to 15%
 
 
@@ -26,7 +31,7 @@ class Sample:
     ridge: float
     share: float = 1.0  # of the samples that subtracting averages has left free
     lines: np.ndarray = field(default_factory=lambda: np.empty(0))
-    had_response: bool = False  # whether one was found, and removed here
+    had_response: bool = False  # whether the trials certainly had an average in common
 
     @property
     def n(self) -> int:
@@ -72,33 +77,103 @@ def distinct_sample(
     """Load combinations of the channels, with what overlapping epochs share once."""
     blocks = [x for x in series.segments(matrix) if len(x) > order]
     sample = Sample(blocks, order, ridge)
-    if series.is_raw or series.n_segments < 2:
-        return sample
+    if series.n_segments < 2:
+        return _without_cycle(sample, series.sfreq) if remove_response else sample
     (x,), (times, _, codes) = blocks, series.inst.events.T
     lines = _confounds.find_lines(blocks, series.sfreq)
     (white,) = _confounds.whitened(replace(sample, lines=lines).errors())
     repeated = _confounds.repeated_samples(white, np.argsort(times, kind="stable"))
     repeats = 1 / (1 - repeated.mean() / len(white))
-    found = remove_response and not series.subtracted
-    if found := found and _confounds.has_response(white, codes, repeats):
-        for code in np.unique(codes):
-            x[:, codes == code] -= x[:, codes == code].mean(axis=1, keepdims=True)
-    lost = len(np.unique(codes)) * (found or series.subtracted)
+    evidence = 0.0
+    if not series.subtracted:
+        evidence = _confounds.response_evidence(white, codes, repeats)
+    removed = remove_response and evidence > _confounds.LIKELY
+    for code in np.unique(codes) if removed else ():
+        x[:, codes == code] -= x[:, codes == code].mean(axis=1, keepdims=True)
+    lost = len(np.unique(codes)) * (removed or series.subtracted)
+    if remove_response:
+        lost += _remove_courses(replace(sample, lines=lines), (len(codes) - lost) // 4)
     if repeated.any():
         logger.info("The epochs overlap: each sample is counted once")
         blocks = stack_blocks(x[start:, [k]] for k, start in enumerate(repeated))
-    return Sample(blocks, order, ridge, 1 - lost / len(codes), had_response=found)
+    certain = evidence > _confounds.CERTAIN
+    return Sample(blocks, order, ridge, 1 - lost / len(codes), had_response=certain)
+
+
+def _without_cycle(sample: Sample, sfreq: float) -> Sample:
+    """Subtract the average cycle of what repeats, such as responses at one rate."""
+    white, lost = _confounds.whitened(sample.errors()), 0
+    if (period := _confounds.find_period(white, 2 * sample.order + 20)) is None:
+        return sample
+    logger.info("Leaving out what repeats every %.3f s", period / sfreq)
+    for x in sample.blocks:
+        if len(x) >= _confounds.LEAST_CYCLES * period:
+            phases, total = np.arange(len(x)) % period, np.zeros_like(x[:period])
+            np.add.at(total, phases, x)
+            x -= (total / np.bincount(phases)[:, None, None])[phases]
+            lost += period
+    return replace(sample, share=1 - lost / sum(map(len, sample.blocks)))
+
+
+def _remove_courses(sample: Sample, most: int) -> int:
+    """Take out, in place, what trials share in varying amounts; count those courses.
+
+    Like subtracting an average, this only combines trials, so it changes no link. The
+    model mimics a part of each course, so more show once the strongest have gone.
+    """
+    (x,), count = sample.blocks, 0
+    (white,) = _confounds.whitened(sample.errors())
+    for width in _WIDTHS:
+        to_amounts, to_trials = _confounds.shared_courses(white, width, most - count)
+        if len(to_amounts):
+            x -= to_trials @ (to_amounts @ x)
+            count += len(to_amounts)
+            (white,) = _confounds.whitened(sample.errors())
+    if count:
+        logger.info("Leaving out %d time course(s) that the trials share", count)
+    return count
+
+
+def _between_glitches(
+    sample: Sample, mixing: np.ndarray, lines: np.ndarray, length: int
+) -> Sample:
+    """Cut where channels or their strongest line jump together, as at a splice."""
+    order, blocks, count = sample.order, [], 0
+    for x, errors in zip(sample.blocks, sample.errors(), strict=True):
+        jumps = _confounds.large_errors(combine(errors, mixing), length)
+        for line in lines[:1]:
+            channels = combine(x, mixing)
+            jumps |= _confounds.phase_jumps(channels, line, length // 2)[order:]
+        marks = _confounds.coinciding(jumps, order)
+        marked, count = marks.any(axis=0), count + marks.sum()
+        blocks += [] if marked.all() else [x[:, ~marked]]
+        for trial in np.flatnonzero(marked):
+            clean = runs(~np.pad(marks[:, trial], (order, 0))).tolist()
+            blocks += [x[a:b, [trial]] for a, b in clean if b - a > order + _LEAST_RUN]
+    kept, before = (
+        sum((len(x) - order) * x.shape[1] for x in each)
+        for each in (blocks, sample.blocks)
+    )
+    # Jumps that are everywhere are the signals' nature, which the sandwich allows for.
+    if not count or kept < _LEAST_KEPT * before:
+        return sample
+    logger.info("Cutting the data at %d sample(s) where channels jump together", count)
+    return replace(sample, blocks=stack_blocks(blocks))
 
 
 def steady_sample(sample: Sample, mixing: np.ndarray, sfreq: float) -> Sample:
-    """Model spectral lines, whiten what the order has left, and weigh down loud parts.
+    """Model lines and drift, whiten what the order has left, and weigh down loud parts.
 
     ``mixing`` makes the channels. A causal filter of each by itself changes no link.
     """
     length = max(round(_STEADY * sfreq), _LEAST_PIECE)
     if len(lines := _confounds.find_lines(sample.blocks, sfreq)):
         logger.info("Modelling lines at %s Hz", np.round(lines * sfreq, 1).tolist())
-    sample = replace(sample, lines=lines)
+    between = _between_glitches(sample, mixing, lines, length)
+    if _confounds.has_drift([combine(x, mixing) for x in sample.blocks], length):
+        logger.info("The channels drift: each stretch gets a level and a slope")
+        lines = np.r_[lines, 0]
+    sample = replace(between, lines=lines)
     errors = sample.cut(length).errors()
     n_lags = min(_OWN_LAGS, max(map(len, errors)) // 8)
     taps = _confounds.own_filters([combine(e, mixing) for e in errors], n_lags)
@@ -115,14 +190,21 @@ def steady_sample(sample: Sample, mixing: np.ndarray, sfreq: float) -> Sample:
             sample, blocks=[combine(x, np.linalg.inv(mixing)) for x in filtered]
         )
         errors = sample.cut(length).errors()
-    pieces, levels = (
-        sample.cut(length),
-        _confounds.loudness(_confounds.whitened(errors)),
-    )
-    if levels is None:
-        return pieces if len(lines) else sample
-    logger.info("The variance changes: stretches are weighted by its inverse")
-    blocks = [
-        x / level[:, None] for x, level in zip(pieces.blocks, levels, strict=True)
-    ]
-    return replace(pieces, blocks=blocks)
+    pieces, weighted = sample.cut(length), False
+    for _ in range(_WEIGHTINGS):
+        if (levels := _confounds.loudness(_confounds.whitened(errors))) is None:
+            break
+        pieces, weighted = _weighted(pieces, levels), True
+        errors = pieces.errors()
+    if weighted:
+        logger.info("The variance changes: stretches are weighted by its inverse")
+    return pieces if weighted or len(lines) else sample
+
+
+def _weighted(sample: Sample, levels: list[np.ndarray]) -> Sample:
+    """Divide each trial by its level."""
+    pairs = list(zip(sample.blocks, levels, strict=True))
+    # The plain mean is that of the loud trials, and an offset in the quiet ones.
+    total = np.sum([level**-2 @ x.sum(axis=0) for x, level in pairs], axis=0)
+    mean = total / sum(len(x) * np.sum(level**-2) for x, level in pairs)
+    return replace(sample, blocks=[(x - mean) / level[:, None] for x, level in pairs])

@@ -209,7 +209,7 @@ def test_whole_chain():
         )
         errors.append(relative_error(paths(fit, freqs), truth))
     with warnings.catch_warnings(action="ignore"):
-        plain = md.BlindIdentification(picks=picks).fit(tones.raw)
+        plain = md.BlindIdentification(picks=picks, sensor_noise=False).fit(tones.raw)
     assert (
         max(errors) < 0.25
         and max(errors) < relative_error(paths(plain, freqs), truth) / 2

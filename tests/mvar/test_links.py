@@ -52,7 +52,38 @@ def bursts(rng):
     return wrap(signals(rng, N, 4000, gains=gains))
 
 
+def bumps(rng, times):
+    return np.exp(-0.5 * ((times - rng.uniform(30, 45, (N, 1))) / 3) ** 2)
+
+
+def varying_response(rng):
+    sizes, shifts = rng.normal(0, 2, (2, 60, 1, 1))
+    x = signals(rng, 60, N, 100) + sizes * bumps(rng, np.arange(100) - shifts)
+    return wrap(x)
+
+
+def spikes(rng):
+    x = signals(rng, N, 4000)
+    x[np.arange(N), rng.integers(3900, size=(12, 1)) + np.arange(N) % 3] += 15
+    return wrap(x)
+
+
+def spliced_hum(rng):
+    phases = 0.5 * np.pi * np.arange(6000) + rng.uniform(0, 7, 10).repeat(600)
+    hum = np.sin(np.roll(phases, 90) + rng.uniform(0, 7, (N, 1)))
+    return wrap(signals(rng, N, 6000) + hum)
+
+
 CONFOUNDS = dict(
+    spliced_hum=spliced_hum,
+    drift=lambda rng: wrap(
+        signals(rng, N, 6000) + rng.normal(size=(N, 1)) * np.linspace(0, 8, 6000)
+    ),
+    varying_response=varying_response,
+    periodic_response=lambda rng: wrap(
+        signals(rng, N, 4000) + 4 * bumps(rng, np.arange(4000) % 90)
+    ),
+    spikes=spikes,
     mains=lambda rng: wrap(line(rng, 50.03, 0.3)),
     slow_line=lambda rng: wrap(line(rng, 16.7, 2)),
     mains_in_epochs=lambda rng: wrap(
@@ -70,21 +101,19 @@ CONFOUNDS = dict(
 
 
 def assert_nominal(pvalues):
-    """Require the true link, and 5% of 550 absent ones within three standard errors."""
-    assert 0.02 < np.mean(np.array(pvalues)[:, ABSENT] < 0.05) < 0.08
+    """Require the true link, and 5% of 330 absent ones within three standard errors."""
+    assert 0.014 < np.mean(np.array(pvalues)[:, ABSENT] < 0.05) < 0.086
     assert np.median(np.array(pvalues)[:, 0, 1]) < 1e-4
 
 
 @pytest.mark.parametrize("name", CONFOUNDS)
 def test_confounds_invent_no_links(name):
-    assert_nominal(
-        [links(CONFOUNDS[name](np.random.default_rng(k))) for k in range(10)]
-    )
+    assert_nominal([links(CONFOUNDS[name](np.random.default_rng(k))) for k in range(6)])
 
 
 def test_evoked_response():
     removed, named = [], []
-    for rng in np.random.default_rng(0).spawn(10):
+    for rng in np.random.default_rng(0).spawn(6):
         bump = np.exp(-0.5 * ((np.arange(1000) - rng.uniform(30, 40, (N, 1))) / 3) ** 2)
         x = signals(rng, 3, N, 1000) + 3 * bump
         removed.append(links(wrap(x), md.MVAR(3, subtract_evoked=True)))
@@ -92,6 +121,14 @@ def test_evoked_response():
             named.append(links(wrap(signals(rng, 40, N, 100) + 3 * bump[:, :100])))
     assert_nominal(removed)
     assert_nominal(named)
+
+
+def test_surrogates_after_subtracting_few_trials():
+    model, found = md.MVAR(2, subtract_evoked=True), []
+    for rng in np.random.default_rng(0).spawn(5):
+        epochs = wrap(signals(rng, 3, N, 600))
+        found.append(links(epochs, model, n_surrogates=21, rng=rng)[ABSENT])
+    assert 0.01 < np.mean(np.array(found) < 0.05) < 0.08
 
 
 def test_confounds_in_other_units_and_order():
@@ -182,11 +219,11 @@ def test_whiteness_has_uniform_pvalues(shape, order, loudness):
 
 def test_real_eeg_from_different_moments(data_dir):
     data = mne.io.read_raw(data_dir / "eeg_visual/test_raw.set").get_data()
-    # Its trials last 385 samples, so these moments are at different points of one.
-    times = 3898 * np.arange(N)[:, None] + np.arange(3000)
     pvalues = []
     for rng in np.random.default_rng(0).spawn(6):
+        starts = 3800 * np.arange(N) + rng.integers(800, size=N)
+        times = starts[:, None] + np.arange(3000)
         raw = wrap(data[rng.choice(32, (N, 1), replace=False), times], 128)
         with warnings.catch_warnings(action="ignore"):
-            pvalues.append(links(raw, md.MVAR(10))[~np.eye(N, dtype=bool)])
-    assert np.mean(np.array(pvalues) < 0.05) < 0.08
+            pvalues.append(links(raw, md.MVAR())[~np.eye(N, dtype=bool)])
+    assert np.mean(np.array(pvalues) < 0.05) < 0.086

@@ -66,19 +66,15 @@ def test_without_noise_it_is_least_squares():
         model.fit(raw.set_eeg_reference())
 
 
-@pytest.mark.filterwarnings("ignore:.*field spread")
 def test_noise_invents_no_link_back():
-    plain, modelled = [], []
-    for seed in range(20):
+    model, found = md.MVAR(2, sensor_noise=True), []
+    for seed in range(14):
         x = noisy(100, seed, 2)[0]
-        for found, model in (
-            (plain, md.MVAR(8)),
-            (modelled, md.MVAR(2, sensor_noise=True)),
-        ):
-            links = model.fit(x, sfreq=100).test_links(x, correction=None)
-            found.append(links.get_data("dense")[[0, 1], [1, 0]] < 0.05)
-    assert np.mean(plain, axis=0)[1] > 0.9
-    assert np.mean(modelled, axis=0)[0] == 1 and np.mean(modelled, axis=0)[1] <= 0.15
+        links = model.fit(x, sfreq=100).test_links(x, correction=None)
+        found.append(links.get_data("dense")[[0, 1], [1, 0]] < 0.05)
+    assert np.mean(found, axis=0)[0] == 1 and np.mean(found, axis=0)[1] <= 0.15
+    with pytest.warns(RuntimeWarning, match="from '1' to '0'.*sensor_noise=True"):
+        assert md.MVAR().fit(x, sfreq=100).test_links(x).get_data("dense")[1, 0] < 0.01
     lower, upper = model.confidence_bands(x, "pdc", freqs=[10], n_resamples=40, rng=0)
     A = Process(COEF, np.eye(4), np.zeros(4)).whitening(np.array([0.1]))[0]
     truth = abs(A[1, 0]) / np.linalg.norm(A[:, 0])

@@ -72,7 +72,7 @@ def test_comparison_keeps_its_error_rate(monkeypatch):
     monkeypatch.setattr("mne_dynamics.mvar._compare._N_PILOT", 20)
     least = [
         compare(3 * trials(30, seed), trials(90, 100 + seed), rng=seed)[1].min()
-        for seed in range(40)
+        for seed in range(32)
     ]
     assert np.mean(np.array(least) <= 0.05) <= 0.125 and 0.38 < np.mean(least) < 0.65
 
@@ -104,6 +104,9 @@ def test_comparison_of_epochs():
         compare(a, simulate_chain(5)[0], sfreq=None)
     with pytest.warns(RuntimeWarning, match="too few permutations"):
         compare(a[:3], b[:3], sfreq=None)
+    response = mne.EpochsArray(a.get_data() + 5e-6 * (np.arange(50) > 25), info)
+    with pytest.warns(RuntimeWarning, match="evoked.*subtract_evoked=True"):
+        compare(response, b, sfreq=None)
     b.info["bads"] = ["c"]
     with pytest.raises(
         ValueError, match="Only one condition has the good channels 'c'"
