@@ -1,8 +1,9 @@
 """
-Directed connectivity from Raw
-==============================
+Which signals drive which?
+==========================
 
-One :class:`~mne_dynamics.MVAR` fit gives spectra, coherence and the directed
+A multivariate autoregressive model, :class:`~mne_dynamics.MVAR`, predicts every
+channel from the past of all. One fit gives spectra, coherence and the directed
 measures. In this network ``a`` drives ``b``, ``b`` drives ``c``, and ``d`` is alone.
 """
 
@@ -25,6 +26,8 @@ model
 # %%
 # Is the model adequate?
 # ----------------------
+# The criteria should have a minimum, the poles should lie below 1, and the residuals
+# should be white, which a small p-value would deny.
 
 fig = model.plot_order()
 print(f"Largest pole: {model.spectral_radius():.2f}")
@@ -33,29 +36,31 @@ print(f"Whiteness of the residuals: p = {model.test_whiteness(raw)[1]:.2f}")
 # %%
 # Which links are direct?
 # -----------------------
-# The DTF also shows the indirect route from ``a`` to ``c``. Conditional Granger
-# causality does not.
+# The directed transfer function (DTF) also shows the indirect route from ``a`` to
+# ``c``.
 
 fig = model.plot_connectivity("dtf")
 
 # %%
+# Partial directed coherence (PDC) does not. The shading is its 95% confidence band.
 
-fig = model.plot_connectivity("gc")
+bands = model.confidence_bands(raw, "pdc", rng=0)
+fig = model.plot_connectivity("pdc", bands=bands)
 
 # %%
-# Results are mne-connectivity's containers, as ``[source, target, ...]``.
+# Which are significant?
+# ----------------------
+# Results are mne-connectivity's containers, as ``[source, target, ...]``. The p-values
+# are adjusted for the false discovery rate.
 
 pvalues = model.test_links(raw).get_data("dense")
+alpha = model.granger_causality(band=(8, 13)).get_data("dense")
 for source, target in np.argwhere(pvalues < 0.05):
-    print(model.ch_names_[source], "→", model.ch_names_[target])
+    link = f"{model.ch_names_[source]} → {model.ch_names_[target]}"
+    print(f"{link}: Granger causality at 8 to 13 Hz is {alpha[source, target]:.2f}")
 
 # %%
-# How does it change over time?
-# -----------------------------
-# Each window of :class:`~mne_dynamics.SlidingMVAR` pools all trials. When a finger
-# lands, sources fall into step and the log determinant of the residuals dips.
+# Groups of channels can be source and target too.
 
-info = md.simulation.make_info()
-tapping = md.simulation.simulate_tapping(md.simulation.make_forward(info), info, rng=0)
-sliding = md.SlidingMVAR(3, window=0.1, step=0.02, n_components=30)
-fig = sliding.fit(tapping.raw, events=tapping.contacts).plot_synchronization()
+flow = model.granger_causality(groups={"early": ["a", "b"], "late": ["c", "d"]})
+print("early → late: {1:.3f}, late → early: {2:.3f}".format(*flow.get_data("raveled")))

@@ -1,6 +1,6 @@
 """
-Transfer functions between two regions
-======================================
+What filter leads from one region to another?
+=============================================
 
 Two auditory sources drive each other, under stronger background. The stimulus
 serves only to find them: the paths come from their ongoing activity.
@@ -31,8 +31,9 @@ ident
 # %%
 # Which components follow the tones?
 # ----------------------------------
-# The separation is a :class:`~mne_dynamics.SOBI`, and so an MNE ICA. Alone, it is
-# ``md.SOBI().fit(raw)``.
+# The sensors are separated by second-order blind identification,
+# :class:`~mne_dynamics.SOBI`, which works like MNE's independent component analysis.
+# Alone, it is ``md.SOBI().fit(raw)``.
 
 indices, scores = ident.sobi_.find_periodic_components(raw, freq=0.4556)
 print(indices, scores[indices].round(2))
@@ -41,7 +42,8 @@ fig = ident.sobi_.plot_components(indices)
 # %%
 # What are the paths?
 # -------------------
-# The thin lines are higher orders. Paths can be trusted where they agree.
+# A path is the filter through which one site drives the other. The thin lines
+# are higher orders. Paths can be trusted where they agree.
 
 fig = ident.plot_singular_values()
 
