@@ -1,10 +1,11 @@
 """The accuracy of identified paths, and SOBI beside pyRiemann and FastICA.
 
-Usage: python benchmarks/blind.py [loops] [tones] [jacobi] [fastica]
+Usage: python benchmarks/blind.py [loops] [noise] [tones] [jacobi] [fastica]
 """
 
 import sys
-from functools import cache, partial
+from functools import lru_cache, partial
+from itertools import product
 
 import mne
 import numpy as np
@@ -46,40 +47,61 @@ def loops():
             print_row(name, n_times, *np.mean(rows, axis=0))
 
 
-@cache
-def whole_head(seed):
+def noise():
+    """Add white noise to 100,000 samples of that loop; means of five seeds."""
+    freqs = np.linspace(0, 350, 129)
+    print_head("noise over signal", "there (%)", "back (%)", "unmodelled there", "back")
+    for size in (0, 0.1, 0.25, 0.5):
+        rows = []
+        for rng in np.random.default_rng(1000).spawn(5):
+            sim = simulate_feedback(100_000 / 700, rng=rng)
+            x, truth = sim.raw.get_data(), sim.transfer_function(freqs)
+            x += size * x.std(axis=1, keepdims=True) * rng.standard_normal(x.shape)
+            for option in ("auto", False):
+                fit = md.BlindIdentification(sensor_noise=option).fit(x, sfreq=700)
+                found = fit.transfer_function(freqs=freqs).get_data("dense")
+                rows.extend(errors(found, truth))
+        print_row(size, *np.reshape(rows, (-1, 4)).mean(axis=0))
+
+
+@lru_cache(1)
+def whole_head(seed, sensor_noise=1 / 30):
     """Simulate 130 tones on 61 planar pairs at 700 Hz."""
     info = md.simulation.make_info(sfreq=700)
     pairs = mne.pick_types(info, meg="grad").reshape(-1, 2)
     info = mne.pick_info(info, pairs[np.linspace(0, 101, 61).astype(int)].ravel())
-    return simulate_tones(md.simulation.make_forward(info), info, rng=seed)
+    forward = md.simulation.make_forward(info)
+    return simulate_tones(forward, info, sensor_noise=sensor_noise, rng=seed)
 
 
 def tones():
     """Run the whole chain; the errors are below 60 Hz, and means of three seeds."""
     freqs, rows = np.linspace(0, 60, 61), {}
+    default = dict(), dict(freq=0.4556)
     recipes = {
-        "default": (dict(), dict(freq=0.4556)),
-        "the paper's": (dict(n_components=2, subtract_evoked=False), dict(freq=0.4556)),
-        "no separation": (dict(), dict()),
+        30: {
+            "default": default,
+            "the paper's": (dict(n_components=2, subtract_evoked=False), default[1]),
+            "no separation": (dict(), dict()),
+        },
+        3: {
+            "default": default,
+            "noise unmodelled": (dict(sensor_noise=False), default[1]),
+        },
     }
-    for seed in range(3):
-        sim = whole_head(seed)
+    for ratio, seed in product(recipes, range(3)):
+        sim = whole_head(seed, 1 / ratio)
         clean = md.combine_planar_pairs(sim.clean, picks=sim.picks).get_data()
-        for name, (options, stimulus) in recipes.items():
-            fit = md.BlindIdentification(picks=sim.picks, **options).fit(
-                sim.raw, **stimulus
-            )
+        for name, (options, stimulus) in recipes[ratio].items():
+            fit = md.BlindIdentification(picks=sim.picks, **options)
+            fit.fit(sim.raw, **stimulus)
             alike = np.corrcoef(fit.get_signals(sim.raw).get_data(), clean)
             found = fit.transfer_function(freqs=freqs).get_data("dense")
-            row = [
-                np.diag(alike, 2).min(),
-                *errors(found, sim.transfer_function(freqs)),
-            ]
-            rows.setdefault(name, []).append([*row, fit.innovation_correlation_])
-    print_head("recipe", "correlation", "there (%)", "back (%)", "innovations")
-    for name, values in rows.items():
-        print_row(name, *np.mean(values, axis=0))
+            row = np.diag(alike, 2).min(), *errors(found, sim.transfer_function(freqs))
+            rows.setdefault((f"1/{ratio}", name), []).append(row)
+    print_head("sensor noise", "recipe", "correlation", "there (%)", "back (%)")
+    for names, values in rows.items():
+        print_row(*names, *np.mean(values, axis=0))
 
 
 def lagged(x):
@@ -146,5 +168,5 @@ def fastica():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("loops", "tones", "jacobi", "fastica"):
+    for part in sys.argv[1:] or ("loops", "noise", "tones", "jacobi", "fastica"):
         globals()[part]()

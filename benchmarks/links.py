@@ -4,7 +4,6 @@ Usage: python benchmarks/links.py [confounds] [real] [whiteness] [compare] [band
 """
 
 import sys
-import time
 import warnings
 
 import mne
@@ -42,10 +41,29 @@ def hum(rng, link, size, drift=0.0):
     return signals(rng, 4, 12_000, link=link) + size * np.sin(phase)
 
 
-def response(rng, link):
-    """Add a bump, at another latency in each channel."""
-    bump = np.exp(-0.5 * ((np.arange(200) - rng.uniform(60, 75, (4, 1))) / 3) ** 2)
-    return wrap(signals(rng, 60, 4, 200, link=link) + 4 * bump)
+def bump(rng, times):
+    """Make a response, at another latency in each channel."""
+    return 4 * np.exp(-0.5 * ((times - rng.uniform(60, 75, (4, 1))) / 3) ** 2)
+
+
+def response(rng, link, variation=0.0):
+    """Add it to trials, in which its size and latency may vary."""
+    sizes, shifts = rng.normal(0, variation, (2, 60, 1, 1))
+    added = (1 + sizes) * bump(rng, np.arange(200) - 4 * shifts)
+    return wrap(signals(rng, 60, 4, 200, link=link) + added)
+
+
+def glitches(rng, link):
+    """Add 15 spikes, which reach the channels one after another."""
+    x = signals(rng, 4, 12_000, link=link)
+    x[np.arange(4), rng.integers(11_990, size=(15, 1)) + np.arange(4)] += 15
+    return wrap(x)
+
+
+def drift(rng, link):
+    """Add a slope to each channel."""
+    slopes = rng.normal(size=(4, 1)) * np.linspace(0, 10, 12_000)
+    return wrap(signals(rng, 4, 12_000, link=link) + slopes)
 
 
 def spread(rng, link):
@@ -64,8 +82,8 @@ def spread(rng, link):
 
 
 def noisy(rng, link):
-    """Add sensor noise at half the signals' size, to a strong link."""
-    x = signals(rng, 4, 12_000, link=20 * link)
+    """Add sensor noise at half the signals' size, to a chain of two strong links."""
+    x = md.simulation.simulate_chain(120, rng=rng)[0].get_data()
     return wrap(x + 0.5 * x.std(axis=1, keepdims=True) * rng.standard_normal(x.shape))
 
 
@@ -86,7 +104,21 @@ CASES = {
         {},
         {},
     ),
+    "Drift": (drift, {}, {}),
+    "Spikes in all channels": (glitches, {}, {}),
     "Evoked response": (response, {}, {}),
+    "A response that varies, less its average": (
+        lambda r, k: response(r, k, 0.5),
+        dict(subtract_evoked=True),
+        {},
+    ),
+    "Responses at a fixed rate in Raw": (
+        lambda r, k: wrap(
+            signals(r, 4, 12_000, link=k) + bump(r, np.arange(12_000) % 200)
+        ),
+        {},
+        {},
+    ),
     "Epochs that overlap by half": (
         lambda r, k: mne.make_fixed_length_epochs(
             wrap(signals(r, 4, 12_000, link=k)), 1, overlap=0.5, preload=True
@@ -137,13 +169,12 @@ def tested(inst, settings, options):
     return plain_pvalues(model, inst), ours, bool(caught)
 
 
-def confounds(n_runs=100):
+def confounds(n_runs=60):
     """Test one weak link and eleven absent ones, in 48 s of four channels."""
-    absent = ~np.eye(4, dtype=bool)
-    absent[0, 1] = False
     print_head("data", "false, plain F (%)", "false (%)", "true (%)", "warned (%)")
     for name, (make, settings, options) in CASES.items():
-        rows = []
+        absent, rows = ~np.eye(4, dtype=bool), []
+        absent[0, 1], absent[1, 2] = False, make is not noisy
         for seed in range(1000, 1000 + n_runs):
             plain, ours, warned = tested(
                 make(np.random.default_rng(seed), 0.025), settings, options
@@ -153,23 +184,25 @@ def confounds(n_runs=100):
         print_row(name, *100 * np.mean(rows, axis=0))
 
 
-def real(n_runs=100):
-    """Take six channels of real recordings, each from a moment of its own."""
+def real(n_runs=50):
+    """Take six channels of real recordings, each from a moment of its own.
+
+    The visual recording consists of trials of 385 samples, spliced with no mark.
+    Channels whose splices coincide have a common input, so the rate is also given for
+    pairs whose splices are at least 0.4 s apart.
+    """
     eeg = mne.io.read_raw(DATA / "eeg_visual/test_raw.set", preload=True)
     foot = mne.io.read_raw(next((DATA / "eeg_emg_foot").glob("*.fif")), preload=True)
-    recordings = {
-        "Visual EEG": eeg,
-        "Visual EEG above 1 Hz": eeg.copy().filter(1, None),
-        "Motor EEG": foot.pick("eeg"),
-    }
-    print_head("recording", "form", "false, plain F (%)", "false (%)", "warned (%)")
-    for name, raw in recordings.items():
+    recordings = {"Visual EEG": (eeg, 385), "Motor EEG": (foot.pick("eeg"), None)}
+    print_head(
+        "recording", "form", "plain F (%)", "ours (%)", "splices apart", "warned (%)"
+    )
+    for name, (raw, period) in recordings.items():
         data, sfreq = raw.get_data(), raw.info["sfreq"]
         size, second = data.shape[1] // 6, round(sfreq)
         for form in ("continuous", "epochs of 1 s"):
-            rows = []
-            for seed in range(n_runs):
-                rng = np.random.default_rng(seed)
+            rows, apart = [], []
+            for rng in np.random.default_rng(1000).spawn(n_runs):
                 picks = rng.choice(len(data), 6, replace=False)
                 starts = size * np.arange(6) + rng.integers(size - 30 * second, size=6)
                 x = data[picks[:, None], starts[:, None] + np.arange(30 * second)]
@@ -178,7 +211,12 @@ def real(n_runs=100):
                 *both, warned = tested(wrap(x, sfreq), {}, {})
                 false = [np.mean(p[~np.eye(6, dtype=bool)] < 0.05) for p in both]
                 rows.append([*false, warned])
-            print_row(name, form, *100 * np.mean(rows, axis=0))
+                if period:
+                    gaps = (starts[:, None] - starts) % period
+                    apart.extend(both[1][np.minimum(gaps, gaps.T) > 0.4 * sfreq] < 0.05)
+            plain, ours, warned = 100 * np.mean(rows, axis=0)
+            apart = 100 * np.mean(apart) if period else ""
+            print_row(name, form, plain, ours, apart, warned)
 
 
 def whiteness(n_runs=100):
@@ -229,12 +267,6 @@ def compare(n_runs=100):
             p = md.compare_connectivity(md.MVAR(3), a, b, "pdc", **options)[1]
             found.append(p.get_data().min() <= 0.05)
         print_row(name, 100 * np.mean(found))
-    rng, start = np.random.default_rng(0), time.process_time()
-    a, b = (wrap(signals(rng, count, 8, 250)) for count in (30, 90))
-    md.compare_connectivity(md.MVAR(6), a, b, "pdc", rng=0)
-    print_row(
-        "CPU seconds for 1000 permutations, 8 channels", time.process_time() - start
-    )
 
 
 def bands(n_runs=30):

@@ -1,6 +1,6 @@
-"""The speed of MVAR beside statsmodels and mne-connectivity, and a real seizure.
+"""The speed of MVAR, a real seizure, sensor noise, and links between sources.
 
-Usage: python benchmarks/mvar.py [peers] [whole_head] [seizure]
+Usage: python benchmarks/mvar.py [peers] [whole_head] [seizure] [noise] [sources]
 """
 
 import sys
@@ -12,6 +12,7 @@ import mne
 import numpy as np
 from _common import DATA, peak_memory, print_head, print_row, timed
 from mne_connectivity import vector_auto_regression
+from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
 
@@ -51,6 +52,10 @@ def peers():
     ours, n_windows = timed(partial(sliding.fit, raw), 2), len(sliding.times_)
     seconds = n_windows * timed(partial(md.MVAR(5).fit, raw.copy().crop(0, 8)), 10)
     print_row(f"{n_windows} windows, separate fits", ours, seconds, seconds / ours)
+    trials = mne.make_fixed_length_epochs(make_raw(8, 30_000), 1, preload=True)
+    both = md.MVAR(6), trials[:30], trials[30:], "pdc"
+    seconds = timed(partial(md.compare_connectivity, *both, rng=0))
+    print_row("1000 permutations, 8 channels", seconds, "", "")
 
 
 def whole_head():
@@ -78,6 +83,63 @@ def seizure():
         print_row(name, *getattr(sliding, name).round().astype(int))
 
 
+def noise(n_runs=10):
+    """Fit ten minutes of a chain of four channels; the coefficients' relative error."""
+    print_head("noise over signal", "plain (%)", "sensor_noise (%)", "right order (%)")
+    for size in (0, 0.25, 0.5):
+        rows = []
+        for rng in np.random.default_rng(1000).spawn(n_runs):
+            raw, coef = md.simulation.simulate_chain(600, rng=rng)
+            x = raw.get_data()
+            x += size * x.std(axis=1, keepdims=True) * rng.standard_normal(x.shape)
+            fits = [md.MVAR(2, sensor_noise=k).fit(x, sfreq=100) for k in (False, True)]
+            errors = [
+                np.linalg.norm(f.coef_ - coef) / np.linalg.norm(coef) for f in fits
+            ]
+            chosen = md.MVAR(sensor_noise=True).fit(x, sfreq=100).order_
+            rows.append([*errors, chosen == 2])
+        print_row(size, *100 * np.mean(rows, axis=0))
+
+
+def courses(network, forward):
+    """Give four signals that stand for the sources, by each route."""
+    raw = network.raw.apply_proj()
+    yield "sensors", raw.get_data()
+    for name, ica in dict(SOBI=md.SOBI(4), MVARICA=md.MVARICA(4, rng=0)).items():
+        yield name, ica.fit(raw).get_sources(raw).get_data()
+    if forward is not None:
+        cov = mne.make_ad_hoc_cov(raw.info, std=0.05 * raw.get_data().std())
+        stc = md.KalmanEMInverse(forward, cov, loose=0).fit(raw).apply(raw)
+        regions = stc.extract_label_time_course(
+            network.labels, forward["src"], "pca_flip"
+        )
+        yield "inverse and labels", regions
+
+
+def sources(n_runs=10):
+    """Look for two links among four sources, with the signal most like each source."""
+    print_head(
+        "channels", "signals", "least r", "false (%)", "true", "reversed: false", "true"
+    )
+    for n_channels in (16, 64):
+        info = md.simulation.make_info(meg=None, eeg=f"biosemi{n_channels}", sfreq=100)
+        forward, rows = md.simulation.make_forward(info, grade=2), {}
+        for seed in range(1000, 1000 + n_runs):
+            network = md.simulation.simulate_network(forward, info, rng=seed)
+            absent = ~network.links & ~np.eye(4, dtype=bool)
+            for name, x in courses(network, forward if n_channels > 16 else None):
+                alike = abs(np.corrcoef(network.sources.get_data(), x)[:4, 4:])
+                matched = linear_sum_assignment(alike, maximize=True)
+                x, row = x[matched[1]], [alike[matched].min()]
+                model = md.MVAR().fit(x, sfreq=100)
+                for reverse in (False, True):
+                    p = model.test_links(x, time_reversed=reverse).get_data("dense")
+                    row += [100 * np.mean(p[k] < 0.05) for k in (absent, network.links)]
+                rows.setdefault(name, []).append(row)
+        for name, values in rows.items():
+            print_row(n_channels, name, *np.mean(values, axis=0))
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("peers", "whole_head", "seizure"):
+    for part in sys.argv[1:] or ("peers", "whole_head", "seizure", "noise", "sources"):
         globals()[part]()
