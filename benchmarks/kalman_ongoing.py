@@ -190,7 +190,7 @@ def spreading(forward, info, cov, seed):
     """Draw two minutes from the coupled model itself, with strong coupling."""
     rng, n_times = np.random.default_rng(seed), 120 * SFREQ
     noise = np.sqrt(cov.data)[:, None] * rng.standard_normal((info["nchan"], n_times))
-    held = md.KalmanEMInverse(forward, cov, alpha=[0.5, 0.15, 0], tol=1)
+    held = md.KalmanEMInverse(forward, cov, alpha=[0.5, 0.12, 0], tol=1)
     transition = held.fit(mne.io.RawArray(noise[:, :200], info)).transition_
     states = rng.standard_normal((n_times, forward["nsource"]))
     for t in range(1, n_times):

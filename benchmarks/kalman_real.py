@@ -71,6 +71,18 @@ def recordings():
     yield "Tones, 2 gradiometers", epochs, visual_forward(raw.info)
 
 
+def beamformed(epochs, forward, cov):
+    """Give the field of LCMV, rescaled: each of its sources passes the whole signal."""
+    evoked = epochs.average()
+    data_cov = mne.compute_covariance(epochs, tmin=0, method="shrunk")
+    options = dict(pick_ori="vector", weight_norm=None)
+    filters = make_lcmv(evoked.info, forward, data_cov, 0.05, cov, **options)
+    currents = apply_lcmv(evoked, filters).data.reshape(-1, len(evoked.times))
+    field = mne.EvokedArray(forward["sol"]["data"] @ currents, evoked.info.copy())
+    field = field.apply_proj().data
+    return field * np.vdot(field, evoked.data) / np.vdot(field, field)
+
+
 def fields(epochs, forward, cov):
     """Give the field of each method's currents."""
     evoked = epochs.average()
@@ -83,15 +95,9 @@ def fields(epochs, forward, cov):
         left = apply_inverse(evoked, operator, 1 / 9, method, return_residual=True)[1]
         yield evoked.data - left.data
 
-    # Each of a beamformer's sources passes the whole signal, so their sum is rescaled.
-    data_cov = mne.compute_covariance(epochs, tmin=0, method="shrunk")
-    options = dict(pick_ori="vector", weight_norm=None, reduce_rank="eeg" not in epochs)
-    stc = apply_lcmv(
-        evoked, make_lcmv(evoked.info, forward, data_cov, 0.05, cov, **options)
-    )
-    field = forward["sol"]["data"] @ stc.data.reshape(-1, len(stc.times))
-    field = mne.EvokedArray(field, evoked.info.copy()).apply_proj().data
-    yield field * np.vdot(field, evoked.data) / np.vdot(field, field)
+    # A beamformer needs three channels at least.
+    enough = len(evoked.ch_names) > 2
+    yield beamformed(epochs, forward, cov) if enough else np.nan * evoked.data
 
     # The settings of MNE's example.
     options = dict(alpha=40.0, l1_ratio=0.03, wsize=16, tstep=4, window=0.05, tol=1e-3)

@@ -1,4 +1,10 @@
-"""The settings of Sphinx. The build needs no network."""
+"""The settings of Sphinx.
+
+Without a network the build lacks only its links to other manuals. ``-t offline`` does
+not try for them.
+"""
+
+import logging
 
 import mne
 
@@ -10,6 +16,7 @@ copyright = "the mne_dynamics developers"
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.intersphinx",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
     "sphinxcontrib.bibtex",
@@ -19,12 +26,41 @@ templates_path = ["_templates"]
 bibtex_bibfiles = ["references.bib"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {
+    name: name
+    for name in (
+        "mne.Annotations mne.BiHemiLabel mne.Covariance mne.Dipole mne.Epochs mne.Evoked "
+        "mne.Forward mne.Info mne.Label mne.Report mne.SourceEstimate mne.io.Raw "
+        "mne.VectorSourceEstimate mne.bem.ConductorModel mne.transforms.Transform "
+        "mne_connectivity.Connectivity mne_connectivity.SpectralConnectivity "
+        "matplotlib.figure.Figure numpy.random.Generator pandas.DataFrame"
+    ).split()
+}
+
+manuals = {
+    "matplotlib": "https://matplotlib.org/stable",
+    "mne": "https://mne.tools/stable",
+    "mne_connectivity": "https://mne.tools/mne-connectivity/stable",
+    "numpy": "https://numpy.org/doc/stable",
+    "pandas": "https://pandas.pydata.org/docs",
+    "python": "https://docs.python.org/3",
+}
+if "offline" not in tags:  # noqa: F821
+    intersphinx_mapping = {name: (url, None) for name, url in manuals.items()}
+intersphinx_timeout = 5
+logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
+    lambda record: "failed to reach any of the inventories" not in str(record.msg)
+)
 
 html_theme = "pydata_sphinx_theme"
 html_title = "mne_dynamics"
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 6}
-html_sidebars = {"benchmarks": [], "contributing": [], "files": []}
+html_sidebars = dict.fromkeys(
+    "benchmarks changes citing contributing data files glossary limits".split(), []
+)
 
 mne.viz.set_browser_backend("matplotlib")
 # The tutorial on MNE's sample data runs only where that has been downloaded.

@@ -91,6 +91,15 @@ def add_to_report(
     -------
     report : mne.Report
         The same report.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_dynamics as md
+    >>> model = md.MVAR(2).fit(md.simulation.simulate_chain(20, rng=0)[0])
+    >>> report = md.add_to_report(mne.Report(), model)
+    >>> report.tags
+    ('dynamics',)
     """
     import matplotlib.pyplot as plt
 

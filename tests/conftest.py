@@ -1,16 +1,20 @@
 """Fixtures for all tests."""
 
+import os
 from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
 import mne
 import pytest
+from threadpoolctl import threadpool_limits
 
 import mne_dynamics as md
 
 matplotlib.use("Agg")
 mne.set_log_level("WARNING")
+# The problems are small, and parallel workers would fight over the cores.
+threadpool_limits(1)
 
 
 @pytest.fixture(autouse=True)
@@ -21,9 +25,10 @@ def _close_figures():
 
 @pytest.fixture(scope="session")
 def data_dir():
-    path = Path(__file__).parents[2] / "shared" / "data"
+    beside = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("MNE_DYNAMICS_DATA", beside))
     if not path.is_dir():
-        pytest.skip("The real recordings are not in ../shared/data.")
+        pytest.skip("The real recordings are not in ../shared/data: see doc/data.rst.")
     return path
 
 

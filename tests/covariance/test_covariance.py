@@ -1,6 +1,5 @@
 """The structured covariance against dense algebra, known models, and MNE."""
 
-import doctest
 import pickle
 
 import joblib
@@ -256,12 +255,3 @@ def test_short_baselines_of_low_passed_eeg(visual):
         for model in ("kronecker", "auto")
     )
     assert auto >= pair + 0.015
-
-
-@pytest.mark.parametrize(
-    "thing", [compute, md.StructuredNoiseCovariance, md.fit_dipoles]
-)
-def test_examples(thing):
-    example = doctest.DocTestParser().get_doctest(thing.__doc__, {}, "", None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed
