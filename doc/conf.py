@@ -31,11 +31,11 @@ numpydoc_xref_ignore = "all"
 numpydoc_xref_aliases = {
     name: name
     for name in (
-        "mne.Annotations mne.BiHemiLabel mne.Covariance mne.Dipole mne.Epochs mne.Evoked "
-        "mne.Forward mne.Info mne.Label mne.Report mne.SourceEstimate mne.io.Raw "
+        "mne.Annotations mne.BiHemiLabel mne.Covariance mne.Dipole mne.Epochs "
+        "mne.Evoked mne.Forward mne.Info mne.Label mne.Report mne.SourceEstimate "
         "mne.VectorSourceEstimate mne.bem.ConductorModel mne.transforms.Transform "
         "mne_connectivity.Connectivity mne_connectivity.SpectralConnectivity "
-        "matplotlib.figure.Figure numpy.random.Generator pandas.DataFrame"
+        "matplotlib.figure.Figure numpy.random.Generator pandas.DataFrame mne.io.Raw"
     ).split()
 }
 

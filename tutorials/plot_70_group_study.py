@@ -48,6 +48,6 @@ if __name__ == "__main__":
         low, middle, high = np.quantile(values[:, source, target], [0.1, 0.5, 0.9], 0)
         ax.fill_between(freqs, low, high, alpha=0.25)
         ax.plot(freqs, middle, label=f"{names[source]} → {names[target]}")
-    ax.set(xlabel="Frequency (Hz)", ylabel="Granger causality (nats)")
+    ax.set(xlabel="Frequency (Hz)", ylabel="Granger causality")
     ax.set_title("The median of 24 subjects, and the middle 80%")
     ax.legend()

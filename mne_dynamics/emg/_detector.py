@@ -96,7 +96,7 @@ class EMGOnsetDetector(Estimator):
     Notes
     -----
     A burst that is under way when the recording or an epoch starts, or resumes after a
-    BAD span, a dropout or a join, has no onset and is left out.
+    BAD span, a dropout or a boundary, has no onset and is left out.
 
     References
     ----------
