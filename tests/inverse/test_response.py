@@ -144,3 +144,14 @@ def test_sources_outside_the_forward_solution_warn(forward, noise_cov, info):
     axes = inverse.plot_fit(sim.epochs).axes
     data, _, residual = (line.get_ydata().max() for line in axes[3].lines[:3])
     assert residual > data / 2 and "fT" in axes[0].get_ylabel()
+
+
+def test_stray_condition_does_not_shrink_the_others(forward, noise_cov, info):
+    epochs = simulate_evoked(forward, info, snr=0.5, rng=0).epochs
+    epochs.events[0, 2], epochs.event_id = 2, {"usual": 1, "stray": 2}
+    inverse = md.KalmanEMInverse(forward, noise_cov, sparsity=2.5, tol=1)
+    both, alone = (
+        inverse.fit(x).get_response("usual", pick_ori="vector").data
+        for x in (epochs, epochs["usual"])
+    )
+    assert np.vdot(both, alone) / np.vdot(alone, alone) == pytest.approx(1, abs=0.1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._data.averages import Averages
+from .._data.averages import MIN_DEVIATIONS, Averages
 from .._data.recording import Recording
 from .._model.head import Head
 from .filter import Filter
@@ -18,6 +18,9 @@ from .sensors import Sensors, make_sensors
 # Conditions are learned through their strongest combinations, in which a response
 # that they share adds up.
 _MAX_SERIES = 6
+# A condition with a few trials, and under this share of the commonest one's, is a
+# stray. A filter made for it would shrink all the others.
+_STRAY = 1 / 8
 # True sources lie off the grid, so each variance is shared with the neighbours, over
 # a Gaussian of this width in spacings of the grid, cut at three widths.
 _BLUR = 0.6
@@ -72,6 +75,7 @@ class Learner:
 
         Also returns the share of each series' variance that the condition with most
         of it needs, for a filter at the harmonic mean of the counts, and that mean.
+        Strays take no part in the mean.
         """
         frame, used = self.frame, averages.counts > 0
         counts = averages.counts[used]
@@ -83,7 +87,9 @@ class Learner:
         )
         flat = (series * np.sqrt(scales)[:, None]).reshape(len(series), -1)
         rotation = np.linalg.eigh(flat @ flat.T)[1][:, : -_MAX_SERIES - 1 : -1]
-        count = float(1 / np.mean(1 / counts))
+        stray = counts < min(MIN_DEVIATIONS, _STRAY * counts.max())
+        count = float(1 / np.mean(1 / counts[~stray]))
+        counts = np.where(stray, count, counts)
         shares = np.max(rotation**2 * count / counts[:, None], axis=0)
         return np.tensordot(rotation.T, series, 1), shares, count
 
