@@ -482,6 +482,10 @@ class KalmanEMInverse(Estimator):
         -----
         As with any inverse, a significant source shows an effect near it, not at
         exactly that point.
+
+        The test looks for single peaks, whose standard deviation is at least 1/60 of
+        the window. It has little power for a steady oscillation, or for a brief wave
+        in a long window: crop the epochs to the times of interest.
         """
         check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
         fitted, selection = self._model(), self._select(None, None)

@@ -184,3 +184,17 @@ def test_gain_is_interpolated_to_first_order():
     rng = np.random.default_rng(0)
     points, at, slope = rng.random((400, 3)), rng.random((20, 3)), rng.random((3, 2))
     assert_close(_interpolate(points, 1 + points @ slope, at), 1 + at @ slope, 0.01)
+
+
+def test_fast_waves_in_a_short_window_are_found():
+    info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=5000)
+    forward, times = make_forward(info, grade=1), np.arange(-25, 60) / 5000
+    wave = np.sin(2 * np.pi * 500 * times) * np.exp(-0.5 * (times / 0.0015 - 4) ** 2)
+    field = forward["sol"]["data"][:, 50]
+    data = np.random.default_rng(0).standard_normal((20, 16, len(times)))
+    data = 1e-6 * (data + np.outer(field / field.std(), wave))
+    epochs = mne.EpochsArray(data, info, tmin=times[0], baseline=(None, 0))
+    cov = mne.compute_covariance(epochs, tmax=0)
+    inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(epochs.average())
+    p = inverse.test_response(epochs, n_permutations=99, rng=0)
+    assert p.data[:, wave.argmax()].min() < 0.05

@@ -36,6 +36,7 @@ from .fitted import Fitted
 
 # Peaks are from 5 ms wide, and no more than this many of the briefest fill the window.
 _BRIEFEST, _MAX_PEAKS, _PEAK_GROWTH = 0.005, 60, 2.0
+_SHORT = 0.1  # s: a shorter window, as for the brainstem, has briefer peaks too
 _UNDER_PEAK = 0.5  # of its height: the times for which a peak speaks
 # A source keeps its p-value where its field has this share of the strongest source's
 # at the time, and of its own at any time.
@@ -151,7 +152,8 @@ def permutation_test(
 
     n_lags, shuffle = data.shape[1], abs(weights.sum()) < 1e-9
     learner = make_learner(fitted.head, trials, resolution(n_lags, trials.edge()), None)
-    briefest = max(_BRIEFEST * timing.sfreq, n_lags / _MAX_PEAKS, 0.5)
+    usual = _BRIEFEST * timing.sfreq if n_lags >= _SHORT * timing.sfreq else 0
+    briefest = max(usual, n_lags / _MAX_PEAKS, 0.5)
     peaks = learner.frame.peaks(briefest, _PEAK_GROWTH)
     # Neither what all trials share nor a second moment about zero sees the labels.
     statistic = _Statistic(learner, data - shuffle * data.mean(axis=0), peaks)
