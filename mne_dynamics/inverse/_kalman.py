@@ -497,7 +497,7 @@ class KalmanEMInverse(Estimator):
         self,
         inst: _Data,
         *,
-        fmin: float = 0.0,
+        fmin: float | None = 0.0,
         fmax: float | None = None,
         n_fft: int | None = None,
         pick_ori: str | None = None,

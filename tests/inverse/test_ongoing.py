@@ -92,3 +92,13 @@ def test_options_of_the_coupled_model_select_it(beta, forward):
     assert inverse.fit(raw).dynamics_ == "coupled"
     with pytest.raises(ValueError, match="alpha is an option of dynamics='coupled'"):
         inverse.set_params(dynamics="rhythms").fit(raw)
+
+
+def test_spectrum_before_the_stimulus(forward, noise_cov, simulation):
+    inverse = md.KalmanEMInverse(forward, noise_cov, tol=1).fit(simulation.epochs[:10])
+    before = simulation.epochs[:3].crop(None, -0.01)
+    psd = inverse.compute_source_psd(before, fmin=None, fmax=np.inf, pick_ori="normal")
+    currents = [stc.data for stc in inverse.apply(before, pick_ori="normal")]
+    assert_close(psd.data, welch(np.array(currents), 100, nperseg=20)[1].mean(axis=0))
+    with pytest.raises(ValueError, match="outside the fitted response"):
+        inverse.apply(before.average())

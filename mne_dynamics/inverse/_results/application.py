@@ -51,10 +51,12 @@ class Application:
             check_not_flat(self.recording.spread, fitted.whitener.names)
         fitted.check_band(self.recording, inst.info)
         self.fitted = self._match_inputs(fitted) if fitted.has_input else fitted
-        if self.response is None:
-            self.response, self.averages = self.fitted.solve(self.recording)
         if with_background == "auto":
-            with_background = self.response is None or not isinstance(inst, mne.Evoked)
+            with_background = fitted.prior is None or not isinstance(inst, mne.Evoked)
+        # Data from before the stimulus hold only background.
+        only_background = with_background and not self.recording.covered().any()
+        if self.response is None and not only_background:
+            self.response, self.averages = self.fitted.solve(self.recording)
         if not with_background and self.response is None:
             raise ValueError(
                 "background=False needs a separate response: fit and apply with "

@@ -18,7 +18,7 @@ _WINDOW = 2.0  # s, which resolves the alpha peak to half a hertz
 def source_psd(
     application: Application,
     selection: Selection,
-    fmin: float,
+    fmin: float | None,
     fmax: float | None,
     n_fft: int | None,
 ) -> Any:
@@ -34,9 +34,11 @@ def source_psd(
         )
     n_rows = len(selection.owners)
     check_size("n_fft", n_fft, lambda n: 40.0 * n * n_rows, remedy="Or pass a label.")
-    top = application.fitted.lowpass if fmax is None else check_number("fmax", fmax)
+    fmin = 0.0 if fmin is None else check_number("fmin", fmin, 0)
+    top = application.fitted.lowpass if fmax is None else fmax
+    top = sfreq if top == np.inf else check_number("fmax", top)
     freqs = rfftfreq(n_fft, 1 / sfreq)
-    wanted = (freqs >= check_number("fmin", fmin, 0) - 1e-9) & (freqs <= top + 1e-9)
+    wanted = (freqs >= fmin - 1e-9) & (freqs <= top + 1e-9)
     if not wanted.any():
         raise ValueError(
             f"No frequency lies from fmin={fmin:g} to fmax={top:g} Hz, in steps of "
