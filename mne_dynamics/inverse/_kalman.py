@@ -15,7 +15,7 @@ from .._shared.checks import (
     check_y,
 )
 from .._shared.figures import Figure
-from .._shared.instances import projected_copy
+from .._shared.instances import loaded_epochs, projected_copy
 from .._shared.log import Verbose, logged
 from .._shared.whitening import Rank, channel_rows
 from ._fitting import Fitting, Outcome
@@ -590,13 +590,17 @@ class KalmanEMInverse(Estimator):
             The figure. After a stimulus, a residual of up to about twice the line of
             the noise is usual. One that follows the data is signal that was lost.
         """
-        whitener = self._model().whitener
+        fitted = self._model()
         _check_inst(inst, None)
         if isinstance(inst, mne.io.BaseRaw):
             inst = inst.copy().crop(0, min(inst.times[-1], _PLOTTED))
         elif isinstance(inst, mne.BaseEpochs):
-            inst = inst.average(picks="all")
-        residual = self._bind(inst, None, "auto").residual()
+            inst = loaded_epochs(inst)
+            # A free B belongs to one condition, so it does not suit a pooled average.
+            inst = inst if fitted.has_input else inst.average(picks="all")
+        residual, whitener = self._bind(inst, None, "auto").residual(), fitted.whitener
+        if isinstance(inst, mne.BaseEpochs):
+            inst, residual = inst.average(picks="all"), residual.average(picks="all")
         data = projected_copy(inst, residual.ch_names)
         rows = channel_rows(whitener.names, data.ch_names)
         noise = np.linalg.norm(whitener.colorer[rows], axis=1)

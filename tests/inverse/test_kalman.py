@@ -327,3 +327,13 @@ def test_bad_data(inverse, forward, noise_cov, evoked, simulation, monkeypatch):
 def test_bad_settings(forward, noise_cov, evoked, options, message):
     with pytest.raises(ValueError, match=message):
         md.KalmanEMInverse(forward, noise_cov, **options).fit(evoked)
+
+
+def test_plot_fit_pools_conditions_with_free_inputs(forward, noise_cov, simulation):
+    epochs = simulation.epochs[:6]
+    epochs.events[::2, 2], epochs.event_id = 2, {"a": 1, "b": 2}
+    inverse = md.KalmanEMInverse(forward, noise_cov, loose=0, input_effect="ml", tol=1)
+    shown = inverse.fit(epochs).plot_fit(epochs).axes[2].lines[0].get_ydata()
+    assert_close(shown, 1e13 * inverse.get_residual(epochs).average().data[0])
+    with pytest.raises(ValueError, match="no epochs left"):
+        inverse.plot_fit(epochs[:0])
