@@ -4,13 +4,14 @@ from typing import Any
 
 import mne
 
-from .._shared.checks import check_option, check_type
+from .._shared.checks import check_int, check_option, check_type
 from .._shared.log import Verbose, logged
 from .._shared.whitening import Rank
 from ._kalman import OUTPUTS, KalmanEMInverse
 
-# The response does not depend on the background, whose EM can thus stop at once.
-_ROUGH = 1e6
+# The response does not depend on the background, whose EM can thus stop at once:
+# under this tolerance, after the fewest iterations that count as converged.
+_ROUGH, _FEWEST = 1e6, 2
 
 
 @logged
@@ -41,8 +42,10 @@ def apply_kalman_em(
         The forward solution.
     noise_cov : mne.Covariance
         The noise covariance of single trials.
-    loose, depth, rank, tmin, tmax, sparsity, max_iter
+    loose, depth, rank, tmin, tmax, sparsity
         As in :class:`KalmanEMInverse`, which has further options.
+    max_iter : int
+        Has no effect, since the response does not depend on EM for the background.
     pick_ori, output, label
         As in :meth:`KalmanEMInverse.apply`.
     verbose : bool | str | int | None
@@ -80,7 +83,7 @@ def apply_kalman_em(
         tmin=tmin,
         tmax=tmax,
         sparsity=sparsity,
-        max_iter=max_iter,
+        max_iter=max(check_int("max_iter", max_iter), _FEWEST),
         tol=_ROUGH,
     )
     return inverse.fit(evoked).get_response(

@@ -409,7 +409,7 @@ class KalmanEMInverse(Estimator):
 
     @logged
     def get_moment(
-        self, label: Any, condition: Condition = None
+        self, label: Any, condition: Condition = None, *, verbose: Verbose = None
     ) -> tuple[mne.Evoked, mne.Evoked]:
         """Get the net current of a region, with its standard error.
 
@@ -421,6 +421,8 @@ class KalmanEMInverse(Estimator):
             mask over all sources.
         condition : str | int | list | dict | None
             A condition or a contrast, as in :meth:`get_response`.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
 
         Returns
         -------

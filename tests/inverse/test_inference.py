@@ -51,6 +51,7 @@ def test_tags_and_contrasts(study):
     left, right, flash = map(get, NAMES)
     assert_close(get("tone"), (left + 2 * right) / 3)
     assert_close(get(["left", 3]), (left + flash) / 2)
+    assert_close(get(np.array([1, 2])), get("tone"))
     assert_close(get({"tone": 1, "flash": -2}), get("tone") - 2 * flash)
     truth = study[0].stc.data
     assert np.vdot(left, truth) / np.vdot(right, truth) == pytest.approx(1.4, abs=0.1)
@@ -113,7 +114,8 @@ def test_moments_are_linear_in_the_conditions(study, forward):
     sim, epochs, inverse = study
     label = around(forward, sim.centers[0])
     (left, _), (right, std), (flash, quiet), (both, _) = (
-        inverse.get_moment(label, c) for c in (*NAMES, {"left": 1, "right": -1})
+        inverse.get_moment(label, c, verbose=False)
+        for c in (*NAMES, {"left": 1, "right": -1})
     )
     assert_close(both.data, left.data - right.data)
     np.testing.assert_allclose(right.times, epochs.times, atol=1e-9)

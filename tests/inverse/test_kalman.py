@@ -25,7 +25,7 @@ def label(forward):
 
 
 def test_finds_the_sources(inverse, forward, noise_cov, evoked, simulation):
-    stc = md.apply_kalman_em(evoked, forward, noise_cov)
+    stc = md.apply_kalman_em(evoked, forward, noise_cov, max_iter=1)
     np.testing.assert_allclose(stc.times, evoked.times, atol=1e-9)
     assert_close(inverse.apply(evoked).data, stc.data, 1e-9)
     scores = score_localization(stc, forward, simulation)

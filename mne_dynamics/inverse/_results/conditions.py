@@ -14,6 +14,7 @@ Condition = str | int | Sequence[str | int] | Mapping[Any, float] | None
 
 def _members(key: Any, names: list[str], codes: list[int]) -> np.ndarray:
     """Tell which conditions a name, a tag, a code or a list of them selects."""
+    key = key.tolist() if isinstance(key, np.ndarray) else key
     if isinstance(key, list | tuple) and len(key):
         return np.any([_members(each, names, codes) for each in key], axis=0)
     found = np.zeros(len(names), bool)
@@ -37,9 +38,9 @@ def condition_weights(
     condition: Condition, names: list[str], codes: list[int], counts: np.ndarray
 ) -> np.ndarray:
     """Weigh the conditions' averages. Those that one key selects pool by trials."""
-    terms = condition if isinstance(condition, Mapping) else [(condition, 1.0)]
+    terms = condition.items() if isinstance(condition, Mapping) else [(condition, 1.0)]
     weights = np.zeros(len(names))
-    for key, weight in terms.items() if isinstance(terms, Mapping) else terms:
+    for key, weight in terms:
         pooled = _members(key, names, codes) * np.maximum(counts, 1e-12)
         weights += (
             check_number(f"The weight of {key!r}", weight) * pooled / pooled.sum()
