@@ -62,7 +62,8 @@ class KalmanEMInverse(Estimator):
     tmin, tmax : float | None
         The window in which a stimulus has an effect, in seconds. By default it
         runs from 0, or from the end of a baseline that ends earlier, to the end of
-        the epoch, or to 0.5 s in Raw.
+        the epoch, or to 0.5 s in Raw. The response has at most 256 cycles in it, so a
+        window of 4 s keeps frequencies up to 64 Hz.
     input_effect : "prior" | "ml" | None | ndarray
         How ``B`` is found. ``"prior"`` learns where and when a response is likely,
         and takes the most probable one. ``"ml"`` is the paper's maximum likelihood,

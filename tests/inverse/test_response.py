@@ -10,9 +10,11 @@ from scipy.fft import idct
 from scipy.signal import butter, sosfiltfilt
 
 import mne_dynamics as md
+from mne_dynamics.inverse._data import band
 from mne_dynamics.inverse._data.band import find_edge
 from mne_dynamics.inverse._data.overlap import Regression
 from mne_dynamics.inverse._response.frame import make_frame
+from mne_dynamics.inverse._results import residual
 from mne_dynamics.simulation import score_localization, simulate_evoked
 
 
@@ -155,3 +157,26 @@ def test_stray_condition_does_not_shrink_the_others(forward, noise_cov, info):
         for x in (epochs, epochs["usual"])
     )
     assert np.vdot(both, alone) / np.vdot(alone, alone) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("kind", ["epochs", "evoked", "raw"])
+def test_signal_too_fast_for_a_long_window_warns(kind, monkeypatch):
+    for module in (band, residual):
+        monkeypatch.setattr(module, "MAX_RESOLUTION", 24)
+    info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=100)
+    forward, times = md.simulation.make_forward(info, grade=1), np.arange(2100) / 100
+    field = forward["sol"]["data"][:, 50] / forward["sol"]["data"][:, 50].std()
+    noise = np.random.default_rng(0).standard_normal((16, len(times)))
+    events = np.array([[100 * k, 0, 1] for k in range(1, 21)])
+
+    def fit(freq):
+        data = noise + 2 * np.outer(field, np.sin(2 * np.pi * freq * times))
+        raw = mne.io.RawArray(1e-6 * data, info)
+        epochs = mne.Epochs(raw, events, tmin=0, tmax=0.6, baseline=None, preload=True)
+        given = dict(epochs=[epochs], evoked=[epochs.average()], raw=[raw, events])
+        cov = mne.make_ad_hoc_cov(info, dict(eeg=1e-6))
+        md.KalmanEMInverse(forward, cov, tmax=0.6, tol=1).fit(*given[kind])
+
+    with pytest.warns(RuntimeWarning, match="only frequencies below 19.7 Hz.*Shorten"):
+        fit(40)
+    fit(40.3)  # Like mains hum, this is not locked to the events.

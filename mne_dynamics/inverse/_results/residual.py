@@ -1,9 +1,12 @@
 """How much of the data an estimate explains, and whether it leaves more than noise."""
 
 import numpy as np
+from scipy.fft import dct
+from scipy.ndimage import maximum_filter1d
 
 from ..._shared.log import warn
 from .._data.averages import Averages, sensor_power
+from .._data.band import MAX_RESOLUTION
 from .._data.design import Batch
 from .._data.recording import Recording
 from .._data.trials import Trials
@@ -25,6 +28,10 @@ _PEAK_RATIO, _PEAK_SHARE, _N_COMPONENTS = 8.0, 0.7, 30
 # recordings reach 1.1 and a third.
 _FOREIGN_RATIO, _FOREIGN_SHARE = 1.5, 0.5
 REFIT = "If the fitted data had none like it, fit on these data too."
+# A cosine beyond the frame holds a response at this many times the power of the trials'
+# noise. Noise of a single pattern reaches that once in 10⁷ cosines, and so many of its
+# neighbours steady the estimate from few trials.
+_LINE_RATIO, _N_NEAR = 30.0, 9
 # Overlap leaves a response open if it raises the noise this much in so many cosines.
 _MAX_INFLATION, _OPEN_SHARE = 100.0, 0.2
 
@@ -89,6 +96,39 @@ def _lost_peak(trials: Trials, fields: np.ndarray) -> tuple[int, float] | None:
     return None
 
 
+def _lost_above(
+    recording: Recording, averages: Averages, fields: np.ndarray
+) -> float | None:
+    """Find the share of a response that is too fast for the cosines of its window."""
+    if averages.means.shape[1] <= MAX_RESOLUTION:
+        return None
+
+    def power(series: np.ndarray) -> np.ndarray:
+        cosines = dct(series, axis=-2, norm="ortho")[..., MAX_RESOLUTION:, :]
+        return sensor_power(cosines, recording.mixing)
+
+    beyond = power(averages.standardized())
+    kept = averages.counts * sensor_power(fields, recording.mixing).sum(axis=1)
+    if averages.has_trials():
+        noise = np.mean([power(trial) for trial in averages.deviations], axis=0)
+        if not isinstance(recording, Trials):
+            # The regression has left what is too fast in the deviations, so that is
+            # judged over all conditions.
+            count, mean = len(averages.deviations), averages.deviations.mean(axis=0)
+            beyond = count * power(mean)[None]
+            noise = np.maximum(noise - beyond[0] / count, 0) * count / (count - 1)
+            kept = kept.sum(keepdims=True) * count / averages.counts.sum()
+        lines = beyond > _LINE_RATIO * maximum_filter1d(noise, _N_NEAR)
+        lost = np.sum(beyond * lines, axis=1)
+    else:
+        # One average cannot tell mains hum from a response, so its total decides.
+        noise = noise_power(averages, recording.mixing) * averages.means.shape[1]
+        lost = beyond.sum(axis=1) - noise
+        lost *= lost > (_ABOVE_NOISE - 1) * noise
+    share = np.max(lost / np.maximum(lost + kept, 1e-300))
+    return float(share) if share > _LOST_SHARE else None
+
+
 def warn_if_lost(
     recording: Recording,
     averages: Averages | None,
@@ -98,6 +138,15 @@ def warn_if_lost(
 ) -> None:
     """Tell of a signal that the (n_conditions * n_lags, n) fields leave out."""
     fields = fields.reshape(len(recording.codes), len(recording.timing.lags), -1)
+    if averages is not None and (share := _lost_above(recording, averages, fields)):
+        duration = len(recording.timing.lags) / recording.timing.sfreq
+        warn(
+            f"The estimate leaves out a strong signal: a window of {duration:.3g} s "
+            f"holds only frequencies below {MAX_RESOLUTION / 2 / duration:.3g} Hz, and "
+            f"{share:.0%} of what stands above the noise is faster. Shorten the window "
+            "with tmin and tmax, or filter the signal out if it is an artefact."
+        )
+        return
     lost = None if averages is None else _lost_in_window(recording, averages, fields)
     if lost is None and whole_epoch and isinstance(recording, Trials):
         lost = _lost_peak(recording, fields)
