@@ -27,7 +27,7 @@ from ._data.band import NYQUIST, redundancy, resolution
 from ._data.continuous import Continuous
 from ._data.forward import couple, make_head
 from ._data.recording import check_length, open_recording
-from ._data.spectra import sum_spectra
+from ._data.spectra import find_hum, sum_spectra
 from ._data.window import response_lags
 from ._learning.coupled import hold, learn_coupled
 from ._learning.rhythms import RhythmsEM
@@ -47,6 +47,9 @@ from ._results.residual import (
 from ._smoothing.background import CoupledBackground
 
 _MIN_STEPS = 16  # that decim="auto" leaves in the window
+# Hum with more than this share of the power, which noise_cov does not describe, leaks
+# into the other bands and draws their sources to its own pattern.
+_MAX_HUM = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -218,6 +221,13 @@ class Fitting:
         else:
             top = NYQUIST / self.step
             spectra = sum_spectra(recording.pieces(), self.fields, self.sfreq, top)
+            share, freq = find_hum(spectra, self.sfreq)
+            if share > _MAX_HUM:
+                warn(
+                    f"Mains hum near {freq:g} Hz is {share:.0%} of the whitened data's "
+                    "power, and distorts the estimate at other frequencies too. Remove "
+                    "it with a notch or low-pass filter, and fit again."
+                )
             em = RhythmsEM(self.head, spectra, recording.mixing, self.sfreq)
             history = em.run(given.max_iter, given.tol)
             self.rhythms, self.parameters = em.rhythms(), em.summary(self.step)

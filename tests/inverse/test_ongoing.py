@@ -102,3 +102,15 @@ def test_spectrum_before_the_stimulus(forward, noise_cov, simulation):
     assert_close(psd.data, welch(np.array(currents), 100, nperseg=20)[1].mean(axis=0))
     with pytest.raises(ValueError, match="outside the fitted response"):
         inverse.apply(before.average())
+
+
+def test_overwhelming_hum_warns():
+    info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=200)
+    forward, rng = md.simulation.make_forward(info, grade=1), np.random.default_rng(0)
+    inverse = md.KalmanEMInverse(forward, mne.make_ad_hoc_cov(info), tol=1)
+    noise = mne.io.RawArray(1e-6 * rng.standard_normal((16, 2000)), info)
+    hum = np.outer(rng.standard_normal(16), np.sin(2 * np.pi * 60.02 * noise.times))
+    with pytest.warns(RuntimeWarning, match="hum near 60 Hz.*notch"):
+        inverse.fit(mne.io.RawArray(noise.get_data() + 2e-5 * hum, info))
+    inverse.fit(mne.io.RawArray(noise.get_data() + 2e-6 * hum, info))
+    inverse.fit(noise.filter(57, 63, l_trans_bandwidth=2, h_trans_bandwidth=2))

@@ -16,6 +16,8 @@ _SEGMENT = 4.0  # s, which resolves the finest bins
 # A bin is at least half a hertz and 6% of its frequency wide. Above the bands of
 # narrow rhythms, 15% will do.
 _MIN_WIDTH, _WIDTHS, _BROAD_FROM = 0.5, (0.06, 0.15), 45.0
+_MAINS, _MAINS_REACH = (50.0, 60.0), 1.0  # Hz
+_HUM_RANK = 2  # a sinusoid has one pattern for each of two phases
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,17 @@ def _edges(sfreq: float, top: float) -> np.ndarray:
         last = freqs[-1]
         freqs.append(last + max(_MIN_WIDTH, _WIDTHS[last > _BROAD_FROM] * last))
     return np.minimum(np.array(freqs) / sfreq, top)
+
+
+def find_hum(spectra: Spectra, sfreq: float) -> tuple[float, float]:
+    """Give the share of the power that may be mains hum, and its frequency."""
+    edges, found = spectra.edges * sfreq, []
+    for freq in _MAINS:
+        near = (edges[:-1] < freq + _MAINS_REACH) & (edges[1:] > freq - _MAINS_REACH)
+        summed = np.tensordot(spectra.counts * near, spectra.covariances, 1)
+        power = np.linalg.eigvalsh(summed)[-_HUM_RANK:].sum()
+        found.append((float(power / spectra.total), freq))
+    return max(found)
 
 
 def sum_spectra(
