@@ -75,7 +75,7 @@ def whole_head(seed, sensor_noise=1 / 30):
 
 
 def tones():
-    """Run the whole chain; the errors are below 60 Hz, and means of three seeds."""
+    """Run the whole chain; the errors are below 60 Hz, and means of two seeds."""
     freqs, rows = np.linspace(0, 60, 61), {}
     default = dict(), dict(freq=0.4556)
     recipes = {
@@ -84,12 +84,10 @@ def tones():
             "the paper's": (dict(n_components=2, subtract_evoked=False), default[1]),
             "no separation": (dict(), dict()),
         },
-        3: {
-            "default": default,
-            "noise unmodelled": (dict(sensor_noise=False), default[1]),
-        },
+        3: {"default": default},
+        1: {"default": default},
     }
-    for ratio, seed in product(recipes, range(3)):
+    for ratio, seed in product(recipes, range(2)):
         sim = whole_head(seed, 1 / ratio)
         clean = md.combine_planar_pairs(sim.clean, picks=sim.picks).get_data()
         for name, (options, stimulus) in recipes[ratio].items():

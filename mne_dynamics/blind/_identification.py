@@ -66,9 +66,10 @@ class BlindIdentification(Plotted):
         from it. That is more accurate, and a path without evidence becomes zero.
     sensor_noise : bool | "auto"
         Whether each site may also have white noise of its own. ``"auto"`` models it if
-        that explains the data better than any model without it. The model is then that
-        of the signals without the noise, and a given order is rounded up to a
-        multiple of the sites.
+        that explains the data better than any model without it, but not after a
+        separation, whose remaining noise the sites share. The model is then that of
+        the signals without the noise, and a given order is rounded up to a multiple of
+        the sites.
     subtract_evoked : bool
         Whether to remove the average response, with a stimulus or from Epochs. It
         drives all sites at once, so it would pass for coupling.
@@ -222,9 +223,9 @@ class BlindIdentification(Plotted):
             order or hankel.best_order(int(correlations.counts.sum()))
         )
         _trust.check_horizon(model, segments, correlations.horizon, inst.info["sfreq"])
-        found = None
-        if self.sensor_noise:
-            asked = self.sensor_noise != "auto"
+        found, asked = None, self.sensor_noise != "auto"
+        # Remixing shares each sensor's noise among the sites.
+        if self.sensor_noise and (asked or signals.sobi is None):
             found = find_noise(correlations, model, lags, self.reduce, asked)
         if found:
             model, others = found[0].model, [larger_model(correlations, *found)]

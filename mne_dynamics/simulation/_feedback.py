@@ -138,8 +138,7 @@ def simulate_tones(
     n_trials : int
         The number of tones.
     sensor_noise : float
-        The RMS of the white noise over that of the background. Real gradiometers have
-        about a third.
+        The RMS of the white noise over that of the background.
     rng : int | numpy.random.Generator | None
         The seed or generator.
 

@@ -202,7 +202,7 @@ def test_whole_chain():
     for stimulus in (dict(freq=0.4556), dict(events=tones.events)):
         with warnings.catch_warnings(action="ignore"):
             fit = md.BlindIdentification(picks=picks).fit(tones.raw, **stimulus)
-        assert len(fit.components_) == 2
+        assert len(fit.components_) == 2 and not fit.sensor_noise_.any()
         assert (
             np.diag(np.corrcoef(fit.get_signals(tones.raw).get_data(), clean), 2).min()
             > 0.95
