@@ -169,7 +169,7 @@ def tested(inst, settings, options):
     return plain_pvalues(model, inst), ours, bool(caught)
 
 
-def confounds(n_runs=60):
+def confounds(n_runs=50):
     """Test one weak link and eleven absent ones, in 48 s of four channels."""
     print_head("data", "false, plain F (%)", "false (%)", "true (%)", "warned (%)")
     for name, (make, settings, options) in CASES.items():
@@ -238,7 +238,7 @@ def whiteness(n_runs=100):
         )
 
 
-def compare(n_runs=100):
+def compare(n_runs=60):
     """Compare 30 with 90 trials by PDC; any p < 0.05 among all links counts."""
     eeg = mne.io.read_raw(DATA / "eeg_visual/test_raw.set", preload=True).filter(
         1, None
@@ -255,6 +255,10 @@ def compare(n_runs=100):
     for name, make in {
         "The same": simulated(0.2, 1),
         "One is three times as loud": simulated(0.2, 3),
+        "The same, 6 trials less their average": lambda r: (
+            signals(r, 6, 4, 128, link=0.2),
+            signals(r, 90, 4, 128, link=0.2),
+        ),
         "Real EEG, split at random": lambda r: np.split(
             r.permutation(trials)[:120], [30]
         ),
@@ -264,12 +268,13 @@ def compare(n_runs=100):
         for seed in range(n_runs):
             a, b = map(wrap, make(np.random.default_rng(seed)))
             options = dict(freqs=np.arange(0, 125, 8), n_permutations=99, rng=seed)
-            p = md.compare_connectivity(md.MVAR(3), a, b, "pdc", **options)[1]
+            model = md.MVAR(3, subtract_evoked="average" in name)
+            p = md.compare_connectivity(model, a, b, "pdc", **options)[1]
             found.append(p.get_data().min() <= 0.05)
         print_row(name, 100 * np.mean(found))
 
 
-def bands(n_runs=30):
+def bands(n_runs=20):
     """Measure the coverage of 95% bands on the chain, where a measure is 0 or not."""
     freqs, links = np.arange(3, 50, 6), ~np.eye(4, dtype=bool)
     true = Process(md.simulation.simulate_chain(1)[1], 1e-12 * np.eye(4), np.zeros(4))

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._shared.checks import check_int, check_type, list_names
 from .._shared.containers import check_freqs, make_container
-from .._shared.lags import PartSums
+from .._shared.lags import PartSums, lag_sums
 from .._shared.limits import MAX_COUNT, check_size
 from .._shared.log import Verbose, logged, warn
 from .._shared.parallel import run_jobs
-from .._shared.series import as_instance
+from .._shared.series import Series, as_instance
 from ._inference import BATCH
 from ._mvar import MVAR
 from ._resampling import differences, largest_scores, moments
@@ -129,11 +129,13 @@ def compare_connectivity(
             "The epochs hold an evoked response, so a change in it would pass for a "
             "change in connectivity. Give the model subtract_evoked=True."
         )
-    # A condition that is merely louder would dominate every permutation.
     trials = [
-        sample.blocks if method == "csd" else _at_unit_power(sample.blocks)
-        for sample in samples
+        _independent(s.blocks, each) for s, each in zip(samples, series, strict=True)
     ]
+    if method != "csd":
+        # A condition that is merely louder would dominate every permutation.
+        trials = [_at_unit_power(blocks) for blocks in trials]
+    counts = [sum(x.shape[1] for x in blocks) for blocks in trials]
     parts = PartSums([*trials[0], *trials[1]], lags)
     given = np.arange(sum(counts))[None]
     orders = np.random.default_rng(rng).permuted(
@@ -151,13 +153,14 @@ def compare_connectivity(
     varies = variance > 1e-16 * variance.max(axis=0)
     weights = varies / np.sqrt(np.where(varies, variance, 1))
     largest = run(largest_scores, orders[_N_PILOT:], "Permutations", center, weights)
-    (difference,) = differences(refit, parts, counts[0], given)
+    (observed,) = differences(refit, parts, counts[0], given)
     # The margin lets a permutation that repeats the given split count as a tie.
-    scores = abs(difference - center) * weights * (1 - 1e-9)
+    scores = abs(observed - center) * weights * (1 - 1e-9)
     below = np.searchsorted(np.sort(np.concatenate(largest)), scores)
     pvalues = (n_permutations - below + 1) / (n_permutations + 1)
+    a, b = (refit(lag_sums(sample.blocks, lags)) for sample in samples)
     return (
-        make_container(difference.T, channels, method, freqs),
+        make_container((a - b).T, channels, method, freqs),
         make_container(pvalues.T, channels, "pvalue", freqs),
     )
 
@@ -179,6 +182,19 @@ def _check_trials(first: Any, second: Any) -> None:
             f"{len(first)} and {len(second)} trials have too few permutations for "
             "p < 0.05. Use more trials."
         )
+
+
+def _independent(blocks: list[np.ndarray], series: Series) -> list[np.ndarray]:
+    """Turn N trials less their average into N - 1 with the same lagged products.
+
+    Trials that sum to zero cannot be exchanged with others. This is a Householder
+    reflection. Overlapping epochs, which have been trimmed, stay as they are.
+    """
+    if not series.subtracted or len(blocks) > 1:
+        return blocks
+    codes = series.inst.events[:, 2]
+    alike = [blocks[0][:, codes == code] for code in np.unique(codes)]
+    return [np.hstack([x[:, 1:] - x[:, :1] / (x.shape[1] ** 0.5 + 1) for x in alike])]
 
 
 def _at_unit_power(blocks: list[np.ndarray]) -> list[np.ndarray]:

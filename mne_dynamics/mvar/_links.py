@@ -13,8 +13,8 @@ from .._shared.lags import LagSums
 from .._shared.log import progress
 from .._shared.sensor_noise import Whittle
 from .._shared.series import combine
-from ._confounds import without_lines
 from ._granger import reversal_contrast
+from ._lines import without_lines
 from ._orders import long_order
 from ._sample import Sample
 

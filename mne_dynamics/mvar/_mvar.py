@@ -18,8 +18,9 @@ from .._shared.series import Series, as_instance, combine
 from .._shared.whitening import channel_rows
 from . import _viz
 from ._base import warn_rescued
+from ._doubts import warn_of_late_link
 from ._granger import granger, group_granger, reversal_contrast, reversed_process
-from ._inference import Testing, warn_of_late_link
+from ._inference import Testing
 from ._noise import fit_noise
 from ._orders import best_order, check_order, highest_order, long_order
 from ._space import Space

@@ -10,7 +10,7 @@ from .._shared.lags import LagSums, cut_blocks, lag_sums, stack_blocks
 from .._shared.log import logger
 from .._shared.series import Series, combine
 from .._shared.spans import runs
-from . import _confounds
+from . import _confounds, _lines, _responses
 
 # Mains hum keeps its phase, and a recording its loudness, for about this long.
 _STEADY = 1.0  # s
@@ -46,7 +46,7 @@ class Sample:
         order, lost = self.order, 0
         sums = lag_sums(self.blocks, order)
         for x in self.blocks if len(self.lines) else ():
-            basis = _confounds.line_basis(self.lines, len(x) - order)
+            basis = _lines.line_basis(self.lines, len(x) - order)
             lagged = [x[order - lag : len(x) - lag] for lag in range(order + 1)]
             weights = np.concatenate([np.tensordot(basis.T, y, 1) for y in lagged], 2)
             weights = weights.reshape(-1, len(sums.total))
@@ -58,7 +58,7 @@ class Sample:
         """Fit an autoregression, and give its residuals."""
         process = Regression(self.sums()[0], self.n, self.ridge).process()
         return [
-            _confounds.without_lines(x[self.order :] - process.predict(x), self.lines)
+            _lines.without_lines(x[self.order :] - process.predict(x), self.lines)
             for x in self.blocks
         ]
 
@@ -80,13 +80,13 @@ def distinct_sample(
     if series.n_segments < 2:
         return _without_cycle(sample, series.sfreq) if remove_response else sample
     (x,), (times, _, codes) = blocks, series.inst.events.T
-    lines = _confounds.find_lines(blocks, series.sfreq)
+    lines = _lines.find_lines(blocks, series.sfreq)
     (white,) = _confounds.whitened(replace(sample, lines=lines).errors())
     repeated = _confounds.repeated_samples(white, np.argsort(times, kind="stable"))
     repeats = 1 / (1 - repeated.mean() / len(white))
     evidence = 0.0
     if not series.subtracted:
-        evidence = _confounds.response_evidence(white, codes, repeats)
+        evidence = _responses.response_evidence(white, codes, repeats)
     removed = remove_response and evidence > _confounds.LIKELY
     for code in np.unique(codes) if removed else ():
         x[:, codes == code] -= x[:, codes == code].mean(axis=1, keepdims=True)
@@ -103,11 +103,11 @@ def distinct_sample(
 def _without_cycle(sample: Sample, sfreq: float) -> Sample:
     """Subtract the average cycle of what repeats, such as responses at one rate."""
     white, lost = _confounds.whitened(sample.errors()), 0
-    if (period := _confounds.find_period(white, 2 * sample.order + 20)) is None:
+    if (period := _responses.find_period(white, 2 * sample.order + 20)) is None:
         return sample
     logger.info("Leaving out what repeats every %.3f s", period / sfreq)
     for x in sample.blocks:
-        if len(x) >= _confounds.LEAST_CYCLES * period:
+        if len(x) >= _responses.LEAST_CYCLES * period:
             phases, total = np.arange(len(x)) % period, np.zeros_like(x[:period])
             np.add.at(total, phases, x)
             x -= (total / np.bincount(phases)[:, None, None])[phases]
@@ -124,7 +124,7 @@ def _remove_courses(sample: Sample, most: int) -> int:
     (x,), count = sample.blocks, 0
     (white,) = _confounds.whitened(sample.errors())
     for width in _WIDTHS:
-        to_amounts, to_trials = _confounds.shared_courses(white, width, most - count)
+        to_amounts, to_trials = _responses.shared_courses(white, width, most - count)
         if len(to_amounts):
             x -= to_trials @ (to_amounts @ x)
             count += len(to_amounts)
@@ -143,7 +143,7 @@ def _between_glitches(
         jumps = _confounds.large_errors(combine(errors, mixing), length)
         for line in lines[:1]:
             channels = combine(x, mixing)
-            jumps |= _confounds.phase_jumps(channels, line, length // 2)[order:]
+            jumps |= _lines.phase_jumps(channels, line, length // 2)[order:]
         marks = _confounds.coinciding(jumps, order)
         marked, count = marks.any(axis=0), count + marks.sum()
         blocks += [] if marked.all() else [x[:, ~marked]]
@@ -167,7 +167,7 @@ def steady_sample(sample: Sample, mixing: np.ndarray, sfreq: float) -> Sample:
     ``mixing`` makes the channels. A causal filter of each by itself changes no link.
     """
     length = max(round(_STEADY * sfreq), _LEAST_PIECE)
-    if len(lines := _confounds.find_lines(sample.blocks, sfreq)):
+    if len(lines := _lines.find_lines(sample.blocks, sfreq)):
         logger.info("Modelling lines at %s Hz", np.round(lines * sfreq, 1).tolist())
     between = _between_glitches(sample, mixing, lines, length)
     if _confounds.has_drift([combine(x, mixing) for x in sample.blocks], length):

@@ -90,6 +90,21 @@ def test_comparison_finds_a_lost_link(method):
     assert np.all(pvalues[[0, 1, 2], [0, 1, 2]] == 1)
 
 
+def test_comparison_counts_a_subtracted_average(monkeypatch):
+    a, b, model = trials(4, 0), trials(30, 1), md.MVAR(2, subtract_evoked=True)
+    sizes = []
+
+    def spy(blocks, order):
+        sizes.extend(x.shape[1] for x in blocks)
+        return PartSums(blocks, order)
+
+    monkeypatch.setattr("mne_dynamics.mvar._compare.PartSums", spy)
+    difference = compare(a, b, "gc", model)[0]
+    each = [model.fit(x, sfreq=100).connectivity("gc", freqs=FREQS) for x in (a, b)]
+    assert_close(difference, each[0].get_data("dense") - each[1].get_data("dense"))
+    assert sizes == [3, 29]
+
+
 def test_comparison_of_epochs():
     info = mne.create_info(list("abc"), 100, "eeg")
     a, b = (mne.EpochsArray(trials(20, seed), info) for seed in (0, 1))
