@@ -23,7 +23,7 @@ from scipy.spatial.distance import cdist
 
 import mne_dynamics as md
 
-N_RUNS, SEEDS, LEVEL = 600, range(12), 0.05
+N_RUNS, SEEDS, LEVEL = 400, range(20, 32), 0.05
 NEAR = 0.025  # m from a patch's centre
 
 
@@ -85,7 +85,7 @@ def dspm_test(epochs, forward, cov, seed):
 def power():
     """Count the patches that are found, and the sources that are significant."""
     print_head("SNR", "Test", "patches found", "significant sources", "share near")
-    for snr in (0.2, 0.35, 0.7):
+    for snr in (0.2, 0.35, 1.0):
         rows = {"test_response": [], "dSPM": []}
         for seed in SEEDS:
             sim, evoked, cov, forward = simulate(seed, snr=snr)

@@ -55,6 +55,7 @@ class Learner:
         for index, sparsity in enumerate(sparsities):
             (search.tighten if index else search.run)(sparsity)
             relaxed, (whole, steady) = search.relaxed(), search.noise.final()
+            widths = _WIDENING * relaxed.credence()
             yield Filter(
                 head=self.head,
                 frame=self.frame,
@@ -62,7 +63,7 @@ class Learner:
                 noise=whole,
                 levels=noise.levels,
                 variances=self._blur(relaxed.variances) / self.sensors.norms,
-                profiles=_WIDENING * shares @ relaxed.profiles(),
+                profiles=widths[:, None] * (shares @ relaxed.profiles()),
                 diffuse=self.sensors.diffuse / self.sensors.norms,
                 passing=self._least_norm() @ steady,
                 keep=self._keep(series, shares, search.noise),

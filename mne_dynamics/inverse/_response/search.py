@@ -42,6 +42,11 @@ _BIRTHS = (11, 14, 17, 20)
 _BIRTH_RATIO = 12.0  # about the largest ratio that noise gives such a scan
 _PEAK_WIDTH, _PEAK_GROWTH = 0.6, 1.7  # the briefest peak, in independent samples
 _COURSES_AT_ONCE = 128
+# Noise alone makes parts with about this summed SNR, and with less where fewer
+# components than these offer it fewer patterns. Slow bands count for less: their noise
+# is a few values from a few sources, and so looks focal.
+_DOUBTFUL, _MANY_COMPONENTS = 30.0, 30
+_N_SLOW, _SLOW_WORTH = 2, 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,6 +219,18 @@ class Search:
         """Go on under a higher sparsity."""
         for _ in range(_N_TIGHTEN):
             self._learn(sparsity, True, False)
+
+    def credence(self) -> np.ndarray:
+        """Weigh each part by snr² / (snr² + doubtful²), for its summed SNR."""
+        m, fields = self.sensors.m, self.sensors.fields
+        parts = [sensor_covariance(fields, g) for g in self.variances]
+        seen = np.tensordot(
+            np.reshape(parts, (-1, m, m)), self.inverse, ((1, 2), (1, 2))
+        )
+        seen[:, :_N_SLOW] *= _SLOW_WORTH
+        by_band = self.profiles().sum(axis=1) @ self.frame.members.T
+        squared = np.sum(seen * by_band, axis=1) ** 2
+        return squared / (squared + (_DOUBTFUL * min(m / _MANY_COMPONENTS, 1)) ** 2)
 
     def relaxed(self) -> "Search":
         """Make a copy whose profiles are the most likely for its sources."""

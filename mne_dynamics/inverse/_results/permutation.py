@@ -2,13 +2,16 @@
 
 The statistic of the source i and the Gaussian peak z in time is
 
-    T[z, i] = |Σ_a w z[a] F_i N⁻¹ y[a]|² / Σ_a w z[a]² tr F_i N⁻¹ F_i'
+    T[z, i] = |Σ_a w z[a] F_i P[s] y[a]|² / (its mean under the null)
 
-for the contrast y of the trials: a matched filter, under the noise of each band. N is
-learned blind to what is tested, so T is all that a permutation changes, and the
-distribution of its maximum gives exact p-values. These are then set to 1 where the
-sparse estimate of y has little current. Raising a p-value cannot add a false
-positive, so that estimate may see the data.
+for the contrast y of the trials. With P = N⁻¹ it is a matched filter, the best for a
+focal source. Whitening plays down the broad patterns of many real responses, so a
+second T leaves the sensors as they are. P and the means are learned blind to what is
+tested, so y is all that a permutation changes. Each T is ranked among its maxima, and
+the distribution of the better rank gives exact p-values.
+
+These are then set to 1 where the sparse estimate of y has little current. Raising a
+p-value cannot add a false positive, so that estimate may see the data.
 """
 
 from collections.abc import Iterator
@@ -28,7 +31,7 @@ from .._data.band import resolution
 from .._data.trials import Trials
 from .._model.head import Rows
 from .._model.linalg import invert, source_traces
-from .._response.noise import trial_noise
+from .._response.noise import Noise, trial_noise
 from .._response.prior import Learner, make_learner
 from .._response.validation import DEFAULT_SPARSITY
 from .conditions import Condition, condition_weights
@@ -42,6 +45,10 @@ _UNDER_PEAK = 0.5  # of its height: the times for which a peak speaks
 # at the time, and of its own at any time.
 _MIN_SHARE = 0.2
 _PERMUTATIONS_AT_ONCE, _SOURCES_AT_ONCE = 8, 256  # whose statistics stay in the cache
+# The mean of T is the trials' own for this share, which allows for artefacts, and the
+# noise model's for the rest, which is steadier.
+_OWN = 0.5
+_TIE = 1e-4  # the relative error of single precision, after all the sums
 _LEVEL = 0.05  # that users expect to be able to reach
 
 
@@ -50,22 +57,37 @@ def _single(array: np.ndarray) -> np.ndarray:
 
 
 class _Statistic:
-    """T for any weighted sum of some trials, in single precision."""
+    """T for any weighted sum of (n, n_atoms, m) trials, in single precision."""
 
-    def __init__(self, learner: Learner, trials: np.ndarray, peaks: np.ndarray) -> None:
-        frame, sensors = learner.frame, learner.sensors
-        coefficients = frame.analyze(trials[..., : sensors.m])
-        some = coefficients[evenly(len(trials), MAX_DEVIATIONS)]
-        noise = trial_noise(sensors, frame, some, None)
-        precisions = invert(noise.matrices)
-        for band, precision in enumerate(precisions):
-            coefficients[:, frame.bands == band] @= precision
+    def __init__(
+        self,
+        learner: Learner,
+        trials: np.ndarray,
+        peaks: np.ndarray,
+        noise: Noise,
+        white: bool,
+    ) -> None:
+        frame, sensors, coefficients = learner.frame, learner.sensors, trials.copy()
+        powers = noise.powers(sensors.metric)[:, None, None]
+        weighting = invert(noise.matrices) if white else sensors.metric / powers
+        for band, matrix in enumerate(weighting):
+            coefficients[:, frame.bands == band] @= matrix
         peaks = frame.analyze(peaks.T).T
         self.courses = _single(peaks * (frame.weights / noise.levels) @ coefficients)
-        traces = np.array([source_traces(sensors.fields, p) for p in precisions])
+        passed = weighting @ noise.matrices @ weighting
+        traces = np.array([source_traces(sensors.fields, matrix) for matrix in passed])
         expected = peaks**2 / noise.levels @ frame.members.T @ traces
         self.scales = _single(1 / np.maximum(expected, 1e-12 * expected.max()))
         self.fields = _single(sensors.fields.transpose(1, 2, 0))
+        own = np.zeros_like(self.scales)
+        for a, b in chunk_spans([(0, len(trials))], _PERMUTATIONS_AT_ONCE):
+            each = np.eye(b - a, len(trials), a)
+            own += np.hstack([t.sum(axis=0) for t in self.blocks(each)])
+        self.scales /= 1 - _OWN + _OWN * own / len(trials)
+
+    def largest(self, weights: np.ndarray) -> np.ndarray:
+        """Get the maximum of T for each of (n, n_trials) weights."""
+        return np.max([t.max(axis=(1, 2)) for t in self.blocks(weights)], axis=0)
 
     def blocks(self, weights: np.ndarray) -> Iterator[np.ndarray]:
         """Give T as (n, n_peaks, some sources), for (n, n_trials) weights."""
@@ -78,6 +100,45 @@ class _Statistic:
             )
             values *= self.scales[:, a:b]
             yield values
+
+
+def _share_at_least(null: np.ndarray, values: np.ndarray) -> np.ndarray:
+    # A permutation that repeats the data, but for rounding, counts as equal to them.
+    return 1 - np.searchsorted(np.sort(null), values * (1 - _TIE)) / len(null)
+
+
+def _permute(
+    learner: Learner,
+    data: np.ndarray,
+    weights: np.ndarray,
+    peaks: np.ndarray,
+    n_permutations: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Compute the corrected p-values of (n, n_lags, m) trials, (n_sources, n_lags)."""
+    shuffle = abs(weights.sum()) < 1e-9
+    # Neither what all trials share nor a second moment about zero sees the labels.
+    trials = learner.frame.analyze(data - shuffle * data.mean(axis=0))
+    some = trials[evenly(len(trials), MAX_DEVIATIONS)]
+    noise = trial_noise(learner.sensors, learner.frame, some, None)
+    both = [_Statistic(learner, trials, peaks, noise, white) for white in (True, False)]
+    largest = [[statistic.largest(weights[None]) for statistic in both]]
+    spans = chunk_spans([(0, n_permutations)], _PERMUTATIONS_AT_ONCE)
+    for a, b in progress(spans, "Permutations"):
+        drawn = np.tile(weights, (b - a, 1))
+        if shuffle:
+            drawn = rng.permuted(drawn, axis=1)
+        else:
+            drawn *= rng.choice([-1, 1], drawn.shape)
+        largest.append([statistic.largest(drawn) for statistic in both])
+
+    nulls, ranks = np.hstack(largest), []
+    for statistic, null in zip(both, nulls, strict=True):
+        observed = np.concatenate(list(statistic.blocks(weights[None])), axis=2)[0]
+        best = [observed[under].max(axis=0) for under in peaks.T >= _UNDER_PEAK]
+        ranks.append(_share_at_least(null, np.transpose(best)))
+    better = np.min([_share_at_least(null, null) for null in nulls], axis=0)
+    return np.searchsorted(np.sort(better), np.min(ranks, 0), "right") / len(better)
 
 
 def _trial_weights(trials: Trials, contrast: Condition) -> np.ndarray:
@@ -150,30 +211,13 @@ def permutation_test(
             "use 1000 or so."
         )
 
-    n_lags, shuffle = data.shape[1], abs(weights.sum()) < 1e-9
+    n_lags = data.shape[1]
     learner = make_learner(fitted.head, trials, resolution(n_lags, trials.edge()), None)
     usual = _BRIEFEST * timing.sfreq if n_lags >= _SHORT * timing.sfreq else 0
     briefest = max(usual, n_lags / _MAX_PEAKS, 0.5)
     peaks = learner.frame.peaks(briefest, _PEAK_GROWTH)
-    # Neither what all trials share nor a second moment about zero sees the labels.
-    statistic = _Statistic(learner, data - shuffle * data.mean(axis=0), peaks)
-    largest = []
-    for a, b in progress(
-        chunk_spans([(0, n_permutations)], _PERMUTATIONS_AT_ONCE), "Permutations"
-    ):
-        drawn = np.tile(weights, (b - a, 1))
-        drawn = (
-            rng.permuted(drawn, axis=1)
-            if shuffle
-            else drawn * rng.choice([-1, 1], drawn.shape)
-        )
-        largest.append(np.max([t.max(axis=(1, 2)) for t in statistic.blocks(drawn)], 0))
-
-    observed = np.concatenate(list(statistic.blocks(weights[None])), axis=2)[0]
-    best = np.array([observed[under].max(axis=0) for under in peaks.T >= _UNDER_PEAK]).T
-    # A permutation that repeats the data must count as at least as large.
-    n_smaller = np.searchsorted(np.sort(np.concatenate(largest)), best * (1 - 1e-4))
-    pvalues = 1 - n_smaller / (n_permutations + 1)
+    seen = data[..., : learner.sensors.m]
+    pvalues = _permute(learner, seen, weights, peaks, n_permutations, rng)
     pvalues[~_support(learner, data, weights, trials.kinds[used])] = 1
     result = np.ones((len(pvalues), len(trials.samples)))
     result[:, np.isin(trials.samples, lags)] = pvalues
