@@ -5,6 +5,7 @@ import subprocess
 import sys
 from datetime import date
 from fractions import Fraction
+from importlib import import_module
 from pathlib import Path
 
 import h5io
@@ -13,7 +14,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_close
-from kept import FILES, quietly
+from kept import FILES, METHODS, quietly
+from kept.checks import check_kept
 from kept.mvar import recording, with_sss
 from studies import fit_all, results, small_study
 
@@ -61,6 +63,17 @@ def test_kept_study(fits):
     report = mne.Report()
     for fitted in kept.values():
         md.add_to_report(report, fitted)
+
+
+@pytest.mark.parametrize("module", METHODS)
+def test_version_2(module, tmp_path):
+    method = import_module(f"kept.{module}")
+    paths = sorted((FILES / "v2" / module).glob("*.h5"))
+    assert paths
+    for path in paths:
+        assert h5io.read_hdf5(path, "mne_dynamics")["version"] == 2
+        (folder := tmp_path / path.stem).mkdir()
+        check_kept(method, path.stem, folder, "v2")
 
 
 def test_files_that_cannot_be_read(fits, tmp_path):

@@ -89,7 +89,7 @@ def test_family_wise_error(contrast, monkeypatch):
     inverse, smallest = md.KalmanEMInverse(forward, cov).fit(sim.epochs[:16]), []
     for seed, part in enumerate(np.split(data, n_runs)):
         epochs = as_epochs(part, info, np.repeat([1, 2], [4, 12]))
-        p = inverse.test_response(epochs, contrast, n_permutations=19, rng=seed)
+        p = inverse.test_response(epochs, contrast, n_permutations=99, rng=seed)
         smallest.append(p.data.min())
     for level in (0.05, 0.25):
         low, high = binom.interval(0.99, n_runs, level)

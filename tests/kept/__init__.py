@@ -13,6 +13,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 FILES = Path(__file__).parents[1] / "files"
+METHODS = "blind", "covariance", "emg", "inverse", "mvar", "mvarica"
 N_KEPT = 200  # values of each output
 
 

@@ -1,16 +1,17 @@
-"""Write the missing files with a release: ``python -m kept v1``.
+"""Write the missing files with a release: ``python -m kept v2 [method ...]``.
 
 The release and the folder ``tests`` must be on ``PYTHONPATH``.
 """
 
 import sys
+from importlib import import_module
 
 import numpy as np
 
-from . import FILES, blind, covariance, digest, emg, inverse, mvar, quietly
+from . import FILES, METHODS, digest, quietly
 
-for method in (blind, covariance, emg, inverse, mvar):
-    folder = FILES / sys.argv[1] / method.__name__.split(".")[-1]
+for module in sys.argv[2:] or METHODS:
+    method, folder = import_module(f"kept.{module}"), FILES / sys.argv[1] / module
     folder.mkdir(parents=True, exist_ok=True)
     for name, (_, fit) in method.CASES.items():
         if not (folder / f"{name}.h5").exists():

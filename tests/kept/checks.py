@@ -28,9 +28,9 @@ def _outputs(method, name, fitted):
         return digest(method.outputs(name, fitted))
 
 
-def check_version_1(method, name, folder):
-    """Require what the release returned, from its file and after saving that anew."""
-    path = FILES / "v1" / method.__name__.split(".")[-1] / f"{name}.h5"
+def check_kept(method, name, folder, version="v1"):
+    """Require what a release returned, from its file and after saving that anew."""
+    path = FILES / version / method.__name__.split(".")[-1] / f"{name}.h5"
     read = method.CASES[name][0]
     read(path).save(folder / "new.h5")
     with np.load(path.with_suffix(".npz")) as expected:

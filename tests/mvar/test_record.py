@@ -2,12 +2,12 @@
 
 import pytest
 from kept import mvar as method
-from kept.checks import check_record, check_version_1
+from kept.checks import check_kept, check_record
 
 
 @pytest.mark.parametrize("name", method.VERSION_1)
 def test_version_1(name, tmp_path):
-    check_version_1(method, name, tmp_path)
+    check_kept(method, name, tmp_path)
 
 
 @pytest.mark.parametrize("name", method.CASES)
