@@ -3,13 +3,12 @@
 Usage: python benchmarks/blind.py [loops] [noise] [tones] [jacobi] [fastica]
 """
 
-import sys
 from functools import lru_cache, partial
 from itertools import product
 
 import mne
 import numpy as np
-from _common import DATA, print_head, print_row, timed
+from _common import DATA, print_head, print_row, run_parts, timed
 from pyriemann.geometry.ajd import rjd
 from scipy.signal import lfilter
 
@@ -166,5 +165,4 @@ def fastica():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("loops", "noise", "tones", "jacobi", "fastica"):
-        globals()[part]()
+    run_parts(loops, noise, tones, jacobi, fastica)

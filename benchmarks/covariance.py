@@ -5,7 +5,6 @@ Usage: python benchmarks/covariance.py [held_out] [dipoles] [coverage] [speed]
 Without an argument, all but the last are run. Each takes up to three minutes.
 """
 
-import sys
 import time
 from functools import partial
 
@@ -16,6 +15,7 @@ from _common import (
     peak_memory,
     print_head,
     print_row,
+    run_parts,
 )
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
@@ -178,5 +178,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("held_out", "dipoles", "coverage", "speed"):
-        globals()[part]()
+    run_parts(held_out, dipoles, coverage, speed)

@@ -3,7 +3,6 @@
 Usage: python benchmarks/emg.py [part ...], with the names in PARTS.
 """
 
-import sys
 import warnings
 from functools import partial
 
@@ -12,7 +11,7 @@ import mne
 import myonset
 import neurokit2
 import numpy as np
-from _common import DATA, peak_memory, print_head, print_row, timed
+from _common import DATA, peak_memory, print_head, print_row, run_parts, timed
 from scipy import ndimage, signal
 
 import mne_dynamics as md
@@ -20,7 +19,6 @@ from mne_dynamics.simulation import score_onsets, simulate_emg
 
 warnings.simplefilter("ignore")
 
-PARTS = "real stability conditions accuracy calibration speed".split()
 GAIT = dict(burst=(0.5, 0.8), rest=(0.12, 0.3))
 CONDITIONS = {
     "undisturbed": dict(),
@@ -244,5 +242,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        globals()[part]()
+    run_parts(real, stability, conditions, accuracy, calibration, speed)

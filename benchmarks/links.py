@@ -3,12 +3,11 @@
 Usage: python benchmarks/links.py [confounds] [real] [whiteness] [compare] [bands]
 """
 
-import sys
 import warnings
 
 import mne
 import numpy as np
-from _common import DATA, print_head, print_row
+from _common import DATA, print_head, print_row, run_parts
 from scipy import stats
 from scipy.signal import lfilter
 
@@ -300,5 +299,4 @@ def bands(n_runs=20):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("confounds", "real", "whiteness", "compare", "bands"):
-        globals()[part]()
+    run_parts(confounds, real, whiteness, compare, bands)

@@ -3,14 +3,13 @@
 Usage: python benchmarks/mvar.py [peers] [whole_head] [seizure] [noise] [sources]
 """
 
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import mne
 import numpy as np
-from _common import DATA, peak_memory, print_head, print_row, timed
+from _common import DATA, peak_memory, print_head, print_row, run_parts, timed
 from mne_connectivity import vector_auto_regression
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
@@ -141,5 +140,4 @@ def sources(n_runs=10):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("peers", "whole_head", "seizure", "noise", "sources"):
-        globals()[part]()
+    run_parts(peers, whole_head, seizure, noise, sources)

@@ -468,7 +468,7 @@ class KalmanEMInverse(Estimator):
             that sum to zero are tested by shuffling the conditions, and any others
             by flipping the signs of trials.
         n_permutations : int
-            The number of permutations. No p-value is below one over one more.
+            The number of permutations. The least p-value is one or two over one more.
         rng : int | numpy.random.Generator | None
             The seed or generator.
         verbose : bool | str | int | None
