@@ -19,7 +19,7 @@ from mne.minimum_norm import apply_inverse, make_inverse_operator
 
 import mne_dynamics as md
 
-SEEDS = range(20, 32)
+SEEDS = range(32, 44)
 CASES = {
     "Two patches, SNR 0.35": dict(snr=0.35),
     "Brief and early beside late": dict(

@@ -38,6 +38,15 @@ numpydoc_xref_aliases = {
         "matplotlib.figure.Figure numpy.random.Generator pandas.DataFrame mne.io.Raw"
     ).split()
 }
+# numpydoc's own links for these words would be errors without a network.
+numpydoc_xref_aliases |= {
+    "bool": "bool",
+    "sequence": "collections.abc.Sequence",
+    "iterable": "collections.abc.Iterable",
+    "generator": "collections.abc.Generator",
+    "array-like": "numpy.typing.ArrayLike",
+    "array": "numpy.ndarray",
+}
 
 manuals = {
     "matplotlib": "https://matplotlib.org/stable",

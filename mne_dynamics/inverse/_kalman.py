@@ -72,7 +72,7 @@ class KalmanEMInverse(Estimator):
     sparsity : float | "auto"
         How many times its expected power a source must show to count as focal.
         1 is plain sparse Bayesian learning; more keeps fewer sources. ``"auto"``
-        lets held-out trials choose among 1.7, 2.5 and 4, and is 2.5 without them.
+        lets held-out trials choose between 1.7 and 2.5, and is 2.5 without them.
     dynamics : "auto" | "rhythms" | "coupled"
         The background. ``"rhythms"`` is a sum of decays and oscillators, each with
         its own ``Q``. ``"coupled"`` is the paper's single process, in which ``A``

@@ -7,10 +7,11 @@ import numpy as np
 from .._data.averages import Averages, sensor_power
 from .prior import Learner
 
-# Without trials, the sparsity that localises best in simulations while real
-# responses are kept. With them, one to either side is tried too.
+# Without trials, the sparsity that localises best in simulations while real responses
+# are kept. With them, a lower one is tried too. A higher one is not: half the trials
+# cannot see the weak, brief sources that it drops, and would nearly always choose it.
 DEFAULT_SPARSITY = 2.5
-SPARSITIES = (1.7, DEFAULT_SPARSITY, 4.0)
+SPARSITIES = (1.7, DEFAULT_SPARSITY)
 # Another is taken only if it gains this many standard errors on the default.
 _MIN_GAIN = 1.0
 
