@@ -16,6 +16,7 @@ from _common import (
     print_head,
     print_row,
     run_parts,
+    timed,
 )
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
@@ -168,11 +169,11 @@ def speed():
         tmax=0.495,
         rng=0,
     ).epochs
-    shrunk = cpu_time(partial(mne.compute_covariance, epochs, method="shrunk"))[1]
+    shrunk = timed(partial(mne.compute_covariance, epochs, method="shrunk"))
     print_head("model", "time (s)", "MNE's shrunk (s)", "ratio", "memory (GB)")
     for model in ("spatial", "kronecker", "orthogonal", "independent", "auto"):
         fit = partial(md.compute_structured_covariance, epochs, model=model)
-        seconds = cpu_time(fit)[1]
+        seconds = timed(fit)
         memory = peak_memory(fit) if model == "auto" else ""
         print_row(model, seconds, shrunk, seconds / shrunk, memory)
 

@@ -64,7 +64,7 @@ print_head(
     "log-likelihood",
     "error of the average",
     "at the sensors",
-    "α",
+    *("α₀", "α₁", "α₂"),
 )
 for name, options in SCENARIOS.items():
     inverse = md.KalmanEMInverse(
@@ -80,5 +80,5 @@ for name, options in SCENARIOS.items():
         likelihood,
         error,
         fields[0] / fields[1],
-        inverse.alpha_.round(3),
+        *inverse.alpha_,
     )

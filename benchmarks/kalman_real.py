@@ -99,7 +99,7 @@ def fields(epochs, forward, cov):
     enough = len(evoked.ch_names) > 2
     yield beamformed(epochs, forward, cov) if enough else np.nan * evoked.data
 
-    # The settings of MNE's example.
+    # Usual settings, not tuned to these recordings.
     options = dict(alpha=40.0, l1_ratio=0.03, wsize=16, tstep=4, window=0.05, tol=1e-3)
     left = tf_mixed_norm(evoked, forward, cov, return_residual=True, **options)[1]
     yield evoked.data - left.data
