@@ -38,9 +38,11 @@ numpydoc_xref_aliases = {
         "matplotlib.figure.Figure numpy.random.Generator pandas.DataFrame mne.io.Raw"
     ).split()
 }
-# numpydoc's own links for these words would be errors without a network.
+# Without a network, numpydoc's own links for these would be errors or show a prefix.
 numpydoc_xref_aliases |= {
-    "bool": "bool",
+    name: name for name in "None bool dict float int list slice str tuple".split()
+} | {
+    "callable": "collections.abc.Callable",
     "sequence": "collections.abc.Sequence",
     "iterable": "collections.abc.Iterable",
     "generator": "collections.abc.Generator",
@@ -80,5 +82,6 @@ sphinx_gallery_conf = {
     "gallery_dirs": "auto_tutorials",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
+    "ignore_repr_types": "matplotlib",
     "write_computation_times": False,
 }

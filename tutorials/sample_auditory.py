@@ -4,7 +4,7 @@ A real recording: from trials to a test and an interval
 
 MNE's sample data hold MEG and EEG during tones to the left and to the right ear. This
 example localises the response beside dSPM, tests it, and measures it in the left
-auditory cortex. The first run downloads the data, about 1.6 GB. Where they were absent
+auditory cortex. The first run downloads the data, which are large. If they were absent
 when this page was built, it shows the code alone.
 """
 
