@@ -17,6 +17,7 @@ from _common import (
     print_row,
     run_parts,
     timed,
+    visual_raw,
 )
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
@@ -38,13 +39,9 @@ def read_visual(l_freq, h_freq=None):
     return raw.filter(l_freq, h_freq)
 
 
-def visual_trials(tmin, tmax, *band):
+def visual_trials(tmin, tmax, low, high=None):
     """Cut its 80 stimuli, less their average, with an average reference."""
-    raw = read_visual(*band)
-    montage = mne.channels.read_custom_montage(DATA / "eeg_visual/test_chans.locs")
-    raw.rename_channels(dict(zip(raw.ch_names, montage.ch_names, strict=True)))
-    raw.set_montage(montage).drop_channels(["EOG1", "EOG2"])
-    raw.set_eeg_reference(projection=True)
+    raw = visual_raw().filter(low, high)
     events, _ = mne.events_from_annotations(raw, dict(square=1))
     return mne.Epochs(raw, events, None, tmin, tmax, preload=True).subtract_evoked()
 

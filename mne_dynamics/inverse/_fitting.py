@@ -97,12 +97,10 @@ class Fitting:
         self.held = hold(self.head, shape, settings, self.by_prior)
         logger.info(
             "Fitting %d sources to %d components, %d condition(s), up to %.3g Hz",
-            *(
-                len(self.head.depth),
-                len(self.head.gain),
-                shape[0],
-                self.edge * self.sfreq,
-            ),
+            len(self.head.depth),
+            len(self.head.gain),
+            shape[0],
+            self.edge * self.sfreq,
         )
         self.averages: Averages | None = None
         self.response: Response | None = None
@@ -142,10 +140,8 @@ class Fitting:
         self.recording = recording = open_recording(inst, self.whitener, timing, reject)
         check_length(recording)
         self.edge = recording.edge()
-        self.step, self.n_cosines = (
-            self._step(len(lags)),
-            resolution(len(lags), self.edge),
-        )
+        self.step = self._step(len(lags))
+        self.n_cosines = resolution(len(lags), self.edge)
         check_fit_size(
             inst, events, lags, self.n_cosines, self.head.gain.shape, self.by_prior
         )
@@ -155,10 +151,8 @@ class Fitting:
         if isinstance(recording, Continuous):
             recording.set_events(events)
             if events is not None:
-                recording.events, recording.marks = (
-                    events,
-                    recording.fingerprints(events),
-                )
+                recording.events = events
+                recording.marks = recording.fingerprints(events)
         check_not_flat(recording.spread, self.whitener.names)
 
     def _step(self, n_lags: int) -> int:
@@ -260,7 +254,9 @@ class Fitting:
         explained = self.explained
         if self.averages is not None:
             fitted.locked = fitted.lock(recording, self.response)
-            explained = explained_locked(fitted, self.averages, recording.covered())
+            explained = explained_locked(
+                fitted, self.averages, recording.covered(), self.fields
+            )
         elif isinstance(background := fitted.background(), CoupledBackground):
             explained = explained_continuous(background, self.batches)
         if self.fields is not None:

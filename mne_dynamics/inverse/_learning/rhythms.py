@@ -17,7 +17,7 @@ import numpy as np
 from ..._shared.log import logger, progress
 from .._data.spectra import Spectra
 from .._model.head import Head
-from .._model.linalg import invert, sensor_covariance, source_traces
+from .._model.linalg import invert, sensor_covariances, source_traces
 from .._model.parameters import History, Parameters, Rhythms
 from .._model.transition import MAX_RADIUS
 from .start import noise_groups
@@ -92,7 +92,7 @@ class RhythmsEM:
 
     def _expect(self, q: np.ndarray, noise: np.ndarray) -> _Guess:
         """Take the E step, with φ[b] at its best: tr Σ[b]⁻¹ S[b] = m."""
-        parts = np.array([sensor_covariance(self.fields, row) for row in q])
+        parts = sensor_covariances(self.fields, q)
         model = np.tensordot(self.shapes.T, parts, 1)
         noise = np.maximum(
             noise, _MIN_NOISE * np.einsum("bii->b", model)[:, None] / self.m

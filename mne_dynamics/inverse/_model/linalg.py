@@ -50,3 +50,9 @@ def sensor_covariance(fields: np.ndarray, variances: np.ndarray) -> np.ndarray:
     scaled = fields[used] * np.sqrt(variances[used])[:, None, None]
     flat = scaled.reshape(-1, fields.shape[2])
     return flat.T @ flat
+
+
+def sensor_covariances(fields: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Do so for each row of variances, of which there may be none."""
+    m = fields.shape[2]
+    return np.reshape([sensor_covariance(fields, v) for v in variances], (-1, m, m))

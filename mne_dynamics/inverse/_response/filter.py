@@ -20,7 +20,7 @@ from scipy import sparse
 from ..._shared.spans import chunk_spans
 from .._data.averages import Averages
 from .._model.head import Head, Rows
-from .._model.linalg import invert, quadratic, sensor_covariance
+from .._model.linalg import invert, quadratic, sensor_covariances
 from .frame import Frame
 
 _ATOMS_AT_ONCE = 64
@@ -56,8 +56,7 @@ class Filter:
 
     def precisions(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Give some atoms at a time, with their Σ⁻¹."""
-        fields, size = self.head.fields(self.m), (-1, self.m, self.m)
-        parts = np.reshape([sensor_covariance(fields, g) for g in self.variances], size)
+        parts = sensor_covariances(self.head.fields(self.m), self.variances)
         for span in chunk_spans([(0, len(self.keep))], _ATOMS_AT_ONCE):
             atoms = slice(*span)
             matrices = np.tensordot(self.profiles[:, atoms].T, parts, 1)
@@ -74,12 +73,8 @@ class Filter:
 
     def misfits(self, coefficients: np.ndarray) -> np.ndarray:
         """Compute y'N⁻¹y / level for standardised (..., n_atoms, m) coefficients."""
-        found = np.empty(coefficients.shape[:-1])
-        for band, precision in enumerate(invert(self.noise)):
-            atoms = self.frame.bands == band
-            some = coefficients[..., atoms, :]
-            found[..., atoms] = np.vecdot(some @ precision, some)
-        return found / self.levels
+        pulls = self.frame.by_band(coefficients, invert(self.noise))
+        return np.vecdot(pulls, coefficients) / self.levels
 
     def all_variances(self) -> np.ndarray:
         """Stack the source variances of the focal parts and of the diffuse one."""
@@ -87,11 +82,7 @@ class Filter:
 
     def courses(self, pulls: np.ndarray) -> np.ndarray:
         """Get what each of those multiplies g C' by, shape (n_parts + 1, n_lags, m)."""
-        passed = np.empty_like(pulls)
-        for band, matrix in enumerate(self.passing):
-            passed[self.frame.bands == band] = (
-                pulls[self.frame.bands == band] @ matrix.T
-            )
+        passed = self.frame.by_band(pulls, self.passing.mT)
         parts = [*(self.profiles[..., None] * pulls), self.keep[:, None] * passed]
         return self.frame.synthesize(np.array(parts))
 
@@ -105,10 +96,8 @@ class Filter:
         noise is c'P N P c, and what is missed is Σ_r h[r, a] own[r] - c'P c less that.
         Atoms count as independent, and the results are (n_rows, n_lags).
         """
-        bands, (missed, noise) = (
-            self.frame.bands,
-            np.zeros((2, *own.shape[1:], len(self.keep))),
-        )
+        bands = self.frame.bands
+        missed, noise = np.zeros((2, *own.shape[1:], len(self.keep)))
         focal = own[:-1].any(axis=0)
         support = seen[:-1, focal]
         for atoms, precisions in self.precisions() if focal.any() else ():
@@ -145,11 +134,7 @@ class Response:
 
     def left(self) -> np.ndarray:
         """Get the coefficients N p that the focal parts leave, shaped as the pulls."""
-        found = np.empty_like(self.pulls)
-        for band, noise in enumerate(self.filter.noise):
-            atoms = self.filter.frame.bands == band
-            found[:, atoms] = self.pulls[:, atoms] @ noise
-        return found
+        return self.filter.frame.by_band(self.pulls, self.filter.noise)
 
     def courses(self, weights: np.ndarray) -> np.ndarray:
         """Get the parts' courses for a weighted sum of the conditions."""

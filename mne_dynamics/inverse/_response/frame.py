@@ -34,6 +34,14 @@ class Frame:
         """Average (..., n_atoms) values in each band."""
         return values @ self.members.T / self.members.sum(axis=1)
 
+    def by_band(self, coefficients: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Multiply (..., n_atoms, m) rows by the (m, m) matrix of each one's band."""
+        result = np.empty_like(coefficients)
+        for band, matrix in enumerate(matrices):
+            atoms = self.bands == band
+            result[..., atoms, :] = coefficients[..., atoms, :] @ matrix
+        return result
+
     def analyze(self, data: np.ndarray) -> np.ndarray:
         """Take (..., n_lags, n) series to (..., n_atoms, n) coefficients."""
         cosines = dct(data, axis=-2, norm="ortho")

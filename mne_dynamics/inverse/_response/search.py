@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.linalg import invert, quadratic, sensor_covariance, source_traces
+from .._model.linalg import invert, quadratic, sensor_covariances, source_traces
 from .frame import Frame
 from .noise import Noise
 from .sensors import Sensors
@@ -96,22 +96,22 @@ class Search:
         self.variances = np.tile(self.sensors.diffuse, (_N_START, 1))
 
     def _noise_pulls(self) -> np.ndarray:
-        pulls = np.empty_like(self.data)
-        for band, precision in enumerate(self.inverse):
-            pulls[self.bands == band] = self.data[self.bands == band] @ precision
-        return pulls
+        series = self.data.reshape(self.n_series, -1, self.sensors.m)
+        return self.frame.by_band(series, self.inverse).reshape(self.data.shape)
 
     def profiles(self) -> np.ndarray:
         """Get h, shape (n_parts, n_series, n_atoms)."""
         return self.weights @ self.bumps
 
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Get each part's M, and its tr N⁻¹M in each band."""
+        parts = sensor_covariances(self.sensors.fields, self.variances)
+        return parts, np.tensordot(parts, self.inverse, ((1, 2), (1, 2)))
+
     def _expect(self) -> _Pulls:
-        m, fields = self.sensors.m, self.sensors.fields
-        parts = np.reshape(
-            [sensor_covariance(fields, g) for g in self.variances], (-1, m, m)
-        )
+        parts, seen = self._parts()
         profiles = self.profiles().reshape(len(parts), len(self.data))
-        expected = np.tensordot(parts, self.inverse, ((1, 2), (1, 2)))[:, self.bands]
+        expected = seen[:, self.bands]
         strong = np.sum(profiles * expected, axis=0) > _FAINT
         matrices = np.tensordot(profiles[:, strong].T, parts, 1)
         precisions = invert(matrices + self.noise.matrices[self.bands[strong]])
@@ -222,11 +222,7 @@ class Search:
 
     def credence(self) -> np.ndarray:
         """Weigh each part by snr² / (snr² + doubtful²), for its summed SNR."""
-        m, fields = self.sensors.m, self.sensors.fields
-        parts = [sensor_covariance(fields, g) for g in self.variances]
-        seen = np.tensordot(
-            np.reshape(parts, (-1, m, m)), self.inverse, ((1, 2), (1, 2))
-        )
+        m, seen = self.sensors.m, self._parts()[1]
         seen[:, :_N_SLOW] *= _SLOW_WORTH
         by_band = self.profiles().sum(axis=1) @ self.frame.members.T
         squared = np.sum(seen * by_band, axis=1) ** 2

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._data.forward import normals, source_gain
 from .._model.head import Rows
-from .._model.linalg import invert, source_traces
+from .._model.linalg import invert, sensor_covariances, source_traces
 from .._response.filter import Response
 from .fitted import Fitted
 from .patches import RADII, REACH, Patches, in_volume, on_surface, posterior
@@ -65,22 +65,14 @@ class _Moment:
         self.pooled = np.array([response.courses(w)[:-1] for w in each])
         self.courses = response.courses(weights)
 
-    def _covariances(self, sources: np.ndarray) -> np.ndarray:
-        """Get each focal part's covariance of some sources' field."""
-        flat = self.fields[sources].reshape(-1, self.fit.m)
-        g = np.repeat(self.fit.variances[:, sources], self.fields.shape[1], axis=1)
-        return flat.T * g[:, None] @ flat
-
     def clusters(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Give the peak and the sources of each cluster near the region."""
         focal = np.flatnonzero(self.fit.variances.any(axis=0))
         points, g = self.head.points[focal], self.fit.variances[:, focal]
-        power = np.zeros(len(focal))
+        fields, power = self.fields[focal], np.zeros(len(focal))
+        grams = fields @ fields.mT
         for courses in self.pooled:
-            states = np.einsum(
-                "rs,som,rtm->sot", g, self.fields[focal], courses, optimize=True
-            )
-            grams = self.fields[focal] @ self.fields[focal].mT
+            states = np.einsum("rs,som,rtm->sot", g, fields, courses, optimize=True)
             power += np.sum(states * (grams @ states), axis=(1, 2))
         region, free = self.head.points[self.inside], np.ones(len(focal), bool)
         least, count = _MIN_SHARE * power[self.inside[focal]].sum(), 0
@@ -141,7 +133,8 @@ class _Moment:
         self, peak: np.ndarray, sources: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Get the moment of a cluster, and its variance."""
-        fit, parts = self.fit, self._covariances(sources)
+        fit = self.fit
+        parts = sensor_covariances(self.fields[sources], fit.variances[:, sources])
         main, pattern = self._main(parts)
         # The prior has shrunk and bent the pattern, which the residual undoes.
         left, noise = self._residual(main)

@@ -67,11 +67,10 @@ class _Statistic:
         noise: Noise,
         white: bool,
     ) -> None:
-        frame, sensors, coefficients = learner.frame, learner.sensors, trials.copy()
+        frame, sensors = learner.frame, learner.sensors
         powers = noise.powers(sensors.metric)[:, None, None]
         weighting = invert(noise.matrices) if white else sensors.metric / powers
-        for band, matrix in enumerate(weighting):
-            coefficients[:, frame.bands == band] @= matrix
+        coefficients = frame.by_band(trials, weighting)
         peaks = frame.analyze(peaks.T).T
         self.courses = _single(peaks * (frame.weights / noise.levels) @ coefficients)
         passed = weighting @ noise.matrices @ weighting

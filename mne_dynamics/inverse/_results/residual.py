@@ -36,8 +36,13 @@ _LINE_RATIO, _N_NEAR = 30.0, 9
 _MAX_INFLATION, _OPEN_SHARE = 100.0, 0.2
 
 
-def explained_locked(fitted: Fitted, averages: Averages, covered: np.ndarray) -> float:
-    """Get the share of the averages that the responses explain in their window."""
+def explained_locked(
+    fitted: Fitted, averages: Averages, covered: np.ndarray, fields: np.ndarray | None
+) -> float:
+    """Get the share of the averages that the responses explain in their window.
+
+    ``fields`` are those of a response under the prior, and None without one.
+    """
     locked, lags = fitted.stimulated(), fitted.timing.lags
     covered = covered & np.isin(lags, locked.samples)
     data = averages.means[:, covered]
@@ -45,7 +50,8 @@ def explained_locked(fitted: Fitted, averages: Averages, covered: np.ndarray) ->
         states = locked.response[..., np.isin(locked.samples, lags[covered])]
         fields = (fitted.head.gain @ states).mT
     else:
-        fields = locked.response.at_sensors().reshape(averages.means.shape)[:, covered]
+        assert fields is not None
+        fields = fields.reshape(averages.means.shape)[:, covered]
     return float(1 - np.sum((data - fields) ** 2) / np.sum(data**2))
 
 
