@@ -12,8 +12,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import mne_dynamics as md
-from mne_dynamics._shared.autoregression import Process, Regression
-from mne_dynamics._shared.lags import lag_sums
+from mne_dynamics._ar.autoregression import Process, Regression
+from mne_dynamics._ar.lags import lag_sums
 from mne_dynamics.mvar._measures import MEASURES, measure
 from mne_dynamics.mvar._space import make_space
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import mne
 
-from ._shared.checks import check_type
-from ._shared.figures import Figure, has_positions
+from ._utils.checks import check_type
+from ._utils.figures import Figure, has_positions
 from .blind import SOBI, BlindIdentification
 from .covariance import StructuredNoiseCovariance
 from .emg import EMGOnsetDetector

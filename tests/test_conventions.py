@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from studies import small_study
 
 import mne_dynamics as md
-from mne_dynamics._shared.spans import split_raw
-from mne_dynamics._shared.subspace import make_projector
+from mne_dynamics._data.spans import split_raw
+from mne_dynamics._data.subspace import make_projector
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from kept import coupled, eeg_raw, events_at, quietly
 from kept import inverse as small
 
 import mne_dynamics as md
-from mne_dynamics._shared import limits, memory
+from mne_dynamics._utils import limits, memory
 
 BUDGET = 30e6  # bytes
 
@@ -126,7 +126,7 @@ def test_head_in_millimetres(evoked, noise_cov, r0, radius):
 def test_rlimits():
     code = """
 import resource, psutil
-from mne_dynamics._shared.memory import available_memory
+from mne_dynamics._utils.memory import available_memory
 for kind, field, room in (("AS", "vms", 10**8), ("DATA", "data", 5 * 10**7)):
     limit = getattr(psutil.Process().memory_info(), field) + room
     resource.setrlimit(getattr(resource, f"RLIMIT_{kind}"), (limit, limit))

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._shared.autoregression import Regression
-from .._shared.lags import lag_sums
-from .._shared.spans import chunk_spans
+from .._ar.autoregression import Regression
+from .._ar.lags import lag_sums
+from .._data.spans import chunk_spans
 from ._realization import Hankel
 
 _N_PARTS = 40

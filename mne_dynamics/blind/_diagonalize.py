@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from .._shared.subspace import sorted_eigh
+from .._data.subspace import sorted_eigh
 
 
 def _rotate(matrices: np.ndarray, rotation: np.ndarray) -> np.ndarray:

@@ -7,7 +7,15 @@ import mne
 import numpy as np
 from scipy import signal
 
-from .._shared.checks import (
+from .._data.containers import LABEL_BYTES, check_freqs, make_container
+from .._data.series import as_instance
+from .._data.whitening import (
+    check_compensation,
+    check_sfreq,
+    compensation_grade,
+    fitted_rows,
+)
+from .._utils.checks import (
     check_average,
     check_finite,
     check_int,
@@ -16,21 +24,13 @@ from .._shared.checks import (
     check_type,
     check_y,
 )
-from .._shared.containers import LABEL_BYTES, check_freqs, make_container
-from .._shared.limits import MAX_COUNT, check_size
-from .._shared.log import Verbose, logged, logger
-from .._shared.parallel import run_jobs
-from .._shared.series import as_instance
-from .._shared.whitening import (
-    check_compensation,
-    check_sfreq,
-    compensation_grade,
-    fitted_rows,
-)
+from .._utils.limits import MAX_COUNT, check_size
+from .._utils.log import Verbose, logged, logger
+from .._utils.parallel import run_jobs
 from . import _trust
 from ._correlations import correlate
 from ._noisy import find_noise, larger_model, realize, resampled_responses, unreduced
-from ._plots import N_ORDERS, Plotted
+from ._plotted import N_ORDERS, Plotted
 from ._realization import Innovations, balanced_truncation, radius
 from ._reduction import Paths, reduce_paths
 from ._separation import plain_signals, remixed_signals

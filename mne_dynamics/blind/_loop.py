@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from .._shared.sensor_noise import TOL, Whittle, descend
+from .._ar.sensor_noise import TOL, Whittle, descend
 from ._realization import Innovations, radius
 from ._reduction import Paths, Ratio, ratio_matrices
 

@@ -7,10 +7,10 @@ explains the data: first an autoregression, and from that a loop of short filter
 
 import numpy as np
 
-from .._shared.autoregression import Process, Regression, yule_walker
-from .._shared.lags import LagSums
-from .._shared.log import progress
-from .._shared.sensor_noise import NoisyFit, Whittle
+from .._ar.autoregression import Process, Regression, yule_walker
+from .._ar.lags import LagSums
+from .._ar.sensor_noise import NoisyFit, Whittle
+from .._utils.log import progress
 from ._correlations import Correlations
 from ._loop import Filter, Loop, LoopFitter
 from ._realization import Innovations

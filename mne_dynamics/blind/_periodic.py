@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, stats
 
-from .._shared.spans import Span
+from .._data.spans import Span
 
 _TOP = 40.0  # Hz, up to which a response is looked for; mains hum lies above
 _PADDING = 4

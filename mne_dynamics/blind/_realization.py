@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from .._shared.riccati import solve_riccati
+from .._ar.riccati import solve_riccati
 
 _RIDGE = 1e-10  # beside unit variance
 _MAX_RADIUS = 0.9999

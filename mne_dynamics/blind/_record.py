@@ -1,8 +1,8 @@
 """SOBI and BlindIdentification as the records of files."""
 
-from .._shared.encoding import Record
-from .._shared.ica import ica_record, restore_ica
-from .._shared.storage import FileName, read_object, register, settings_of
+from .._ica import ica_record, restore_ica
+from .._io.encoding import Record
+from .._io.storage import FileName, read_object, register, settings_of
 from ._correlations import Correlations
 from ._identification import BlindIdentification
 from ._realization import Innovations

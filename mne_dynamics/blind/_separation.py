@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._shared.lags import lag_products
-from .._shared.log import warn
-from .._shared.picks import pick_names
-from .._shared.series import Series
+from .._ar.lags import lag_products
+from .._data.picks import pick_names
+from .._data.series import Series
+from .._utils.log import warn
 from ._periodic import subtract_locked
 from ._sites import Sites, site_weights
 from ._sobi import SOBI, select_locked, stimulus_trials, whole_signals

@@ -5,11 +5,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_average, check_finite, check_type
-from .._shared.instances import loaded_epochs, projected_copy
-from .._shared.picks import pick_names
-from .._shared.series import Series, signal_names
-from .._shared.whitening import channel_rows
+from .._data.instances import loaded_epochs, projected_copy
+from .._data.picks import pick_names
+from .._data.series import Series, signal_names
+from .._data.whitening import channel_rows
+from .._utils.checks import check_average, check_finite, check_type
 
 Sites = dict[str, list[str]]
 

@@ -6,20 +6,20 @@ import mne
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._shared.checks import (
+from .._ar.lags import lag_products
+from .._data.instances import projected_copy, with_data
+from .._data.series import Series, combine
+from .._data.spans import chunk_spans, split_raw
+from .._ica import Decomposition
+from .._utils.checks import (
     check_events,
     check_int,
     check_number,
     check_option,
     check_type,
 )
-from .._shared.ica import Decomposition
-from .._shared.instances import projected_copy, with_data
-from .._shared.lags import lag_products
-from .._shared.limits import check_size
-from .._shared.log import Verbose, logged, logger, progress, warn
-from .._shared.series import Series, combine
-from .._shared.spans import chunk_spans, split_raw
+from .._utils.limits import check_size
+from .._utils.log import Verbose, logged, logger, progress, warn
 from ._diagonalize import joint_diagonalize
 from ._periodic import Trials, event_trials, locking, periodic_trials
 

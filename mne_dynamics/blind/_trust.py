@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.signal import oaconvolve
 
-from .._shared.checks import list_names
-from .._shared.log import warn
-from .._shared.subspace import numerical_rank, sorted_eigh
+from .._data.subspace import numerical_rank, sorted_eigh
+from .._utils.checks import list_names
+from .._utils.log import warn
 from ._correlations import Correlations
 from ._realization import Innovations, radius
 

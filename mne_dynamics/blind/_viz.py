@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._shared.figures import Figure, finish, new_figure, plain
-from .._shared.units import label_signal
+from .._utils.figures import Figure, finish, new_figure, plain
+from .._utils.units import label_signal
 
 Links = dict[str, tuple[int, int]]
 

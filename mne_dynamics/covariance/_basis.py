@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
-from .._shared.subspace import sorted_eigh
+from .._data.subspace import sorted_eigh
 from ._noise import Noise
 from ._temporal import FLOOR
 

@@ -7,7 +7,13 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import (
+from .._data.instances import loaded_epochs
+from .._data.picks import pick_names
+from .._data.spans import split_raw, time_slice
+from .._data.subspace import make_projector, scales_by_type
+from .._data.trials import helmert_contrasts
+from .._data.whitening import Rank, channel_rows, compensation_grade, make_whitener
+from .._utils.checks import (
     check_finite,
     check_int,
     check_not_flat,
@@ -15,14 +21,8 @@ from .._shared.checks import (
     check_option,
     check_type,
 )
-from .._shared.instances import loaded_epochs
-from .._shared.limits import check_duration, check_size
-from .._shared.log import Verbose, logged, logger, warn
-from .._shared.picks import pick_names
-from .._shared.spans import split_raw, time_slice
-from .._shared.subspace import make_projector, scales_by_type
-from .._shared.trials import helmert_contrasts
-from .._shared.whitening import Rank, channel_rows, compensation_grade, make_whitener
+from .._utils.limits import check_duration, check_size
+from .._utils.log import Verbose, logged, logger, warn
 from ._covariance import StructuredNoiseCovariance
 from ._estimate import fit_candidate
 from ._model import NoiseModel

@@ -7,21 +7,21 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._shared.base import Summarized
-from .._shared.checks import check_average, check_finite, check_int, check_type
-from .._shared.figures import Figure
-from .._shared.instances import loaded_epochs, with_data
-from .._shared.limits import check_size
-from .._shared.log import Verbose, logged, warn
-from .._shared.spans import time_slice
-from .._shared.storage import FileName, atomic_path, write_object
-from .._shared.subspace import make_projector
-from .._shared.whitening import (
+from .._data.instances import loaded_epochs, with_data
+from .._data.spans import time_slice
+from .._data.subspace import make_projector
+from .._data.whitening import (
     channel_rows,
     check_projectors,
     covariance_matrix,
     fitted_rows,
 )
+from .._io.storage import FileName, atomic_path, write_object
+from .._utils.base import Summarized
+from .._utils.checks import check_average, check_finite, check_int, check_type
+from .._utils.figures import Figure
+from .._utils.limits import check_size
+from .._utils.log import Verbose, logged, warn
 from . import _viz
 from ._structure import Structure, one_pair
 from ._temporal import Temporal

@@ -2,8 +2,8 @@
 
 import mne
 
-from .._shared.encoding import Record, as_mne_dict
-from .._shared.storage import FileName, read_object, register
+from .._io.encoding import Record, as_mne_dict
+from .._io.storage import FileName, read_object, register
 from ._covariance import StructuredNoiseCovariance
 from ._model import NoiseModel
 from ._structure import Structure

@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from .._shared.parallel import run_jobs
+from .._utils.parallel import run_jobs
 from ._components import Components
 from ._estimate import ROUGH, fit_candidate
 from ._model import NoiseModel

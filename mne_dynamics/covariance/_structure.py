@@ -7,12 +7,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.subspace import make_projector, numerical_rank, sorted_eigh
-from .._shared.whitening import (
-    channel_rows,
-    check_compensation,
-    check_sfreq,
-)
+from .._data.subspace import make_projector, numerical_rank, sorted_eigh
+from .._data.whitening import channel_rows, check_compensation, check_sfreq
 from ._model import NoiseModel, from_unmixing
 from ._subset import seen_through
 from ._temporal import Temporal

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.figures import Figure, finish, has_positions, new_figure
+from .._utils.figures import Figure, finish, has_positions, new_figure
 from ._model import NoiseModel
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import null_space
 
-from .._shared.subspace import sorted_eigh
+from .._data.subspace import sorted_eigh
 from ..covariance._temporal import Filter
 
 _MAX_FUNCTIONS = 60  # in a basis of time courses; the cost grows as their cube

@@ -5,7 +5,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import (
+from .._data.instances import with_data
+from .._data.spans import time_slice
+from .._data.subspace import make_projector
+from .._data.whitening import channel_rows, make_whitener, source_channels
+from .._utils.checks import (
     check_average,
     check_finite,
     check_int,
@@ -13,16 +17,8 @@ from .._shared.checks import (
     check_option,
     check_type,
 )
-from .._shared.instances import with_data
-from .._shared.limits import check_size
-from .._shared.log import Verbose, logged, logger
-from .._shared.spans import time_slice
-from .._shared.subspace import make_projector
-from .._shared.whitening import (
-    channel_rows,
-    make_whitener,
-    source_channels,
-)
+from .._utils.limits import check_size
+from .._utils.log import Verbose, logged, logger
 from ..covariance import StructuredNoiseCovariance
 from ..covariance._model import NoiseModel
 from ..covariance._temporal import Temporal

@@ -7,9 +7,9 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._shared.checks import check_type
-from .._shared.limits import TooLargeError
-from .._shared.whitening import channel_rows
+from .._data.whitening import channel_rows
+from .._utils.checks import check_type
+from .._utils.limits import TooLargeError
 
 SCAN_STEP = 0.012  # m
 _SPACING = 0.5  # between points on a sphere, over their distance from the coils

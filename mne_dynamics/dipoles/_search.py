@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from .._shared.log import progress
+from .._utils.log import progress
 from ._evidence import Evidence
 from ._field import Field
 from ._head import SCAN_STEP

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._shared.checks import check_events, check_option
+from .._utils.checks import check_events, check_option
 from ._layout import Layout
 from ._table import Table, originals
 

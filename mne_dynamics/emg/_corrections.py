@@ -3,8 +3,8 @@
 import mne
 import numpy as np
 
-from .._shared.checks import list_names
-from .._shared.log import logger, warn
+from .._utils.checks import list_names
+from .._utils.log import logger, warn
 from ._bursts import Found, Muscle
 from ._layout import Layout
 from ._table import Table, event_rows, originals

@@ -6,8 +6,8 @@ from typing import Any, Self, TypeAlias, TypeVar
 import mne
 import numpy as np
 
-from .._shared.base import Estimator
-from .._shared.checks import (
+from .._io.storage import SavedEstimator
+from .._utils.checks import (
     check_int,
     check_number,
     check_option,
@@ -15,9 +15,9 @@ from .._shared.checks import (
     check_y,
     list_names,
 )
-from .._shared.figures import Figure
-from .._shared.limits import check_duration
-from .._shared.log import Verbose, logged, logger, progress, warn
+from .._utils.figures import Figure
+from .._utils.limits import check_duration
+from .._utils.log import Verbose, logged, logger, progress, warn
 from . import _viz
 from ._bursts import RATES, Muscle, Settings, find_bursts
 from ._confirming import confirm, list_presses
@@ -29,7 +29,7 @@ _Value = TypeVar("_Value")
 ByChannel: TypeAlias = _Value | dict[str, _Value]
 
 
-class EMGOnsetDetector(Estimator):
+class EMGOnsetDetector(SavedEstimator):
     """Find where muscles start to contract, with no tuning.
 
     Drift, mains hum and heartbeats are removed, and the level of rest is followed

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.log import Verbose, logged
+from .._utils.log import Verbose, logged
 from ._detector import ByChannel, EMGOnsetDetector
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_average, check_finite, check_not_flat, check_type
-from .._shared.picks import pick_names
-from .._shared.spans import time_slice
+from .._data.picks import pick_names
+from .._data.spans import time_slice
+from .._utils.checks import check_average, check_finite, check_not_flat, check_type
 
 
 def rank_channels(

@@ -5,9 +5,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_finite, check_not_flat
-from .._shared.picks import pick_names
-from .._shared.spans import split_raw
+from .._data.picks import pick_names
+from .._data.spans import split_raw
+from .._utils.checks import check_finite, check_not_flat
 from ._cleaning import make_trace
 from ._layout import Layout
 from ._trace import Trace

@@ -1,7 +1,7 @@
 """EMGOnsetDetector as the record of a file."""
 
-from .._shared.encoding import Record
-from .._shared.storage import FileName, read_object, register, settings_of
+from .._io.encoding import Record
+from .._io.storage import FileName, read_object, register, settings_of
 from ._bursts import Muscle
 from ._detector import EMGOnsetDetector
 from ._layout import Layout

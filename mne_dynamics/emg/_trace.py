@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .._shared.spans import runs
+from .._data.spans import runs
 
 
 @dataclass

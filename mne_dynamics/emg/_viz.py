@@ -5,8 +5,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.figures import Figure, finish, new_figure, plain
-from .._shared.spans import time_slice
+from .._data.spans import time_slice
+from .._utils.figures import Figure, finish, new_figure, plain
 from ._bursts import Muscle
 from ._layout import Layout
 from ._table import Table

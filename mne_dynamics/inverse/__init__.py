@@ -36,8 +36,9 @@ h       Filter.profiles         when, and in which bands, that part is
 s, q    Rhythms.spectra, .q     the spectrum and the source variances of a process
 ======  ======================  ====================================================
 
-Each folder imports only from those before it: ``_model``, ``_data``, ``_smoothing``,
-``_learning``, ``_response``, ``_results``. ``_kalman`` runs them in that order.
+Each model has a folder: ``_coupled`` (the paper's), ``_rhythms`` and ``_response``.
+They take their arrays from ``_data``, ``_fitting`` runs them, and ``_results`` makes
+what users get.
 """
 
 from ._average import apply_kalman_em

@@ -3,15 +3,15 @@
 from typing import Any
 
 import mne
+import numpy as np
 
-from .._shared.checks import check_int, check_option, check_type
-from .._shared.log import Verbose, logged
-from .._shared.whitening import Rank
+from .._data.whitening import Rank
+from .._utils.checks import check_int, check_option, check_type
+from .._utils.log import Verbose, logged
+from ._fitting import learn_response, measure_spectra, open_problem
 from ._kalman import OUTPUTS, KalmanEMInverse
-
-# The response does not depend on the background, whose EM can thus stop at once:
-# under this tolerance, after the fewest iterations that count as converged.
-_ROUGH, _FEWEST = 1e6, 2
+from ._results.estimate import on_samples, response_rows
+from ._results.selection import Selection
 
 
 @logged
@@ -74,7 +74,8 @@ def apply_kalman_em(
     check_type("evoked", evoked, mne.Evoked, "an Evoked (or use KalmanEMInverse)")
     check_option("output", output, OUTPUTS)
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
-    inverse = KalmanEMInverse(
+    check_int("max_iter", max_iter)
+    settings = KalmanEMInverse(
         forward,
         noise_cov,
         loose=loose,
@@ -83,9 +84,12 @@ def apply_kalman_em(
         tmin=tmin,
         tmax=tmax,
         sparsity=sparsity,
-        max_iter=max(check_int("max_iter", max_iter), _FEWEST),
-        tol=_ROUGH,
-    )
-    return inverse.fit(evoked).get_response(
-        pick_ori=pick_ori, output=output, label=label
-    )
+    ).get_params(deep=False)
+    problem = open_problem(settings, evoked, None, True)
+    selection = Selection(forward, problem.head, pick_ori, label)
+    learned, recording = learn_response(problem), problem.recording
+    measure_spectra(problem, learned.fields)
+    assert learned.response is not None
+    rows = response_rows(learned.response, np.ones(1), selection, output)
+    rows = on_samples(rows, recording.timing.lags, recording.samples)
+    return selection.wrap(selection.combine(rows), recording.tmin, evoked.info["sfreq"])

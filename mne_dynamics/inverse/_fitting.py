@@ -8,32 +8,34 @@ import mne
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._shared.checks import (
+from .._data.whitening import (
+    Whitener,
+    check_compensation,
+    compensation_grade,
+    make_whitener,
+    source_channels,
+)
+from .._utils.checks import (
     check_int,
     check_not_flat,
     check_number,
     check_option,
     check_type,
 )
-from .._shared.log import logger, warn
-from .._shared.whitening import (
-    check_compensation,
-    compensation_grade,
-    make_whitener,
-    source_channels,
-)
+from .._utils.log import logger, warn
+from ._coupled.learning import Held, hold, learn_coupled
+from ._coupled.parameters import Parameters
+from ._coupled.transition import CoupledHead, couple
 from ._data.averages import Averages
 from ._data.band import NYQUIST, redundancy, resolution
 from ._data.continuous import Continuous
-from ._data.forward import couple, make_head
-from ._data.recording import check_length, open_recording
-from ._data.spectra import find_hum, sum_spectra
-from ._data.window import response_lags
-from ._learning.coupled import hold, learn_coupled
-from ._learning.rhythms import RhythmsEM
+from ._data.forward import make_head
+from ._data.head import Head
+from ._data.recording import Recording, check_length, open_recording
+from ._data.window import Timing, response_lags
+from ._em import History
 from ._limits import check_fit_size
-from ._model.parameters import Rhythms, Timing
-from ._response.filter import Filter, Response
+from ._response.filter import Response
 from ._response.prior import make_learner
 from ._response.structure import band_covariances
 from ._response.validation import DEFAULT_SPARSITY, cross_validate
@@ -44,7 +46,9 @@ from ._results.residual import (
     is_open,
     warn_if_lost,
 )
-from ._smoothing.background import CoupledBackground
+from ._rhythms.em import RhythmsEM
+from ._rhythms.parameters import Rhythms
+from ._rhythms.spectra import Spectra, find_hum, sum_spectra
 
 _MIN_STEPS = 16  # that decim="auto" leaves in the window
 # Hum with more than this share of the power, which noise_cov does not describe, leaks
@@ -66,222 +70,254 @@ class Outcome:
     cv_score: float | None
 
 
-class Fitting:
-    """A fit under way: open the data, learn the response, then the background."""
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """The settings, the head and the recording, checked against each other."""
 
-    def __init__(
-        self, settings: dict[str, Any], inst: Any, events: Any, reject: bool
-    ) -> None:
-        self.settings = given = SimpleNamespace(**settings)
-        self.info, self.sfreq = inst.info, float(inst.info["sfreq"])
-        self.by_prior = _is_text(given.input_effect, "prior")
-        _check_settings(given)
-        self.channels = _channels(inst.info, given.forward, given.noise_cov)
-        # Sorted channels make even the rounding independent of their order.
-        whitener = make_whitener(
-            given.noise_cov, inst.info, sorted(self.channels), given.rank
-        )
-        self.head, self.whitener = make_head(
-            given.forward,
-            inst.info,
-            whitener,
-            given.loose,
-            given.depth,
-            given.length_scales,
-        )
-        self.coupled = self._is_coupled()
-        self._open(inst, events, reject)
-        if self.coupled:
-            self.head = couple(self.head, given.forward)
-        shape = len(self.recording.codes), len(self.recording.timing.lags)
-        self.held = hold(self.head, shape, settings, self.by_prior)
-        logger.info(
-            "Fitting %d sources to %d components, %d condition(s), up to %.3g Hz",
-            len(self.head.depth),
-            len(self.head.gain),
-            shape[0],
-            self.edge * self.sfreq,
-        )
-        self.averages: Averages | None = None
-        self.response: Response | None = None
-        self.fields: np.ndarray | None = None
-        self.sparsity: float | None = None
-        self.cv_score: float | None = None
+    settings: SimpleNamespace
+    info: mne.Info
+    channels: list[str]
+    head: CoupledHead
+    whitener: Whitener
+    recording: Recording
+    coupled: bool  # the form of the background
+    held: Held
+    edge: float  # of the data's band, in cycles a sample
+    step: int
 
-    def _is_coupled(self) -> bool:
-        given = self.settings
-        asked = dict(
-            input_effect=not self.by_prior,
-            alpha=given.alpha is not None,
-            process_noise=given.process_noise is not None,
-            learn_noise=not given.learn_noise,
-            initial_state=given.initial_state is not None,
-            length_scales=not isinstance(given.length_scales, str),
-        )
-        names = [name for name, is_set in asked.items() if is_set]
-        if given.dynamics == "rhythms" and names:
-            raise ValueError(
-                f"{names[0]} is an option of dynamics='coupled'. Leave it at its "
-                "default, or dynamics at 'auto'."
-            )
-        # Only where the sensors resolve every source can their coupling be seen.
-        resolved = self.head.gain.shape[1] <= len(self.head.gain)
-        return given.dynamics == "coupled" or (
-            given.dynamics == "auto" and (bool(names) or resolved)
-        )
 
-    def _open(self, inst: Any, events: Any, reject: bool) -> None:
-        """Open the recording, and find its band, its steps and its stimuli."""
-        lags = response_lags(inst, self.settings.tmin, self.settings.tmax)
-        check_fit_size(inst, events, lags, 1, self.head.gain.shape, self.by_prior)
-        # B at one lag moves the state at the next.
-        acting = np.array(lags) + (not self.by_prior)
-        timing = Timing(sfreq=self.sfreq, decim=1, lags=acting, center=self.by_prior)
-        self.recording = recording = open_recording(inst, self.whitener, timing, reject)
+@dataclass(frozen=True, kw_only=True)
+class LearnedResponse:
+    """The averages, if there are stimuli, and the response, if it has a prior."""
+
+    averages: Averages | None = None
+    response: Response | None = None
+    fields: np.ndarray | None = None
+    sparsity: float | None = None
+    cv_score: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnedBackground:
+    """The dynamics of what the response leaves."""
+
+    parameters: Parameters
+    rhythms: Rhythms | None
+    history: History
+    explained: float | None  # the share of the data, where EM gives it
+
+
+def open_problem(
+    settings: dict[str, Any], inst: Any, events: Any, reject: bool
+) -> Problem:
+    """Whiten the forward solution and the recording, and find its band and stimuli."""
+    given, sfreq = SimpleNamespace(**settings), float(inst.info["sfreq"])
+    by_prior = _is_text(given.input_effect, "prior")
+    _check_settings(given)
+    channels = _channels(inst.info, given.forward, given.noise_cov)
+    # Sorted channels make even the rounding independent of their order.
+    whitener = make_whitener(given.noise_cov, inst.info, sorted(channels), given.rank)
+    head, whitener = make_head(
+        given.forward, inst.info, whitener, given.loose, given.depth
+    )
+    coupled = _is_coupled(given, head)
+    head = couple(head, given.forward["src"] if coupled else None, given.length_scales)
+
+    lags = response_lags(inst, given.tmin, given.tmax)
+    check_fit_size(inst, events, lags, 1, head.gain.shape, by_prior)
+    # B at one lag moves the state at the next.
+    acting = np.array(lags) + (not by_prior)
+    timing = Timing(sfreq=sfreq, decim=1, lags=acting, center=by_prior)
+    recording = open_recording(inst, whitener, timing, reject)
+    check_length(recording)
+    edge = recording.edge()
+    step, n_cosines = _step(given, edge, len(lags)), resolution(len(lags), edge)
+    check_fit_size(inst, events, lags, n_cosines, head.gain.shape, by_prior)
+    if coupled:
+        recording.timing = replace(timing, decim=step)
         check_length(recording)
-        self.edge = recording.edge()
-        self.step = self._step(len(lags))
-        self.n_cosines = resolution(len(lags), self.edge)
-        check_fit_size(
-            inst, events, lags, self.n_cosines, self.head.gain.shape, self.by_prior
-        )
-        if self.coupled:
-            recording.timing = replace(timing, decim=self.step)
-            check_length(recording)
-        if isinstance(recording, Continuous):
-            recording.set_events(events)
-            if events is not None:
-                recording.events = events
-                recording.marks = recording.fingerprints(events)
-        check_not_flat(recording.spread, self.whitener.names)
+    if isinstance(recording, Continuous):
+        recording.set_events(events)
+        if events is not None:
+            recording.events, recording.marks = events, recording.fingerprints(events)
+    check_not_flat(recording.spread, whitener.names)
+    logger.info(
+        "Fitting %d sources to %d components, %d condition(s), up to %.3g Hz",
+        len(head.depth),
+        len(head.gain),
+        len(recording.codes),
+        edge * sfreq,
+    )
+    return Problem(
+        settings=given,
+        info=inst.info,
+        channels=channels,
+        head=head,
+        whitener=whitener,
+        recording=recording,
+        coupled=coupled,
+        held=hold(head, (len(recording.codes), len(lags)), settings, by_prior),
+        edge=edge,
+        step=step,
+    )
 
-    def _step(self, n_lags: int) -> int:
-        given = self.settings
-        if isinstance(given.decim, str):
-            check_option("decim", given.decim, ("auto",))
-            if self.by_prior and given.alpha is None and given.process_noise is None:
-                return max(min(redundancy(self.edge), n_lags // _MIN_STEPS), 1)
-            return 1
-        if (decim := check_int("decim", given.decim)) > 1 and not self.by_prior:
-            raise ValueError(
-                "decim above 1 needs input_effect='prior'. Resample the data."
-            )
-        return decim
 
-    def learn_response(self) -> None:
-        """Learn the noise and the prior, with held-out trials as the judge."""
-        recording, given = self.recording, self.settings
-        if not recording.codes:
-            return
-        self.averages = recording.averages(self.n_cosines)
-        if not self.by_prior:
-            return
-        if is_open(self.averages):
-            warn(
-                "Strictly periodic stimuli that overlap cannot be told apart, so much "
-                "of the response is undetermined: lower tmax.",
-                ConvergenceWarning,
-            )
-        structure = band_covariances(given.noise_cov, self.whitener, self.info)
-        learner = make_learner(self.head, recording, self.n_cosines, structure)
-        sparsity = None if isinstance(given.sparsity, str) else float(given.sparsity)
-        if recording.can_split():
-            halves = [recording.averages(self.n_cosines, half) for half in (0, 1)]
-            sparsity, self.cv_score = cross_validate(
-                learner, halves, recording.mixing, sparsity
-            )
-            logger.info("    Held-out R² %.2f at sparsity %g", self.cv_score, sparsity)
-        self.sparsity = sparsity or DEFAULT_SPARSITY
-        self.response = next(learner.filters(self.averages, [self.sparsity])).estimate(
-            self.averages
+def _is_coupled(given: SimpleNamespace, head: Head) -> bool:
+    asked = dict(
+        input_effect=not _is_text(given.input_effect, "prior"),
+        alpha=given.alpha is not None,
+        process_noise=given.process_noise is not None,
+        learn_noise=not given.learn_noise,
+        initial_state=given.initial_state is not None,
+        length_scales=not isinstance(given.length_scales, str),
+    )
+    names = [name for name, is_set in asked.items() if is_set]
+    if given.dynamics == "rhythms" and names:
+        raise ValueError(
+            f"{names[0]} is an option of dynamics='coupled'. Leave it at its "
+            "default, or dynamics at 'auto'."
         )
-        self.fields = self.response.at_sensors()
+    # Only where the sensors resolve every source can their coupling be seen.
+    resolved = head.gain.shape[1] <= len(head.gain)
+    return given.dynamics == "coupled" or (
+        given.dynamics == "auto" and (bool(names) or resolved)
+    )
 
-    def learn_background(self) -> None:
-        """Learn the dynamics of what the response leaves."""
-        given, recording = self.settings, self.recording
-        self.rhythms: Rhythms | None = None
-        self.explained = np.nan
-        if self.coupled:
-            self.batches = [batch.less(self.fields) for batch in recording.batches()]
-            self.parameters, history = learn_coupled(
-                self.head,
-                self.batches,
-                self.held,
-                given.reduction_tol,
-                given.max_iter,
-                given.tol,
-            )
-        else:
-            top = NYQUIST / self.step
-            spectra = sum_spectra(recording.pieces(), self.fields, self.sfreq, top)
-            share, freq = find_hum(spectra, self.sfreq)
-            if share > _MAX_HUM:
-                warn(
-                    f"Mains hum near {freq:g} Hz is {share:.0%} of the whitened data's "
-                    "power, and distorts the estimate at other frequencies too. Remove "
-                    "it with a notch or low-pass filter, and fit again."
-                )
-            em = RhythmsEM(self.head, spectra, recording.mixing, self.sfreq)
-            history = em.run(given.max_iter, given.tol)
-            self.rhythms, self.parameters = em.rhythms(), em.summary(self.step)
-            self.explained = em.explained()
-        self.history = history
-        if not history.converged:
-            warn(
-                f"EM did not converge in {len(history.objective)} iterations: the last "
-                f"gained {history.last_gain:.2g} in log-likelihood for each value, and "
-                f"tol is {given.tol:g}. Raise max_iter.",
-                ConvergenceWarning,
-            )
 
-    def finish(self) -> Outcome:
-        """Put the model together, and tell of any signal that it loses."""
-        given, recording = self.settings, self.recording
-        prior: Filter | None = self.response.filter if self.response else None
-        fitted = Fitted(
-            head=self.head,
-            whitener=self.whitener,
-            timing=recording.timing,
-            parameters=self.parameters,
-            rhythms=self.rhythms,
-            prior=prior,
-            step=self.step,
-            reduction_tol=float(given.reduction_tol),
-            compensation=compensation_grade(self.info, self.channels),
-            lowpass=self.edge * self.sfreq,
+def _step(given: SimpleNamespace, edge: float, n_lags: int) -> int:
+    by_prior = _is_text(given.input_effect, "prior")
+    if isinstance(given.decim, str):
+        check_option("decim", given.decim, ("auto",))
+        if by_prior and given.alpha is None and given.process_noise is None:
+            return max(min(redundancy(edge), n_lags // _MIN_STEPS), 1)
+        return 1
+    if (decim := check_int("decim", given.decim)) > 1 and not by_prior:
+        raise ValueError("decim above 1 needs input_effect='prior'. Resample the data.")
+    return decim
+
+
+def learn_response(problem: Problem) -> LearnedResponse:
+    """Learn the noise and the prior, and tell of any signal that they lose."""
+    recording, given = problem.recording, problem.settings
+    if not recording.codes:
+        return LearnedResponse()
+    n_cosines = resolution(len(recording.timing.lags), problem.edge)
+    averages = recording.averages(n_cosines)
+    if not _is_text(given.input_effect, "prior"):
+        return LearnedResponse(averages=averages)
+    if is_open(averages):
+        warn(
+            "Strictly periodic stimuli that overlap cannot be told apart, so much "
+            "of the response is undetermined: lower tmax.",
+            ConvergenceWarning,
         )
-        explained = self.explained
-        if self.averages is not None:
-            fitted.locked = fitted.lock(recording, self.response)
-            explained = explained_locked(
-                fitted, self.averages, recording.covered(), self.fields
-            )
-        elif isinstance(background := fitted.background(), CoupledBackground):
-            explained = explained_continuous(background, self.batches)
-        if self.fields is not None:
-            warn_if_lost(
-                recording,
-                self.averages,
-                self.fields,
-                given.tmin is None and given.tmax is None,
-                "Mark bad channels, remove artefacts, and check that the forward "
-                "solution covers the source; or lower sparsity.",
-            )
-        objective = self.history.objective
-        logger.info(
-            "    %d iterations, %.1f%% explained", len(objective), 100 * explained
+    structure = band_covariances(given.noise_cov, problem.whitener, problem.info)
+    learner = make_learner(problem.head, recording, n_cosines, structure)
+    sparsity = None if isinstance(given.sparsity, str) else float(given.sparsity)
+    score = None
+    if recording.can_split():
+        halves = [recording.averages(n_cosines, half) for half in (0, 1)]
+        sparsity, score = cross_validate(learner, halves, recording.mixing, sparsity)
+        logger.info("    Held-out R² %.2f at sparsity %g", score, sparsity)
+    sparsity = sparsity or DEFAULT_SPARSITY
+    response = next(learner.filters(averages, [sparsity])).estimate(averages)
+    fields = response.at_sensors()
+    warn_if_lost(
+        recording,
+        averages,
+        fields,
+        given.tmin is None and given.tmax is None,
+        "Mark bad channels, remove artefacts, and check that the forward "
+        "solution covers the source; or lower sparsity.",
+    )
+    return LearnedResponse(
+        averages=averages,
+        response=response,
+        fields=fields,
+        sparsity=sparsity,
+        cv_score=score,
+    )
+
+
+def measure_spectra(problem: Problem, fields: np.ndarray | None) -> Spectra:
+    """Sum the spectra of what the response leaves, and tell of hum in them."""
+    recording, sfreq = problem.recording, problem.recording.timing.sfreq
+    spectra = sum_spectra(recording.pieces(), fields, sfreq, NYQUIST / problem.step)
+    share, freq = find_hum(spectra, sfreq)
+    if share > _MAX_HUM:
+        warn(
+            f"Mains hum near {freq:g} Hz is {share:.0%} of the whitened data's "
+            "power, and distorts the estimate at other frequencies too. Remove "
+            "it with a notch or low-pass filter, and fit again."
         )
-        return Outcome(
-            fitted=fitted,
-            forward=given.forward,
-            channels=self.channels,
-            objective=objective,
-            log_likelihood=self.history.log_likelihood,
-            explained_variance=explained,
-            sparsity=self.sparsity,
-            cv_score=self.cv_score,
+    return spectra
+
+
+def learn_background(problem: Problem, fields: np.ndarray | None) -> LearnedBackground:
+    """Learn the dynamics of what the fields of the response leave."""
+    given, recording, head = problem.settings, problem.recording, problem.head
+    rhythms = explained = None
+    if problem.coupled:
+        batches = [batch.less(fields) for batch in recording.batches()]
+        parameters, history = learn_coupled(
+            head, batches, problem.held, given.reduction_tol, given.max_iter, given.tol
         )
+    else:
+        spectra = measure_spectra(problem, fields)
+        em = RhythmsEM(head, spectra, recording.mixing, recording.timing.sfreq)
+        history = em.run(given.max_iter, given.tol)
+        rhythms, parameters = em.rhythms(), em.summary(problem.step)
+        explained = em.explained()
+    if not history.converged:
+        warn(
+            f"EM did not converge in {len(history.objective)} iterations: the last "
+            f"gained {history.last_gain:.2g} in log-likelihood for each value, and "
+            f"tol is {given.tol:g}. Raise max_iter.",
+            ConvergenceWarning,
+        )
+    return LearnedBackground(
+        parameters=parameters, rhythms=rhythms, history=history, explained=explained
+    )
+
+
+def assemble(
+    problem: Problem, learned: LearnedResponse, background: LearnedBackground
+) -> Outcome:
+    """Put the model together, and measure what it explains."""
+    given, recording, history = problem.settings, problem.recording, background.history
+    fitted = Fitted(
+        head=problem.head,
+        whitener=problem.whitener,
+        timing=recording.timing,
+        parameters=background.parameters,
+        rhythms=background.rhythms,
+        prior=learned.response.filter if learned.response else None,
+        step=problem.step,
+        reduction_tol=float(given.reduction_tol),
+        compensation=compensation_grade(problem.info, problem.channels),
+        lowpass=problem.edge * recording.timing.sfreq,
+    )
+    explained = background.explained
+    if learned.averages is not None:
+        fitted.locked = fitted.lock(recording, learned.response)
+        explained = explained_locked(
+            fitted, learned.averages, recording.covered(), learned.fields
+        )
+    elif explained is None:
+        explained = explained_continuous(fitted.coupled, recording.batches())
+    logger.info(
+        "    %d iterations, %.1f%% explained", len(history.objective), 100 * explained
+    )
+    return Outcome(
+        fitted=fitted,
+        forward=given.forward,
+        channels=problem.channels,
+        objective=history.objective,
+        log_likelihood=history.log_likelihood,
+        explained_variance=explained,
+        sparsity=learned.sparsity,
+        cv_score=learned.cv_score,
+    )
 
 
 def _is_text(value: Any, text: str) -> bool:

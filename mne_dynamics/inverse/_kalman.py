@@ -6,20 +6,14 @@ from typing import Any, Self, TypeAlias
 import mne
 import numpy as np
 
-from .._shared.base import Estimator
-from .._shared.checks import (
-    are_labels,
-    check_events,
-    check_option,
-    check_type,
-    check_y,
-)
-from .._shared.figures import Figure
-from .._shared.instances import loaded_epochs, projected_copy
-from .._shared.log import Verbose, logged
-from .._shared.whitening import Rank, channel_rows
-from ._fitting import Fitting, Outcome
-from ._results import viz
+from .._data.instances import loaded_epochs, projected_copy
+from .._data.whitening import Rank, channel_rows
+from .._io.storage import SavedEstimator
+from .._utils.checks import are_labels, check_events, check_option, check_type, check_y
+from .._utils.figures import Figure
+from .._utils.log import Verbose, logged
+from . import _viz
+from ._fitting import Outcome, assemble, learn_background, learn_response, open_problem
 from ._results.application import Application, plan_output
 from ._results.conditions import Condition
 from ._results.fitted import Fitted
@@ -33,7 +27,7 @@ _PLOTTED = 10.0  # seconds of Raw, beyond which single waves cannot be seen
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
-class KalmanEMInverse(Estimator):
+class KalmanEMInverse(SavedEstimator):
     """Source estimation with learned dynamics, by Kalman smoothing and EM.
 
     The currents follow ``x[t+1] = A x[t] + Σ B[τ] u[t-τ] + v[t]`` and the sensors
@@ -260,12 +254,11 @@ class KalmanEMInverse(Estimator):
         events = None if are_labels(events, inst) else events
         _check_inst(inst, events)
         events = None if events is None else check_events(events)
-        fitting = Fitting(
-            self.get_params(deep=False), inst, events, reject_by_annotation
-        )
-        fitting.learn_response()
-        fitting.learn_background()
-        self._keep(fitting.finish())
+        settings = self.get_params(deep=False)
+        problem = open_problem(settings, inst, events, reject_by_annotation)
+        response = learn_response(problem)
+        background = learn_background(problem, response.fields)
+        self._keep(assemble(problem, response, background))
         return self
 
     def _keep(self, outcome: Outcome) -> None:
@@ -607,7 +600,7 @@ class KalmanEMInverse(Estimator):
         data = projected_copy(inst, residual.ch_names)
         rows = channel_rows(whitener.names, data.ch_names)
         noise = np.linalg.norm(whitener.colorer[rows], axis=1)
-        return viz.plot_fit(
+        return _viz.plot_fit(
             data, residual, noise / getattr(inst, "nave", 1) ** 0.5, show
         )
 
@@ -625,7 +618,7 @@ class KalmanEMInverse(Estimator):
             The figure.
         """
         self._check_fitted()
-        return viz.plot_convergence(self.objective_, show)
+        return _viz.plot_convergence(self.objective_, show)
 
     def plot_coupling(self, *, show: bool = True) -> Figure:
         """Plot how strongly a source follows its neighbours, against distance.
@@ -640,7 +633,7 @@ class KalmanEMInverse(Estimator):
         fig : matplotlib.figure.Figure
             The figure.
         """
-        return viz.plot_coupling(self._model().head.kernels, self.alpha_, show)
+        return _viz.plot_coupling(self._model().head.kernels, self.alpha_, show)
 
     def _describe(self) -> dict[str, Any]:
         return {

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.limits import check_size
+from .._utils.limits import check_size
 from ._data.averages import MAX_DEVIATIONS
 from ._data.band import MAX_RESOLUTION
 

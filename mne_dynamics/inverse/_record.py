@@ -2,20 +2,23 @@
 
 import numpy as np
 
-from .._shared.encoding import Record
-from .._shared.storage import FileName, read_object, register, settings_of
-from .._shared.whitening import Whitener
+from .._data.whitening import Whitener
+from .._io.encoding import Record
+from .._io.migration.separable import SeparablePrior, SeparableResponse
+from .._io.storage import FileName, read_object, register, settings_of
 from ..covariance import StructuredNoiseCovariance
 from ..covariance import _record as noise_record
+from ._coupled.parameters import Parameters
+from ._coupled.smoother import Smoother
+from ._coupled.transition import CoupledHead, Kernels
+from ._data.head import Rows
+from ._data.window import Timing
 from ._fitting import Outcome
 from ._kalman import KalmanEMInverse
-from ._model.head import Head, Rows
-from ._model.parameters import Parameters, Rhythms, Timing
-from ._model.transition import Kernels
 from ._response.filter import Filter, Response
 from ._response.frame import Frame
-from ._response.separable import SeparablePrior, SeparableResponse
 from ._results.fitted import Fitted, Locked
+from ._rhythms.parameters import Rhythms
 
 # Each table has the name of a field in the file, and then in the code.
 _TIMING = dict(sfreq="sfreq", decim="decim", lags="lags", centered="center")
@@ -120,7 +123,7 @@ def from_record(record: Record) -> KalmanEMInverse:
     inputs = dict(forward=record["forward"], noise_cov=cov)
     inverse = KalmanEMInverse(**inputs | record["settings"])
     kernels = Kernels(**_read(record["kernels"], _KERNELS))
-    head = Head(kernels=kernels, **_read(record["sources"], _SOURCES))
+    head = CoupledHead(kernels=kernels, **_read(record["sources"], _SOURCES))
     prior, rhythms = _prior_from_record(record, head), record["rhythms"]
     fitted = Fitted(
         head=head,
@@ -142,14 +145,16 @@ def _prior_to_record(prior: Filter | SeparablePrior | None) -> Record:
     if isinstance(prior, Filter):
         record["filter"] = _write(prior, _FILTER) | _write(prior.frame, _FRAME)
     elif prior is not None:
-        reduced = {field: prior.reduced[name] for field, name in _REDUCED.items()}
+        reduced = _write(prior.smoother, _REDUCED)
         record["separable"] = dict(
             variances=prior.variances, basis=prior.basis, **reduced
         )
     return record
 
 
-def _prior_from_record(record: Record, head: Head) -> Filter | SeparablePrior | None:
+def _prior_from_record(
+    record: Record, head: CoupledHead
+) -> Filter | SeparablePrior | None:
     if (found := record["filter"]) is not None:
         frame = Frame(n_lags=len(record["timing"]["lags"]), **_read(found, _FRAME))
         return Filter(head=head, frame=frame, **_read(found, _FILTER))
@@ -157,7 +162,7 @@ def _prior_from_record(record: Record, head: Head) -> Filter | SeparablePrior | 
         return SeparablePrior(
             variances=found["variances"],
             basis=found["basis"],
-            reduced=_read(found, _REDUCED),
+            smoother=Smoother(**_read(found, _REDUCED)),
         )
     return None
 
@@ -178,7 +183,7 @@ def _response_to_record(locked: Locked, fitted: Fitted) -> Record:
     return record | dict(posterior=_write(found, _POSTERIOR))
 
 
-def _response_from_record(record: Record, head: Head, prior: object) -> Locked:
+def _response_from_record(record: Record, head: CoupledHead, prior: object) -> Locked:
     response = record["currents"]
     if isinstance(prior, Filter):
         counts = record["effective_counts"]

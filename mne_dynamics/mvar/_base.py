@@ -6,20 +6,20 @@ import mne
 import numpy as np
 from scipy.signal import welch
 
-from .._shared.autoregression import Process
-from .._shared.base import Estimator
-from .._shared.checks import check_int, check_number, check_option
-from .._shared.containers import check_freqs
-from .._shared.figures import Figure
-from .._shared.log import progress, warn
-from .._shared.series import Series, signal_names
-from .._shared.whitening import channel_rows
+from .._ar.autoregression import Process
+from .._data.containers import check_freqs
+from .._data.series import Series, signal_names
+from .._data.whitening import channel_rows
+from .._io.storage import SavedEstimator
+from .._utils.checks import check_int, check_number, check_option
+from .._utils.figures import Figure
+from .._utils.log import progress, warn
 from . import _viz
 from ._measures import MEASURES, NEED_FULL_RANK, OF_LEAST_NORM, measure, power_spectra
 from ._space import Space, make_space
 
 
-class Autoregressive(Estimator):
+class Autoregressive(SavedEstimator):
     """The base of estimators that hold one or more processes in one space."""
 
     picks: Any

@@ -8,13 +8,13 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.checks import check_int, check_type, list_names
-from .._shared.containers import check_freqs, make_container
-from .._shared.lags import PartSums, lag_sums
-from .._shared.limits import MAX_COUNT, check_size
-from .._shared.log import Verbose, logged, warn
-from .._shared.parallel import run_jobs
-from .._shared.series import Series, as_instance
+from .._ar.lags import PartSums, lag_sums
+from .._data.containers import check_freqs, make_container
+from .._data.series import Series, as_instance
+from .._utils.checks import check_int, check_type, list_names
+from .._utils.limits import MAX_COUNT, check_size
+from .._utils.log import Verbose, logged, warn
+from .._utils.parallel import run_jobs
 from ._inference import BATCH
 from ._mvar import MVAR
 from ._resampling import differences, largest_scores, moments

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._shared.autoregression import Process
-from .._shared.log import warn
-from .._shared.series import Series, combine
+from .._ar.autoregression import Process
+from .._data.series import Series, combine
+from .._utils.log import warn
 from . import _confounds, _links
 from ._noise import unit_mixing
 from ._sample import Sample

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._shared.autoregression import Process, yule_walker
-from .._shared.riccati import solve_riccati
+from .._ar.autoregression import Process, yule_walker
+from .._ar.riccati import solve_riccati
 
 
 def _without(

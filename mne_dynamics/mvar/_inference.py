@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._shared.checks import check_int, check_number, check_option
-from .._shared.containers import check_freqs, make_container
-from .._shared.lags import PartSums
-from .._shared.limits import MAX_COUNT, check_size
-from .._shared.log import logged, warn
-from .._shared.parallel import run_jobs
-from .._shared.series import Series, combine
+from .._ar.lags import PartSums
+from .._data.containers import check_freqs, make_container
+from .._data.series import Series, combine
+from .._utils.checks import check_int, check_number, check_option
+from .._utils.limits import MAX_COUNT, check_size
+from .._utils.log import logged, warn
+from .._utils.parallel import run_jobs
 from . import _confounds, _links, _whiteness
 from ._doubts import (
     warn_of_few_surrogates,

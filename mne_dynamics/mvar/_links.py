@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from .._shared.autoregression import Regression
-from .._shared.lags import LagSums
-from .._shared.log import progress
-from .._shared.sensor_noise import Whittle
-from .._shared.series import combine
+from .._ar.autoregression import Regression
+from .._ar.lags import LagSums
+from .._ar.sensor_noise import Whittle
+from .._data.series import combine
+from .._utils.log import progress
 from ._granger import reversal_contrast
 from ._lines import without_lines
 from ._orders import long_order

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._shared.autoregression import Process
-from .._shared.spans import chunk_spans
+from .._ar.autoregression import Process
+from .._data.spans import chunk_spans
 from ._granger import granger
 from ._space import Space
 

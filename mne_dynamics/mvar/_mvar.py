@@ -6,16 +6,16 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._shared.autoregression import Process, Regression, best_ridge
-from .._shared.checks import check_number, check_option, check_type, check_y, list_names
-from .._shared.containers import make_container
-from .._shared.figures import Figure
-from .._shared.lags import LagSums, lag_sums
-from .._shared.log import Verbose, logged, logger, progress
-from .._shared.picks import pick_names
-from .._shared.sensor_noise import NoisyFit
-from .._shared.series import Series, as_instance, combine
-from .._shared.whitening import channel_rows
+from .._ar.autoregression import Process, Regression, best_ridge
+from .._ar.lags import LagSums, lag_sums
+from .._ar.sensor_noise import NoisyFit
+from .._data.containers import make_container
+from .._data.picks import pick_names
+from .._data.series import Series, as_instance, combine
+from .._data.whitening import channel_rows
+from .._utils.checks import check_number, check_option, check_type, check_y, list_names
+from .._utils.figures import Figure
+from .._utils.log import Verbose, logged, logger, progress
 from . import _viz
 from ._base import warn_rescued
 from ._doubts import warn_of_late_link

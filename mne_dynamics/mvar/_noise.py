@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._shared.autoregression import Process, information_criteria, yule_walker
-from .._shared.log import progress
-from .._shared.sensor_noise import NoisyFit, Whittle
+from .._ar.autoregression import Process, information_criteria, yule_walker
+from .._ar.sensor_noise import NoisyFit, Whittle
+from .._utils.log import progress
 from ._space import Space
 
 

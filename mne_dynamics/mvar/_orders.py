@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._shared.autoregression import CRITERIA
-from .._shared.checks import check_int, check_option
-from .._shared.limits import MAX_ORDER, check_size, largest_fit
-from .._shared.log import logger, warn
+from .._ar.autoregression import CRITERIA
+from .._utils.checks import check_int, check_option
+from .._utils.limits import MAX_ORDER, check_size, largest_fit
+from .._utils.log import logger, warn
 
 _MAX_ORDER = 30
 _MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes

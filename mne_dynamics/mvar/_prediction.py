@@ -5,13 +5,13 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._shared.autoregression import Process
-from .._shared.checks import check_number
-from .._shared.instances import with_data
-from .._shared.limits import check_duration
-from .._shared.series import Series, as_instance, combine
-from .._shared.spans import runs
-from .._shared.whitening import check_same_compensation, check_sfreq, fitted_rows
+from .._ar.autoregression import Process
+from .._data.instances import with_data
+from .._data.series import Series, as_instance, combine
+from .._data.spans import runs
+from .._data.whitening import check_same_compensation, check_sfreq, fitted_rows
+from .._utils.checks import check_number
+from .._utils.limits import check_duration
 from ._base import Autoregressive
 from ._noise import noisy_predictor
 

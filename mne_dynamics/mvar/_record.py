@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._shared.autoregression import Process
-from .._shared.encoding import Record
-from .._shared.storage import FileName, read_object, register, settings_of
+from .._ar.autoregression import Process
+from .._io.encoding import Record
+from .._io.storage import FileName, read_object, register, settings_of
 from ._mvar import MVAR
 from ._sliding import SlidingMVAR
 from ._space import Space

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._shared.autoregression import Regression
-from .._shared.lags import LagSums, PartSums
+from .._ar.autoregression import Regression
+from .._ar.lags import LagSums, PartSums
 from ._measures import measure, phased_measure
 from ._noise import denoised
 from ._space import Space

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._shared.autoregression import Regression
-from .._shared.lags import LagSums, cut_blocks, lag_sums, stack_blocks
-from .._shared.log import logger
-from .._shared.series import Series, combine
-from .._shared.spans import runs
+from .._ar.autoregression import Regression
+from .._ar.lags import LagSums, cut_blocks, lag_sums, stack_blocks
+from .._data.series import Series, combine
+from .._data.spans import runs
+from .._utils.log import logger
 from . import _confounds, _lines, _responses
 
 # Mains hum keeps its phase, and a recording its loudness, for about this long.

@@ -7,19 +7,15 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._shared.autoregression import Regression, best_ridge
-from .._shared.checks import (
-    check_events,
-    check_number,
-    check_y,
-)
-from .._shared.containers import make_container
-from .._shared.figures import Figure
-from .._shared.instances import cut_epochs
-from .._shared.lags import LagSums, complete_sums, lag_products, lag_sums
-from .._shared.limits import check_size
-from .._shared.log import Verbose, logged, progress
-from .._shared.series import Series, as_instance, combine, raw_start
+from .._ar.autoregression import Regression, best_ridge
+from .._ar.lags import LagSums, complete_sums, lag_products, lag_sums
+from .._data.containers import make_container
+from .._data.instances import cut_epochs
+from .._data.series import Series, as_instance, combine, raw_start
+from .._utils.checks import check_events, check_number, check_y
+from .._utils.figures import Figure
+from .._utils.limits import check_size
+from .._utils.log import Verbose, logged, progress
 from . import _viz
 from ._base import Autoregressive, warn_rescued
 from ._orders import best_order, check_order, highest_order

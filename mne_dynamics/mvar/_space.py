@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._shared.autoregression import Process
-from .._shared.subspace import numerical_rank, scales_by_type, sorted_eigh
+from .._ar.autoregression import Process
+from .._data.subspace import numerical_rank, scales_by_type, sorted_eigh
 
 
 @dataclass

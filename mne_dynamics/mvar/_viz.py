@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._shared.figures import Figure, finish, new_figure, plain
-from .._shared.units import label_signal
+from .._utils.figures import Figure, finish, new_figure, plain
+from .._utils.units import label_signal
 
 _TITLES = dict(
     csd="Cross-spectral density",

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from .._shared.autoregression import Process
-from .._shared.lags import lag_products
+from .._ar.autoregression import Process
+from .._ar.lags import lag_products
 from ._confounds import inflation
 
 # A shift of so many standard deviations moves an error rate of 5% by a point at most.

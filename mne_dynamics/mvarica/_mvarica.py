@@ -8,10 +8,10 @@ import mne
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._shared.checks import check_int, check_number, list_names
-from .._shared.ica import Decomposition
-from .._shared.log import Verbose, logged, logger, warn
-from .._shared.series import combine
+from .._data.series import combine
+from .._ica import Decomposition
+from .._utils.checks import check_int, check_number, list_names
+from .._utils.log import Verbose, logged, logger, warn
 from ..mvar import MVAR
 
 # Gaussian sources matter if, beyond the first, they hold this share of the variance.

@@ -1,8 +1,8 @@
 """MVARICA as the record of a file."""
 
-from .._shared.encoding import Record
-from .._shared.ica import ica_record, restore_ica
-from .._shared.storage import FileName, read_object, register, settings_of
+from .._ica import ica_record, restore_ica
+from .._io.encoding import Record
+from .._io.storage import FileName, read_object, register, settings_of
 from ..mvar._record import mvar_from_record, mvar_to_record
 from ._mvarica import MVARICA
 

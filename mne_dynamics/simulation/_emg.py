@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from .._shared.checks import check_int, check_number
-from .._shared.limits import check_duration, check_size
+from .._utils.checks import check_int, check_number
+from .._utils.limits import check_duration, check_size
 from . import _emg_parts as parts
 
 _NOISE = 5e-6  # V

@@ -7,9 +7,9 @@ import mne
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._shared.checks import check_int, check_number
-from .._shared.cortex import source_distances, source_positions
-from .._shared.limits import check_size
+from .._data.cortex import source_distances, source_positions
+from .._utils.checks import check_int, check_number
+from .._utils.limits import check_size
 from ._noise import (
     fixed_gain,
     simulate_drift,

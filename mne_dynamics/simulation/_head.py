@@ -6,8 +6,8 @@ from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from .._shared.checks import check_int, check_number, check_option
-from .._shared.limits import check_size
+from .._utils.checks import check_int, check_number, check_option
+from .._utils.limits import check_size
 
 _CENTER = np.array([0.0, 0.0, 0.04])
 _HEAD_RADIUS = 0.09

@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._shared.cortex import source_positions
+from .._data.cortex import source_positions
 from ._evoked import EvokedSimulation
 
 

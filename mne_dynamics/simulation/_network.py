@@ -6,9 +6,9 @@ import mne
 import numpy as np
 from scipy.signal import lfilter
 
-from .._shared.checks import check_number
-from .._shared.cortex import source_positions
-from .._shared.limits import check_duration, check_size
+from .._data.cortex import source_positions
+from .._utils.checks import check_number
+from .._utils.limits import check_duration, check_size
 from ._emg import simulate_emg
 from ._noise import fixed_gain, simulate_noise, type_scales
 

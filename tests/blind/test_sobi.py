@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import mne_dynamics as md
-from mne_dynamics._shared.series import Series
+from mne_dynamics._data.series import Series
 from mne_dynamics.blind._diagonalize import joint_diagonalize
 from mne_dynamics.blind._sobi import lagged_covariances
 
@@ -63,7 +63,7 @@ def test_equals_jacobi_rotations():
 
 
 def test_lagged_covariances_stay_within_spans(mixture, monkeypatch):
-    monkeypatch.setattr("mne_dynamics._shared.series._BLOCK_SIZE", 1)
+    monkeypatch.setattr("mne_dynamics._data.series._BLOCK_SIZE", 1)
     raw = mixture[0].copy().set_annotations(mne.Annotations(30, 1, "BAD"))
     series, lags = Series(raw, raw.ch_names), np.array([1, 7, 40])
     x = raw.get_data() - series.mean[:, None]

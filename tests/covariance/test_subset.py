@@ -8,7 +8,7 @@ from helpers import assert_close
 from scipy.stats import multivariate_normal
 
 import mne_dynamics as md
-from mne_dynamics._shared.subspace import make_projector
+from mne_dynamics._data.subspace import make_projector
 
 compute = md.compute_structured_covariance
 

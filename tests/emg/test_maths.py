@@ -6,9 +6,9 @@ import numpy as np
 from helpers import assert_close
 from scipy.stats import norm
 
-from mne_dynamics.emg._cleaning._hum import smooth
-from mne_dynamics.emg._detectors._likelihood import best_path
-from mne_dynamics.emg._detectors._mixture import em_step, moving_components
+from mne_dynamics.emg._cleaning.hum import smooth
+from mne_dynamics.emg._detectors.likelihood import best_path
+from mne_dynamics.emg._detectors.mixture import em_step, moving_components
 
 
 def test_best_path_against_all_paths():

@@ -6,9 +6,9 @@ import pytest
 from helpers import assert_close, relative_error
 
 import mne_dynamics as md
+from mne_dynamics.inverse._coupled import background
+from mne_dynamics.inverse._coupled.smoother import Smoother
 from mne_dynamics.inverse._results import estimate
-from mne_dynamics.inverse._smoothing import background
-from mne_dynamics.inverse._smoothing.smoother import Smoother
 
 ALPHA = np.array([0.7, 0.08, -0.03])
 

@@ -12,7 +12,7 @@ from scipy.signal import butter, sosfiltfilt
 import mne_dynamics as md
 from mne_dynamics.inverse._data import band
 from mne_dynamics.inverse._data.band import find_edge
-from mne_dynamics.inverse._data.overlap import Regression
+from mne_dynamics.inverse._data.overlap import Overlap
 from mne_dynamics.inverse._response.frame import make_frame
 from mne_dynamics.inverse._results import residual
 from mne_dynamics.simulation import score_localization, simulate_evoked
@@ -42,7 +42,7 @@ def test_overlap_is_least_squares():
     rng = np.random.default_rng(0)
     stimuli = rng.random((2, 900)) < 0.1
     design = np.column_stack([np.roll(u, lag) for u in stimuli for lag in range(12)])
-    data, regression = rng.standard_normal((900, 3)), Regression(2, 12, 3)
+    data, regression = rng.standard_normal((900, 3)), Overlap(2, 12, 3)
     for part in np.array_split(np.arange(900), 3):
         regression.add(sparse.csr_array(design[part], dtype=float), data[part])
     expected = np.linalg.lstsq(design, data)[0].reshape(2, 12, 3)

@@ -5,7 +5,7 @@ import re
 import h5io
 import numpy as np
 
-from mne_dynamics._shared.storage import format_of
+from mne_dynamics._io.storage import format_of
 
 from . import FILES, digest, quietly
 

@@ -36,7 +36,7 @@ def dense(container):
 
 @pytest.mark.parametrize("scale", [1e-15, 1, 1e6])
 def test_equals_statsmodels(raw, scale, monkeypatch):
-    monkeypatch.setattr("mne_dynamics._shared.series._BLOCK_SIZE", 1)
+    monkeypatch.setattr("mne_dynamics._data.series._BLOCK_SIZE", 1)
     x = 1e6 * raw.get_data() + 5
     model = md.MVAR("aic", max_order=8).fit(like(raw, scale * x))
     peer, curves = VAR(x.T).fit(8, ic="aic"), VAR(x.T).select_order(8).ics

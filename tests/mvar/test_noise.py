@@ -5,8 +5,8 @@ import pytest
 from helpers import assert_close, relative_error
 
 import mne_dynamics as md
-from mne_dynamics._shared.autoregression import Process
-from mne_dynamics._shared.sensor_noise import NoisyFit, Whittle
+from mne_dynamics._ar.autoregression import Process
+from mne_dynamics._ar.sensor_noise import NoisyFit, Whittle
 from mne_dynamics.simulation import simulate_chain
 
 COEF = simulate_chain(1)[1]

@@ -3,6 +3,6 @@
 The steps, in order: the movements within each stretch, sifting, and the onsets.
 """
 
-from ._muscle import RATES, Found, Muscle, Settings, find_bursts
+from .muscle import RATES, Found, Muscle, Settings, find_bursts
 
 __all__ = ["RATES", "Found", "Muscle", "Settings", "find_bursts"]

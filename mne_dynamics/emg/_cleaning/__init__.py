@@ -4,10 +4,10 @@ The steps, in order: dropouts (``_gaps``), envelopes, hum and drift, heartbeats,
 noise floor (``_floor``), and the colour of rest.
 """
 
-from ._filters import clean, remove_artefacts
-from ._gaps import make_trace
-from ._hum import find_notches
-from ._rest import Rest, find_rest, whiten
+from .filters import clean, remove_artefacts
+from .gaps import make_trace
+from .hum import find_notches
+from .rest import Rest, find_rest, whiten
 
 __all__ = [
     "Rest",

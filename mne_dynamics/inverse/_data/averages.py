@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from ..._shared.subspace import scales_by_type
-from ..._shared.whitening import Whitener, channel_rows
+from ..._data.subspace import scales_by_type
+from ..._data.whitening import Whitener, channel_rows
 
 MAX_DEVIATIONS = 200  # more trials than this add little to a noise covariance
 MIN_DEVIATIONS = 6  # and fewer tell less than noise_cov does

@@ -7,17 +7,16 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._shared.checks import check_events, check_finite
-from ..._shared.limits import check_duration
-from ..._shared.log import warn
-from ..._shared.spans import Span, chunk_spans, split_raw
-from ..._shared.whitening import Whitener, fitted_rows
-from .._model.parameters import Timing
+from ..._data.spans import Span, chunk_spans, split_raw
+from ..._data.whitening import Whitener, fitted_rows
+from ..._utils.checks import check_events, check_finite
+from ..._utils.limits import check_duration
+from ..._utils.log import warn
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
 from .band import NYQUIST, find_edge
 from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
-from .overlap import Regression
-from .window import is_enough
+from .overlap import Overlap
+from .window import Timing, is_enough
 
 _BLOCK = 8192  # samples that are read at once
 _N_PROBES = 4  # components by which a recording is known again
@@ -58,7 +57,7 @@ class Continuous:
         # The events of a fit, and their fingerprints.
         self.events: np.ndarray | None = None
         self.marks: np.ndarray | None = None
-        self._regressions: list[Regression] = []
+        self._regressions: list[Overlap] = []
 
     @property
     def n_usable(self) -> int:
@@ -174,12 +173,12 @@ class Continuous:
         in_turn = _EVENTS_IN_TURN if len(order) >= 4 * _EVENTS_IN_TURN else 1
         return onsets[order], kinds[order], np.arange(len(order)) // in_turn % 2
 
-    def _halves(self) -> list[Regression]:
+    def _halves(self) -> list[Overlap]:
         """Sum, once, what separates the responses in each half of the events."""
         if not self._regressions:
             onsets, _, halves = self._onsets()
             shape = len(self.codes), len(self.timing.lags), len(self.whitener.matrix)
-            self._regressions = [Regression(*shape), Regression(*shape)]
+            self._regressions = [Overlap(*shape), Overlap(*shape)]
             for span in chunk_spans(self.clean, _BLOCK):
                 samples, data = np.arange(*span), self.read(range(*span))
                 latest = np.searchsorted(onsets + self.timing.lags[0], samples, "right")

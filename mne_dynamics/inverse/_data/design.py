@@ -8,13 +8,15 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from ..._shared.spans import Span, chunk_spans
-from ..._shared.trials import helmert_contrasts
+from ..._data.spans import Span, chunk_spans
+from ..._data.trials import helmert_contrasts
 
 # Continuous data are fitted as independent pieces, which bounds memory and lets
 # one matrix product advance many of them. Each length costs its own edge terms.
 _PIECES = (2048, 512, 128, 32, 8)
 _BATCH_SAMPLES = 16384
+# Work arrays over states and time hold about this many values.
+WORK_SIZE = 10_000_000
 # Interpolation reads this many steps to either side.
 INTERPOLATION_REACH = 10
 

@@ -1,24 +1,19 @@
 """From a forward solution to the model's arrays."""
 
-from dataclasses import replace
-from typing import Any
-
 import mne
 import numpy as np
 from mne.io.constants import FIFF
-from scipy import sparse
+from scipy.spatial import KDTree
 
-from ..._shared.checks import check_number, check_option
-from ..._shared.cortex import source_distances, source_positions, source_spacing
-from ..._shared.subspace import sorted_eigh
-from ..._shared.whitening import Whitener, channel_rows
-from .._model.head import Head
-from .._model.transition import REACH, make_kernels
+from ..._data.cortex import source_positions
+from ..._data.subspace import sorted_eigh
+from ..._data.whitening import Whitener, channel_rows
+from ..._utils.checks import check_number, check_option
 from .averages import sensor_mixing
+from .head import Head
 
 # Looser than MNE's 0.2, as a patch between grid points has another normal than they.
 _AUTO_LOOSE = 0.6
-_AUTO_SCALES = (0.4, 0.8)  # times the spacing of the sources
 _DEPTH_LIMIT = 100.0  # the range of power that depth weighting makes up for
 
 
@@ -75,16 +70,13 @@ def _looseness(forward: mne.Forward, loose: float | str | dict) -> np.ndarray:
     return np.repeat(values, [len(part["vertno"]) for part in src])
 
 
-def _length_scales(scales: Any, spacing: float) -> np.ndarray:
-    if isinstance(scales, str):
-        check_option("length_scales", scales, ("auto",))
-        return spacing * np.array(_AUTO_SCALES)
-    return np.array(
-        [
-            check_number("length_scales (in metres)", scale, 0, 0.1, strict=True)
-            for scale in np.ravel(scales).tolist()
-        ]
-    )
+def source_spacing(src: mne.SourceSpaces) -> float:
+    """Measure the typical distance from a source to the ring of its neighbours."""
+    points = source_positions(src)
+    if len(points) < 2:
+        return 1.0
+    nearest = KDTree(points).query(points, min(5, len(points)))[0][:, 1:]
+    return float(np.median(nearest)) or 1.0
 
 
 def make_head(
@@ -93,12 +85,10 @@ def make_head(
     whitener: Whitener,
     loose: float | str | dict,
     depth: float | None,
-    length_scales: Any,
 ) -> tuple[Head, Whitener]:
     """Build the fixed part of the model, on the components that suit it.
 
-    Free sources have Cartesian states, so that coupling joins like directions. No
-    sources are neighbours until :func:`couple` makes them so.
+    Free sources have Cartesian states, so that coupling joins like directions.
     """
     looseness = _looseness(forward, loose)
     exponent = 0 if depth is None else check_number("depth", depth, 0, 1)
@@ -119,15 +109,12 @@ def make_head(
         elif looseness.min() < 1:
             axes, root = normals(forward), np.sqrt(looseness)[:, None, None]
             frames = root * frames + (1 - root) * axes[:, :, None] * axes[:, None]
-    spacing = source_spacing(forward["src"])
-    scales = _length_scales(length_scales, spacing)
     head = Head(
         gain=gain.reshape(-1, gain.shape[2]).T,
         frames=frames,
         depth=weights / weights.mean(),
-        kernels=make_kernels(sparse.csr_array((n_sources, n_sources)), scales),
         points=source_positions(forward["src"]),
-        spacing=spacing,
+        spacing=source_spacing(forward["src"]),
     )
     # Sources show most in the first components: over the noise, or at the sensors,
     # where whitening may have played their broadest patterns down.
@@ -139,10 +126,3 @@ def make_head(
     rotation = rotation[:, np.argsort(-shares, kind="stable")]
     head.gain = (head.gain.T @ rotation).T
     return head, whitener.rotated(rotation)
-
-
-def couple(head: Head, forward: mne.Forward) -> Head:
-    """Give a head the kernels of cortical distance."""
-    scales = head.kernels.scales
-    distances = source_distances(forward["src"], REACH * scales.max(initial=0))
-    return replace(head, kernels=make_kernels(distances, scales))

@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 _RIDGE = 1e-3
 
 
-class Regression:
+class Overlap:
     """The sums D'D and D'y, for a design D with a column for each condition's lag."""
 
     def __init__(self, n_conditions: int, n_lags: int, n_components: int) -> None:
@@ -23,8 +23,8 @@ class Regression:
         self.gram = self.gram + design.T @ design
         self.cross += design.T @ data
 
-    def __add__(self, other: "Regression") -> "Regression":
-        both = Regression(*self.shape)
+    def __add__(self, other: "Overlap") -> "Overlap":
+        both = Overlap(*self.shape)
         both.gram, both.cross = self.gram + other.gram, self.cross + other.cross
         return both
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import mne
 
-from ..._shared.whitening import Whitener
-from .._model.parameters import Timing
+from ..._data.whitening import Whitener
 from .continuous import Continuous
 from .trials import Trials
+from .window import Timing
 
 Recording = Trials | Continuous
 _MIN_STEPS = 8  # from which any dynamics can be learned

@@ -7,16 +7,15 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._shared.checks import check_average, check_finite
-from ..._shared.instances import loaded_epochs
-from ..._shared.spans import chunk_spans
-from ..._shared.trials import helmert_contrasts
-from ..._shared.whitening import Whitener, fitted_rows
-from .._model.parameters import Timing
+from ..._data.instances import loaded_epochs
+from ..._data.spans import chunk_spans
+from ..._data.trials import helmert_contrasts
+from ..._data.whitening import Whitener, fitted_rows
+from ..._utils.checks import check_average, check_finite
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
 from .band import find_edge
 from .design import Batch, Piece, grid_of, trial_batches, trial_design
-from .window import is_enough, samples_of
+from .window import Timing, is_enough, samples_of
 
 _N_SPECTRA = 40  # trials that suffice to find the band
 _N_AT_ONCE = 32

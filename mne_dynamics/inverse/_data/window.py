@@ -1,5 +1,6 @@
 """The window in which a stimulus has an effect."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import mne
@@ -8,6 +9,16 @@ import numpy as np
 _RAW_TMAX = 0.5  # s, which holds the common evoked responses
 # A zero level needs this many samples, and this share of the data.
 _MIN_QUIET, _MIN_QUIET_SHARE = 8, 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timing:
+    """How a model meets the samples of a recording."""
+
+    sfreq: float
+    decim: int  # the model steps through the multiples of this sample
+    lags: np.ndarray  # the samples after a stimulus on which it acts
+    center: bool  # whether the level outside the responses is removed
 
 
 def response_lags(inst: Any, tmin: float | None, tmax: float | None) -> range:

@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..._shared.spans import chunk_spans
+from ..._data.spans import chunk_spans
+from ..._utils.linalg import invert, quadratic
 from .._data.averages import Averages
-from .._model.head import Head, Rows
-from .._model.linalg import invert, quadratic, sensor_covariances
+from .._data.head import Head, Rows, sensor_covariances
 from .frame import Frame
 
 _ATOMS_AT_ONCE = 64

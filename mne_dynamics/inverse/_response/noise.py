@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._utils.linalg import invert, quadratic
 from .._data.averages import Averages
-from .._model.linalg import invert, quadratic
 from .frame import Frame
 from .sensors import Sensors
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._data.averages import MIN_DEVIATIONS, Averages
+from .._data.head import Head
 from .._data.recording import Recording
-from .._model.head import Head
 from .filter import Filter
 from .frame import Frame, make_frame
 from .noise import Noise, Structure, make_noise

@@ -18,7 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.linalg import invert, quadratic, sensor_covariances, source_traces
+from ..._utils.linalg import invert, quadratic
+from .._data.head import sensor_covariances, source_traces
 from .frame import Frame
 from .noise import Noise
 from .sensors import Sensors

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.head import Head
-from .._model.linalg import sensor_covariance
+from .._data.head import Head, sensor_covariance
 
 # Further components add time, and no accuracy that we could measure.
 N_COMPONENTS = 90

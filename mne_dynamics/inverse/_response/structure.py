@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 
-from ..._shared.whitening import Whitener, channel_rows
+from ..._data.whitening import Whitener, channel_rows
 from ...covariance import StructuredNoiseCovariance
 from .noise import Structure
 

@@ -7,19 +7,18 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._shared.checks import check_events, check_not_flat
-from ..._shared.instances import projected_copy, with_data
-from ..._shared.limits import check_duration
-from ..._shared.log import logger, progress, warn
-from ..._shared.spans import time_slice
+from ..._data.instances import projected_copy, with_data
+from ..._data.spans import time_slice
+from ..._utils.checks import check_events, check_not_flat
+from ..._utils.limits import check_duration
+from ..._utils.log import logger, progress, warn
 from .._data.averages import Averages
 from .._data.continuous import Continuous
-from .._data.design import Piece
+from .._data.design import WORK_SIZE, Piece
+from .._data.head import Rows
 from .._data.recording import open_recording
 from .._data.trials import Trials
-from .._model.head import Rows
 from .._response.filter import Response
-from .._smoothing.background import WORK_SIZE
 from .estimate import MAX_CHUNK, AnyResponse, Estimate, inverse_noise
 from .fitted import Fitted
 from .residual import REFIT, warn_if_foreign, warn_if_lost

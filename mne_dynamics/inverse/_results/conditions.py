@@ -7,7 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._shared.checks import check_number
+from ..._utils.checks import check_number
 
 Condition = str | int | Sequence[str | int] | Mapping[Any, float] | None
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._shared.spans import Span, chunk_spans
-from .._data.design import INTERPOLATION_REACH, Piece, Stimuli, interpolator
-from .._model.head import Head, Rows
+from ..._data.spans import Span, chunk_spans
+from ..._io.migration.separable import SeparableResponse
+from .._coupled.background import CoupledBackground
+from .._data.design import INTERPOLATION_REACH, WORK_SIZE, Piece, Stimuli, interpolator
+from .._data.head import Head, Rows
 from .._response.filter import Response
-from .._response.separable import SeparableResponse
-from .._smoothing.background import WORK_SIZE, CoupledBackground
-from .._smoothing.wiener import RhythmicBackground
+from .._rhythms.smoother import RhythmicBackground
 
 AnyResponse = Response | SeparableResponse
 Background = CoupledBackground | RhythmicBackground
@@ -123,3 +123,23 @@ def inverse_noise(variance: np.ndarray, rows: Rows) -> np.ndarray:
     """Make the column that scales rows by their source's noise."""
     variance = rows.pool(variance)
     return np.where(variance > 0, variance, np.inf)[:, None] ** -0.5
+
+
+def response_rows(
+    response: AnyResponse, weights: np.ndarray, rows: Rows, output: str
+) -> np.ndarray:
+    """Get a weighted sum of the conditions, shape (n_rows, n_lags)."""
+    if output == "std":
+        return response.variance(weights, rows) ** 0.5
+    mean = response.mean(weights, rows)
+    if output == "zscore":
+        null = response.variance(weights, rows, null=True).max(axis=1)
+        mean *= inverse_noise(null, rows)
+    return mean
+
+
+def on_samples(values: np.ndarray, lags: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Lay (n_rows, n_lags) values out over some samples, with zero at the others."""
+    result = np.zeros((len(values), len(samples)))
+    result[:, np.isin(samples, lags)] = values
+    return result

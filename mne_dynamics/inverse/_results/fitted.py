@@ -6,25 +6,34 @@ from functools import cached_property
 import mne
 import numpy as np
 
-from ..._shared.whitening import (
+from ..._data.whitening import (
     Whitener,
     check_compensation,
     check_projectors,
     check_sfreq,
 )
+from ..._io.migration.separable import SeparablePrior
+from .._coupled.background import CoupledBackground
+from .._coupled.parameters import Parameters
+from .._coupled.transition import CoupledHead, spread
 from .._data.averages import Averages
 from .._data.band import NYQUIST
+from .._data.head import Rows
 from .._data.recording import Recording
 from .._data.trials import Trials
-from .._model.head import Head, Rows
-from .._model.parameters import Parameters, Rhythms, Timing
-from .._model.transition import spread
+from .._data.window import Timing
 from .._response.filter import Filter
-from .._response.separable import SeparablePrior
-from .._smoothing.background import CoupledBackground
-from .._smoothing.wiener import RhythmicBackground
+from .._rhythms.parameters import Rhythms
+from .._rhythms.smoother import RhythmicBackground
 from .conditions import Condition, condition_weights
-from .estimate import AnyResponse, Background, Estimate, inverse_noise
+from .estimate import (
+    AnyResponse,
+    Background,
+    Estimate,
+    inverse_noise,
+    on_samples,
+    response_rows,
+)
 
 # Data whose band is this much wider than the fit's were filtered otherwise.
 _WIDER = 1.25
@@ -55,7 +64,7 @@ class Locked:
 class Fitted:
     """Everything that a fit has learned."""
 
-    head: Head
+    head: CoupledHead
     whitener: Whitener
     timing: Timing
     parameters: Parameters  # with rhythms, the one process that is most like them
@@ -68,13 +77,14 @@ class Fitted:
     locked: Locked | None = None
 
     @cached_property
-    def _coupled(self) -> CoupledBackground:
+    def coupled(self) -> CoupledBackground:
+        """The smoother of the coupled process."""
         return CoupledBackground(self.head, self.parameters, self.reduction_tol)
 
     def background(self) -> Background:
         """Get the smoother that reaches every source."""
         if self.rhythms is None:
-            return self._coupled
+            return self.coupled
         return RhythmicBackground(self.head, self.rhythms, self.timing.sfreq)
 
     @property
@@ -130,28 +140,21 @@ class Fitted:
 
     def on_locked_samples(self, values: np.ndarray) -> np.ndarray:
         """Lay (n_rows, n_lags) values out over the times of the fitted trials."""
-        samples = self.stimulated().samples
-        result = np.zeros((len(values), len(samples)))
-        result[:, np.isin(samples, self.timing.lags)] = values
-        return result
+        return on_samples(values, self.timing.lags, self.stimulated().samples)
 
     def locked_rows(self, weights: np.ndarray, rows: Rows, output: str) -> np.ndarray:
         """Get a weighted sum of the conditions, shape (n_rows, n_times)."""
         locked = self.stimulated()
         samples, response = locked.samples, locked.response
         if not isinstance(response, np.ndarray):
-            if output == "std":
-                return self.on_locked_samples(response.variance(weights, rows) ** 0.5)
-            mean = response.mean(weights, rows)
-            if output == "zscore":
-                null = response.variance(weights, rows, null=True).max(axis=1)
-                mean *= inverse_noise(null, rows)
-            return self.on_locked_samples(mean)
+            return self.on_locked_samples(
+                response_rows(response, weights, rows, output)
+            )
         mean = rows(np.tensordot(weights, response, 1))
         if output == "current":
             return mean
         variance, share = (
-            self._coupled.variance(rows),
+            self.coupled.variance(rows),
             np.sum(weights**2 / locked.counts),
         )
         if output == "zscore":

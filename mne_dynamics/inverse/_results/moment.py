@@ -12,9 +12,9 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..._utils.linalg import invert
 from .._data.forward import normals, source_gain
-from .._model.head import Rows
-from .._model.linalg import invert, sensor_covariances, source_traces
+from .._data.head import Rows, sensor_covariances, source_traces
 from .._response.filter import Response
 from .fitted import Fitted
 from .patches import RADII, REACH, Patches, in_volume, on_surface, posterior

@@ -20,7 +20,7 @@ from scipy.spatial import KDTree
 from scipy.special import softmax
 from scipy.stats import norm
 
-from ..._shared.cortex import mesh_graph
+from ..._data.cortex import mesh_graph
 from .._data.averages import evenly
 
 REACH = 0.025  # m from a peak of the estimate, within which the true centre lies

@@ -21,16 +21,16 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._shared.checks import check_int, check_not_flat
-from ..._shared.limits import MAX_COUNT, check_size
-from ..._shared.log import progress, warn
-from ..._shared.spans import chunk_spans
-from ..._shared.trials import helmert_contrasts
+from ..._data.spans import chunk_spans
+from ..._data.trials import helmert_contrasts
+from ..._utils.checks import check_int, check_not_flat
+from ..._utils.limits import MAX_COUNT, check_size
+from ..._utils.linalg import invert
+from ..._utils.log import progress, warn
 from .._data.averages import MAX_DEVIATIONS, MIN_DEVIATIONS, Averages, evenly
 from .._data.band import resolution
+from .._data.head import Rows, source_traces
 from .._data.trials import Trials
-from .._model.head import Rows
-from .._model.linalg import invert, source_traces
 from .._response.noise import Noise, trial_noise
 from .._response.prior import Learner, make_learner
 from .._response.validation import DEFAULT_SPARSITY

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import maximum_filter1d
 
-from ..._shared.log import warn
+from ..._utils.log import warn
+from .._coupled.background import CoupledBackground
 from .._data.averages import Averages, sensor_power
 from .._data.band import MAX_RESOLUTION
 from .._data.design import Batch
 from .._data.recording import Recording
 from .._data.trials import Trials
 from .._response.filter import Response
-from .._smoothing.background import CoupledBackground
 from .fitted import Fitted
 
 # Without trials, the noise after a stimulus is taken as this many times that of the

@@ -6,9 +6,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._shared.checks import check_option
+from ..._utils.checks import check_option
 from .._data.forward import normals
-from .._model.head import Head, Rows
+from .._data.head import Head, Rows
 
 _CLASSES = dict(
     surface=(mne.SourceEstimate, mne.VectorSourceEstimate),

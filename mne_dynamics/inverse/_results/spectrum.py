@@ -6,9 +6,9 @@ import numpy as np
 from scipy.fft import rfft, rfftfreq
 from scipy.signal import get_window
 
-from ..._shared.checks import check_int, check_number
-from ..._shared.limits import check_size
-from ..._shared.log import progress
+from ..._utils.checks import check_int, check_number
+from ..._utils.limits import check_size
+from ..._utils.log import progress
 from .application import Application
 from .selection import Selection
 

@@ -1,0 +1,1 @@
+"""Autoregressions on arrays."""

@@ -1,0 +1,1 @@
+"""MNE objects as clean arrays, and back."""

@@ -1,0 +1,260 @@
+"""Raw, Epochs and time courses as clean segments, read a block at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._utils.checks import check_finite, check_not_flat, check_number, list_names
+from .._utils.limits import check_duration, check_size
+from .instances import loaded_epochs
+from .picks import pick_names
+from .spans import Span, chunk_spans, split_raw
+from .subspace import make_projector
+from .whitening import channel_rows
+
+_BLOCK_SIZE = 4_000_000  # values
+_ESTIMATES = mne.SourceEstimate, mne.VolSourceEstimate, mne.MixedSourceEstimate
+
+
+def as_instance(
+    inst: Any, sfreq: float | None = None, names: Any = None, tmin: float | None = None
+) -> Any:
+    """Make Raw of one set of time courses, and Epochs of several.
+
+    ``names`` may be labels. Raw starts at 0, so it drops ``tmin``.
+    """
+    if isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
+        if sfreq is not None or names is not None or tmin is not None:
+            raise ValueError(
+                "sfreq and names go with arrays, as does tmin: Raw and Epochs have "
+                "theirs."
+            )
+        return inst if isinstance(inst, mne.io.BaseRaw) else loaded_epochs(inst)
+    items = list(inst) if isinstance(inst, list | tuple | Iterator) else [inst]
+    tmin = 0.0 if tmin is None else check_number("tmin", tmin)
+    if items and all(isinstance(item, _ESTIMATES) for item in items):
+        first, sfreq, tmin = items[0], items[0].sfreq, items[0].tmin
+        if names is None:
+            parts = ["lh", "rh"] * (not isinstance(first, mne.VolSourceEstimate))
+            parts += [f"vol{k}" for k in range(len(first.vertices))]
+            names = [
+                f"{p} {v}"
+                for p, vs in zip(parts, first.vertices, strict=False)
+                for v in vs
+            ]
+        items = [item.data for item in items]
+    if not items or not all(isinstance(item, np.ndarray) for item in items):
+        raise TypeError(
+            "inst must be Raw, Epochs, or scalar source estimates or arrays, got "
+            f"{type(inst).__name__}."
+        )
+    if len(shapes := sorted({item.shape for item in items})) > 1:
+        raise ValueError(
+            f"Trials must have one shape, got {shapes[:4]}. Crop them alike."
+        )
+    data = np.array(items)
+    data = data[0] if isinstance(inst, (np.ndarray, *_ESTIMATES)) else data
+    if data.ndim not in (2, 3) or data.dtype.kind not in "iuf":
+        raise ValueError(
+            "Time courses must be real, of shape (n_signals, n_times) or (n_epochs, "
+            f"n_signals, n_times), got {data.dtype} of shape {data.shape}."
+        )
+    if sfreq is None:
+        raise ValueError("An array has no sampling rate: pass sfreq.")
+    names = [
+        str(name.name if isinstance(name, mne.Label | mne.BiHemiLabel) else name)
+        for name in (range(data.shape[-2]) if names is None else names)
+    ]
+    if len(set(names)) != data.shape[-2] or len(names) != data.shape[-2]:
+        raise ValueError(f"names must be {data.shape[-2]} different ones, got {names}.")
+    info = mne.create_info(names, check_number("sfreq", sfreq, 0, strict=True))
+    if data.ndim == 2:
+        return mne.io.RawArray(data, info, verbose=False)
+    return mne.EpochsArray(data, info, tmin=tmin, verbose=False)
+
+
+def raw_start(inst: Any, tmin: float | None) -> float:
+    """Get the first time of one set of time courses, which their Raw has lost."""
+    if isinstance(inst, _ESTIMATES):
+        return float(inst.tmin)
+    return (tmin or 0.0) if isinstance(inst, np.ndarray) and inst.ndim == 2 else 0.0
+
+
+def signal_names(info: mne.Info, picks: Any) -> list[str]:
+    """Pick channels; if there are no data channels, None takes the miscellaneous."""
+    if picks is None and "misc" in info.get_channel_types():
+        try:
+            return pick_names(info, None)
+        except ValueError:
+            picks = "misc"
+    return pick_names(info, picks)
+
+
+class Series:
+    """Some channels, projected and less their level.
+
+    Blocks have shape (n_times, n_segments, n_channels). Each run of a recording,
+    between joins, has a level of its own; epochs share one.
+    """
+
+    def __init__(
+        self,
+        inst: Any,
+        names: Sequence[str],
+        reject_by_annotation: bool = True,
+        subtract_evoked: bool = False,
+        window: slice = slice(None),
+        project: bool = True,
+    ) -> None:
+        self.inst, self.names, info = inst, list(names), inst.info
+        self.sfreq, self.is_raw = float(info["sfreq"]), isinstance(inst, mne.io.BaseRaw)
+        self.types = info.get_channel_types(channel_rows(info["ch_names"], names))
+        self._read_names, self._projector = (
+            _projection(info, self.names) if project else (self.names, None)
+        )
+        self._rows = channel_rows(info["ch_names"], self._read_names)
+        self.size = max(_BLOCK_SIZE // len(self._rows), 1024)
+        start, stop, _ = window.indices(len(inst.times))
+        self._spread, self.subtracted = np.zeros(len(self._rows)), subtract_evoked
+        if self.is_raw:
+            if subtract_evoked:
+                raise ValueError("subtract_evoked needs Epochs.")
+            spans = split_raw(inst, reject_by_annotation)[0]
+            spans = [(max(a, start), min(b, stop)) for a, b in spans]
+            self.spans: list[Span] = [(a, b) for a, b in spans if b > a]
+            self.n_segments = 1
+            self._runs = [a for a, _ in split_raw(inst, False)[0]]
+        else:
+            self.spans, self.n_segments, self._runs = [(start, stop)], len(inst), [0]
+            data = inst.get_data(self._rows, verbose=False)
+            self._epochs = self._project(data)
+            for code in np.unique(inst.events[:, 2]) if subtract_evoked else ():
+                alike = inst.events[:, 2] == code
+                self._epochs[:, alike] -= self._epochs[:, alike].mean(
+                    axis=1, keepdims=True
+                )
+        if (count := self.count(0)) < 3:
+            raise ValueError(
+                f"There are only {count} samples outside BAD spans. Use a longer "
+                "recording, or reject_by_annotation=False."
+            )
+        self._measure()
+
+    def _project(self, data: np.ndarray) -> np.ndarray:
+        check_finite(data, self._read_names)
+        self._spread = np.maximum(self._spread, np.ptp(data, axis=2).max(axis=0))
+        data = data if self._projector is None else self._projector @ data
+        return np.asarray(data.transpose(2, 0, 1), float)
+
+    def _get(self, start: int, stop: int) -> np.ndarray:
+        if not self.is_raw:
+            return self._epochs[start:stop]
+        return self._project(
+            self.inst.get_data(self._rows, start, stop, verbose=False)[None]
+        )
+
+    def _measure(self) -> None:
+        """Find the levels and the covariance, in one pass."""
+        n = len(self.names)
+        check_size("len(picks)", n, lambda k: 40 * k**2)
+        shifts: dict[int, np.ndarray] = {}
+        sums, counts = np.zeros((len(self._runs), n)), np.zeros(len(self._runs))
+        self.covariance, self._levels = np.zeros((n, n)), np.zeros_like(sums)
+        for start, stop in chunk_spans(self.spans, self._length()):
+            block, run = self._get(start, stop), self._run(start)
+            flat = (block - shifts.setdefault(run, block.mean(axis=(0, 1)))).reshape(
+                -1, n
+            )
+            self.covariance += flat.T @ flat
+            sums[run] += flat.sum(axis=0)
+            counts[run] += len(flat)
+        for run, shift in shifts.items():
+            self.covariance -= np.outer(sums[run], sums[run]) / counts[run]
+            self._levels[run] = shift + sums[run] / counts[run]
+        self.covariance /= counts.sum()
+        self.mean = counts @ self._levels / counts.sum()
+        own = channel_rows(self._read_names, self.names)
+        check_not_flat(self._spread[own] * (np.diag(self.covariance) > 0), self.names)
+
+    def _length(self) -> int:
+        return max(self.size // self.n_segments, 64)
+
+    def _run(self, start: int) -> int:
+        return max(int(np.searchsorted(self._runs, start, "right")) - 1, 0)
+
+    def level(self, start: int) -> np.ndarray:
+        """Get the level that is subtracted around a sample."""
+        return self._levels[self._run(start)]
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Read samples within one span."""
+        return self._get(start, stop) - self.level(start)
+
+    def count(self, lag: int) -> int:
+        """Count the samples that have ``lag`` predecessors."""
+        return self.n_segments * sum(max(b - a - lag, 0) for a, b in self.spans)
+
+    def blocks(self, lag: int) -> Iterator[np.ndarray]:
+        """Give each such sample once, in blocks that start with ``lag`` others."""
+        return (self.read(start - lag, stop) for start, stop in self._targets(lag))
+
+    def n_blocks(self, lag: int) -> int:
+        """Count those blocks."""
+        return len(self._targets(lag))
+
+    def _targets(self, lag: int) -> list[Span]:
+        spans = [(start + lag, stop) for start, stop in self.spans]
+        return chunk_spans(spans, max(self._length(), 4 * lag))
+
+    def segments(self, matrix: np.ndarray) -> list[np.ndarray]:
+        """Load every span, as (n_outputs, n_channels) combinations of the channels."""
+        n_times, each = self.count(0), 24.0 * len(matrix)
+        check_duration("The duration of the data", n_times, self.sfreq, each)
+        return [
+            np.concatenate(
+                [
+                    combine(self.read(*part), matrix)
+                    for part in chunk_spans([span], self._length())
+                ]
+            )
+            for span in self.spans
+        ]
+
+    def check_distinct(self) -> None:
+        """Refuse channels that are copies of each other."""
+        std = np.sqrt(np.diag(self.covariance))
+        alike = np.triu(abs(self.covariance) / np.outer(std, std), 1) > 1 - 1e-10
+        if alike.any():
+            pair = [self.names[k] for k in np.argwhere(alike)[0]]
+            raise ValueError(
+                f"The channels {list_names(pair)} are duplicates, up to a factor. "
+                "Leave one out, or add it to info['bads']."
+            )
+
+
+def combine(block: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Apply a matrix to the channels of a block, in one call to BLAS."""
+    return (block.reshape(-1, block.shape[2]) @ matrix.T).reshape(*block.shape[:2], -1)
+
+
+def _projection(
+    info: mne.Info, names: list[str]
+) -> tuple[list[str], np.ndarray | None]:
+    """List the channels to read, and map them to ``names`` by waiting projectors.
+
+    A projector acts on all its good channels, whether they are picked or not.
+    """
+    waiting = [proj for proj in info["projs"] if not proj["active"]]
+    touched = {name for proj in waiting for name in proj["data"]["col_names"]}
+    if not touched.intersection(names):
+        return names, None
+    touched = {name for proj in info["projs"] for name in proj["data"]["col_names"]}
+    good = set(info["ch_names"]) - set(info["bads"])
+    others = sorted(touched.intersection(good).difference(names))
+    projected = [name for name in names if name in good] + others
+    matrix = np.eye(len(names) + len(others))
+    rows = channel_rows(names + others, projected)
+    matrix[np.ix_(rows, rows)] = make_projector(info["projs"], projected)
+    return names + others, matrix[: len(names)]

@@ -1,0 +1,198 @@
+"""Matching a recording with a noise covariance, and whitening it in space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._utils.checks import check_option, list_names
+from .picks import DATA_TYPES
+from .subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
+
+Rank = str | dict[str, int] | None
+
+
+@dataclass
+class Whitener:
+    """A map from channels to white components, projectors included."""
+
+    names: list[str]
+    matrix: np.ndarray  # (n_components, n_channels)
+    colorer: np.ndarray  # (n_channels, n_components), a right inverse of matrix
+
+    def rotated(self, rotation: np.ndarray) -> "Whitener":
+        """Use the orthonormal columns of ``rotation`` as the components."""
+        return Whitener(self.names, rotation.T @ self.matrix, self.colorer @ rotation)
+
+
+def source_channels(info: mne.Info, **others: tuple[Sequence, Sequence]) -> list[str]:
+    """List the good MEG and EEG channels that a source model can use.
+
+    Each of ``others`` is the names and the bad names of another ingredient. It
+    may lack a whole sensor type, but not some channels of a type.
+    """
+    bads = set(info["bads"]).union(*(bad for _, bad in others.values()))
+    types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+    names = [
+        name
+        for name, kind in types.items()
+        if kind in ("mag", "grad", "eeg") and name not in bads
+    ]
+    if not names:
+        raise ValueError("The data have no good MEG or EEG channel: check the bads.")
+    for label, (known, _) in others.items():
+        covered = {types[name] for name in set(known).intersection(names)}
+        names = [name for name in names if types[name] in covered or not covered]
+        if missing := sorted(set(names).difference(known)):
+            raise ValueError(
+                f"{label} lacks the channels {list_names(missing)} of the data. "
+                "Recompute it for this recording, or mark those channels bad."
+            )
+    eeg = {name for name in names if types[name] == "eeg"}
+    if eeg and not _has_average_reference(info["projs"], sorted(eeg)):
+        raise ValueError(
+            "Source modelling of EEG needs an average reference projector. Call "
+            "inst.set_eeg_reference('average', projection=True) first."
+        )
+    return names
+
+
+def _has_average_reference(projs: Sequence[dict], names: list[str]) -> bool:
+    return bool(np.abs(make_projector(projs, names).sum(axis=1)).max() < 1e-4)
+
+
+def channel_rows(available: Sequence[str], names: Sequence[str]) -> np.ndarray:
+    """Find each of ``names`` among the ``available`` ones."""
+    index = {name: position for position, name in enumerate(available)}
+    if missing := [name for name in names if name not in index]:
+        raise ValueError(
+            f"The data lack the channels {list_names(missing)}, which the model "
+            "uses. Fit again on the channels that both have."
+        )
+    return np.array([index[name] for name in names], int)
+
+
+def fitted_rows(info: mne.Info, names: Sequence[str]) -> np.ndarray:
+    """Find the channels of a fit in new data, where they must be good."""
+    if bad := [name for name in names if name in info["bads"]]:
+        raise ValueError(
+            f"The channels {list_names(bad)} are bad here, but the model uses them. "
+            "Interpolate them, or fit again with them marked bad."
+        )
+    return channel_rows(info["ch_names"], names)
+
+
+def compensation_grade(info: mne.Info, names: Sequence[str]) -> int:
+    """Read the CTF compensation grade, which is the upper half of a coil type."""
+    used = set(names)
+    coils = [ch["coil_type"] for ch in info["chs"] if ch["ch_name"] in used]
+    return max((int(coil) >> 16 for coil in coils), default=0)
+
+
+def check_compensation(
+    info: mne.Info, names: Sequence[str], expected: int, owner: str = "the fit"
+) -> None:
+    """Refuse data at another compensation grade than a model's."""
+    meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
+    if not {info["ch_names"][row] for row in meg}.intersection(names):
+        return
+    if (grade := compensation_grade(info, names)) != expected:
+        raise ValueError(
+            f"The data have compensation grade {grade}, but {owner} has {expected}. "
+            "Use apply_gradient_compensation, or compute it again."
+        )
+
+
+def check_same_compensation(info: mne.Info, fitted: mne.Info) -> None:
+    """Refuse data at another compensation grade than the info of a fit."""
+    names = fitted["ch_names"]
+    check_compensation(info, names, compensation_grade(fitted, names))
+
+
+def check_sfreq(info: mne.Info, sfreq: float) -> None:
+    """Refuse data at another sampling rate than a fit's."""
+    if not np.isclose(info["sfreq"], sfreq, rtol=1e-6):
+        raise ValueError(
+            f"The model was fitted at {sfreq:g} Hz, but the data have "
+            f"{info['sfreq']:g} Hz. Resample them, or fit again."
+        )
+
+
+def check_projectors(matrix: np.ndarray, names: Sequence[str], info: mne.Info) -> None:
+    """Refuse data whose projectors remove what the rows of a fitted matrix see."""
+    change = matrix @ make_projector(info["projs"], names) - matrix
+    if np.any(np.linalg.norm(change, axis=0) > 1e-3 * np.linalg.norm(matrix, axis=0)):
+        raise ValueError(
+            "The data have projectors that the fitted recording lacked. Fit again "
+            "with the same projectors."
+        )
+
+
+def covariance_matrix(cov: mne.Covariance, names: Sequence[str]) -> np.ndarray:
+    """Get the full matrix of a covariance for some channels."""
+    rows = channel_rows(cov["names"], names)
+    matrix = (np.diag(cov.data) if cov.data.ndim == 1 else cov.data)[np.ix_(rows, rows)]
+    broken = ~(np.diag(matrix) > 0) | ~np.isfinite(matrix).all(axis=1)
+    if broken.any():
+        raise ValueError(
+            f"The noise covariance is zero or NaN for {list_names(names, broken)}. "
+            "Mark flat or broken channels bad and compute it again."
+        )
+    return matrix.astype(float)
+
+
+def make_whitener(
+    cov: mne.Covariance, info: mne.Info, names: list[str], rank: Rank = None
+) -> Whitener:
+    """Whiten all sensor types jointly.
+
+    MNE's whitener treats MEG and EEG apart, which leaves them correlated.
+    """
+    projector = make_projector([*info["projs"], *cov["projs"]], names)
+    rows = channel_rows(info["ch_names"], names)
+    types = np.array(info.get_channel_types())[rows]
+    matrix = projector @ covariance_matrix(cov, names) @ projector.T
+    scales = scales_by_type(np.diag(matrix), types.tolist())
+    matrix /= np.outer(scales, scales)
+    basis = signal_basis(matrix, types, requested_ranks(rank, info, names))
+    values, vectors = sorted_eigh(basis.T @ matrix @ basis)
+    count = numerical_rank(values)
+    basis, std = basis @ vectors[:, :count], np.sqrt(values[:count])
+    whitener = (basis / std).T / scales @ projector
+    return Whitener(names, whitener, scales[:, None] * basis * std)
+
+
+def requested_ranks(rank: Rank, info: mne.Info, names: list[str]) -> dict[str, int]:
+    """Turn MNE's ``rank`` argument into upper limits by sensor type."""
+    if rank is None or rank == "full":
+        return {}
+    if isinstance(rank, dict):
+        if not all(isinstance(n, int | np.integer) and n > 0 for n in rank.values()):
+            raise ValueError(f"rank must hold positive integers, got {rank!r}.")
+        for key in rank:
+            check_option("A key of rank", key, ("meg", *DATA_TYPES))
+        return rank
+    if rank != "info":
+        raise ValueError(f"rank must be None, 'info', 'full' or a dict, got {rank!r}.")
+    blank: Any = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose="error")
+    picked = blank.pick(names, verbose="error").info
+    identity = mne.Covariance(np.eye(len(names)), names, [], [], 1, verbose=False)
+    return mne.compute_rank(identity, "info", info=picked, verbose=False)
+
+
+def signal_basis(
+    matrix: np.ndarray, types: np.ndarray, limits: dict[str, int]
+) -> np.ndarray:
+    """Span a scaled covariance with orthonormal columns, one modality at a time."""
+    if not {"mag", "grad"} & set(limits):
+        types = np.where(np.isin(types, ["mag", "grad"]), "meg", types)
+    blocks = []
+    for kind in np.unique(types):
+        rows = np.flatnonzero(types == kind)
+        values, vectors = sorted_eigh(matrix[np.ix_(rows, rows)])
+        count = min(numerical_rank(values), limits.get(kind, len(rows)))
+        blocks.append(np.zeros((len(matrix), count)))
+        blocks[-1][rows] = vectors[:, :count]
+    return np.hstack(blocks)

@@ -1,0 +1,170 @@
+"""Writing and reading files, whose format ``doc/files.rst`` describes.
+
+A file holds a record: a dict whose fields are named for the file, not for the code.
+The ``_record`` module of each method turns its objects into records and back.
+"""
+
+import inspect
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Generic, TypeVar
+
+import h5io
+
+from .._utils.base import Estimator
+from .encoding import Record, pack, unpack
+from .migration import migrate
+
+FORMAT_VERSION = 2
+FileName = str | os.PathLike
+_TITLE = "mne_dynamics"
+_Class = TypeVar("_Class")
+# What h5io, or the reader of a record, raises for content that it does not expect.
+_DAMAGE = OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError
+
+
+@dataclass(frozen=True)
+class Format(Generic[_Class]):
+    """How one public class is kept in files."""
+
+    kind: str
+    to_record: Callable[[_Class], Record]
+    from_record: Callable[[Record], _Class]
+
+
+_FORMATS: dict[type, Format] = {}
+
+
+def register(
+    kind: str,
+    cls: type[_Class],
+    to_record: Callable[[_Class], Record],
+    from_record: Callable[[Record], _Class],
+) -> None:
+    """Let a class be saved, under a ``kind`` that never changes."""
+    _FORMATS[cls] = Format(kind, to_record, from_record)
+
+
+def format_of(value: Any) -> Format:
+    """Find the format of an object, which a subclass inherits."""
+    return next(_FORMATS[cls] for cls in type(value).__mro__ if cls in _FORMATS)
+
+
+def settings_of(value: Any, cls: type) -> Record:
+    """Get the arguments of ``cls``, even from a subclass that takes others."""
+    return {name: getattr(value, name) for name in inspect.signature(cls).parameters}
+
+
+@contextmanager
+def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
+    """Give a scratch path that replaces ``fname`` only if writing it succeeds."""
+    path = Path(fname).expanduser()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: give the name of a file.")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist: create it.")
+    target = path.resolve()
+    # Only its owner can enter this folder, so a private file is never exposed.
+    with TemporaryDirectory(prefix=".", dir=target.parent) as folder:
+        scratch = Path(folder, path.name)
+        yield scratch
+        if target.exists():
+            if hasattr(os, "chown"):
+                with suppress(OSError):  # for a group that the user is not in
+                    os.chown(scratch, -1, target.stat().st_gid)
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+
+
+def write_object(fname: FileName, value: Any, overwrite: bool) -> None:
+    """Write an object of a registered class."""
+    form = format_of(value)
+    with atomic_path(fname, overwrite) as path:
+        record = form.to_record(value)
+        content = dict(
+            version=FORMAT_VERSION,
+            kind=form.kind,
+            record=pack(record),
+            extras=pack(_added(vars(value), form.from_record(record))),
+        )
+        h5io.write_hdf5(path, content, title=_TITLE, compression=1)
+
+
+class SavedEstimator(Estimator):
+    """An estimator of a registered class."""
+
+    def save(self, fname: FileName, overwrite: bool = False) -> None:
+        """Save the settings and the fit to an HDF5 file.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file name, usually ending in ``.h5``.
+        overwrite : bool
+            Whether to replace an existing file. A failed save leaves it intact.
+        """
+        self._check_fitted()
+        write_object(fname, self, overwrite)
+
+
+def read_object(fname: FileName, cls: type[_Class]) -> _Class:
+    """Read an object of a registered class."""
+    path, form = Path(fname).expanduser(), _FORMATS[cls]
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    with _reading(path, form.kind):
+        content = h5io.read_hdf5(path, title=_TITLE)
+        version, kind = int(content["version"]), str(content["kind"])
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} "
+            "that this release reads. Upgrade mne_dynamics."
+        )
+    with _reading(path, form.kind):
+        if version == 1:
+            kind, record, extras = migrate(content["tree"], content["arrays"])
+        else:
+            record, extras = unpack(content["record"]), unpack(content["extras"])
+        if kind == form.kind:
+            # Whatever the header says, a record of another kind lacks fields here.
+            value = form.from_record(record)
+            vars(value).update(_added(extras, value))
+            return value
+    raise ValueError(
+        f"{path} holds a {kind}, not a {form.kind}. Use the reader for {kind}."
+    )
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise
+    except _DAMAGE as error:
+        if path.name.endswith((".fif", ".fif.gz")):
+            raise ValueError(
+                f"{path} was not written by mne_dynamics as HDF5. A FIF file is for "
+                f"MNE's own readers; a whole {kind} is saved to a .h5 name."
+            ) from error
+        raise ValueError(
+            f"{path} is truncated, damaged, or was not written by mne_dynamics. Read "
+            f"a file made by {kind}.save."
+        ) from error
+
+
+def _added(attributes: Record, rebuilt: Any) -> Record:
+    """Pick the attributes that a user gave an object, which its record lacks."""
+    known = set(dir(rebuilt))
+    return {
+        name: item
+        for name, item in attributes.items()
+        if not name.startswith("_") and name not in known
+    }

@@ -1,1 +1,0 @@
-"""What the methods share. Private: nothing here is part of the API."""

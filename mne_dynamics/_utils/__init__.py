@@ -1,0 +1,1 @@
+"""Checks, logging, limits of size, parallel work, figures and the estimators' base."""

@@ -1,0 +1,162 @@
+"""Telling dropouts from silent rest and from clipping, and making a trace."""
+
+import numpy as np
+
+from ..._data.spans import runs
+from .._trace import Trace, frames
+from .envelope import as_signal, is_envelope
+
+_LONG_FLAT = 0.1  # s: no noise repeats a value for so long. Also the shortest span.
+_SHORT_FLAT, _MIN_TIES = 0.008, 4  # s and samples: a lost packet of a wireless link
+_NEARBY, _RARE_TIES = 25, 0.1  # samples beside a short flat, and their share of ties
+_STRAIGHT, _SHORT_LINE = 0.01, 0.02  # of the usual bend, for so many s: no noise
+_CLIFF = 10.0  # usual steps of an envelope, by which it falls into a dropout
+_BRIEF = 0.25  # s: a burst on both sides of a shorter dropout is one burst
+_COARSE = 0.15  # the share of ties at which rest is lost in the converter's steps
+_MOSTLY_FLAT = 0.4  # of the time; a link that loses so much would not be used
+_OFTEN_FLAT = 0.05  # of the time, which is enough if the signal has no other rest
+_GATED_PIECE = 5.0  # s: what lies between silent rests is short, like a burst
+_NO_CONTRAST = 3.0  # the ratio of loud to quiet amplitudes within a steady signal
+_SILENCE = 0.01  # the noise given to silent rest, over the usual step within bursts
+
+
+def make_trace(
+    spans: list[tuple[int, np.ndarray]],
+    sfreq: float,
+    rate: float,
+    envelope: bool | None = None,
+) -> Trace:
+    """Join (first sample, data) spans, averaged down to no less than ``rate``.
+
+    Flat stretches are dropouts and are left out, unless they are the rest itself,
+    as after a noise gate or a coarse converter. That rest gets a trace of noise.
+    """
+    least = int(_LONG_FLAT * sfreq)
+    signals = [x for _, x in spans]
+    if envelope is None:
+        envelope = is_envelope(np.concatenate(signals), sfreq)
+    noise, gaps = 0.0, None
+    if envelope:
+        gaps = [_cliffs(x, sfreq) for x in signals]
+    else:
+        noise, gaps = _silent_rest(signals, [_flats(x, least) for x in signals], sfreq)
+    if gaps is None:
+        gaps = [np.vstack([_dropouts(x, sfreq), _lines(x, sfreq)]) for x in signals]
+        gaps = [gap[gap[:, 0].argsort()] for gap in gaps]
+    decim, parts, origins, resumes = max(int(sfreq / rate), 1), [], [], []
+    for (origin, x), gap in zip(spans, gaps, strict=True):
+        last = -np.inf
+        for start, stop in np.r_[0, gap.ravel(), len(x)].reshape(-1, 2):
+            if stop - start >= least:
+                parts.append(frames(x[start:stop], decim).mean(axis=1))
+                origins.append(origin + start + decim // 2)
+                resumes.append(start - last < _BRIEF * sfreq)
+                last = stop
+    edges = np.cumsum([0, *map(len, parts)])
+    data, sfreq = np.concatenate([[], *parts]), sfreq / decim
+    lift = 0.0
+    if envelope and len(data) > 1:
+        data, lift = as_signal(data)
+    elif noise:
+        data += noise * _dither(data)
+    return Trace(
+        data,
+        edges,
+        np.array(origins, int),
+        decim,
+        sfreq,
+        resumes=np.array(resumes, bool),
+        envelope=envelope,
+        lift=lift,
+    )
+
+
+def _dither(x: np.ndarray) -> np.ndarray:
+    """Make noise that counts from the largest value, so that cropping leaves it."""
+    anchor = int(x.argmax()) if len(x) else 0
+    before, after = np.random.default_rng(0), np.random.default_rng(1)
+    parts = before.standard_normal(anchor)[::-1], after.standard_normal(len(x) - anchor)
+    return np.concatenate(parts)
+
+
+def _flats(x: np.ndarray, n_ties: int) -> np.ndarray:
+    """Find where a value is repeated at least ``n_ties`` times, shape (n, 2)."""
+    found = runs(np.diff(x) == 0)
+    return found[found[:, 1] - found[:, 0] >= n_ties] + [0, 1]
+
+
+def _dropouts(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Find the long flats, and the short ones that are not clipping or chance."""
+    flats = _flats(x, max(int(_SHORT_FLAT * sfreq), _MIN_TIES))
+    if not len(flats):
+        return flats
+    ties = np.r_[0, np.cumsum(np.diff(x) == 0)]
+    starts, lasts = flats[:, 0], flats[:, 1] - 1
+    nearby = ties[starts] - ties[np.maximum(starts - _NEARBY, 0)]
+    nearby += ties[np.minimum(lasts + _NEARBY, len(x) - 1)] - ties[lasts]
+    clipped = np.isin(x[starts], [x.min(), x.max()]) & (x[starts] != 0)
+    lost = ~clipped & (nearby < 2 * _NEARBY * _RARE_TIES)
+    return flats[lost | (lasts - starts >= int(_LONG_FLAT * sfreq))]
+
+
+def _lines(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Find the dropouts that were filled with a sloping line."""
+    steps = np.diff(x)
+    bends = abs(np.diff(steps))
+    if not len(bends):
+        return np.empty((0, 2), int)
+    usual = np.median(bends[:: len(bends) // 10_000 + 1])
+    found = runs((bends < _STRAIGHT * usual) & (steps[1:] != 0))
+    return found[found[:, 1] - found[:, 0] >= _SHORT_LINE * sfreq + _MIN_TIES] + [0, 2]
+
+
+def _cliffs(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Find the dropouts of an envelope, whose other flats are reached smoothly."""
+    flats, steps = _dropouts(x, sfreq), abs(np.diff(x))
+    if not len(flats) or not steps.any():
+        return flats
+    jumps = np.r_[np.inf, steps, np.inf][flats].min(axis=1)
+    return flats[jumps > _CLIFF * np.median(steps[steps > 0])]
+
+
+def _has_rest(pieces: list[np.ndarray], steps: np.ndarray, sfreq: float) -> bool:
+    """Tell whether what lies between flats has both rest and bursts.
+
+    The mean steps of blocks show them through drift and hum, and the deviations of
+    blocks through the wide band of noise at a high rate.
+    """
+    size = int(_LONG_FLAT * sfreq / 2)
+    spreads = np.concatenate([frames(piece, size).std(axis=1) for piece in pieces])
+    ranges = (np.quantile(x, [0.2, 0.9]) for x in (steps, spreads) if len(x))
+    return any(loud >= _NO_CONTRAST * quiet for quiet, loud in ranges)
+
+
+def _silent_rest(
+    signals: list[np.ndarray], flats: list[np.ndarray], sfreq: float
+) -> tuple[float, list[np.ndarray] | None]:
+    """Give the noise that rest lacks and the flats that are still gaps, or None."""
+    pieces = [
+        piece
+        for x, flat in zip(signals, flats, strict=True)
+        for piece in np.split(x, flat.ravel())[::2]
+    ]
+    steps = abs(np.concatenate([np.diff(piece) for piece in pieces]))
+    blocks = frames(steps, int(_LONG_FLAT * sfreq / 2)).mean(axis=1)
+    if not blocks.any():
+        return 0.0, None
+    quantum = np.min(steps, where=steps > 0, initial=np.inf)
+    # Half a step of noise hides the flicker of the last bit.
+    noise = quantum / 2 if np.mean(steps == 0) > _COARSE else 0.0
+    n_flats = sum(map(len, flats))
+    share = sum(np.diff(flat).sum() for flat in flats) / sum(map(len, signals))
+    often = share > _OFTEN_FLAT and n_flats > 3 and not _has_rest(pieces, blocks, sfreq)
+    short = len(steps) / max(n_flats - 1, 1) < _GATED_PIECE * sfreq
+    if often or (short and share > _MOSTLY_FLAT):
+        return max(noise, _SILENCE * np.median(blocks)), [f[:0] for f in flats]
+    if not noise:
+        return 0.0, None
+    away = [
+        flat[abs(x[flat[:, 0]] - np.median(x)) > 2.5 * quantum]
+        for x, flat in zip(signals, flats, strict=True)
+    ]
+    return noise, away

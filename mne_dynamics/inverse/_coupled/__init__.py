@@ -1,0 +1,11 @@
+"""The paper's model: one process whose transition matrix joins neighbours.
+
+==============  ==================================================================
+``transition``  A, as a weighted sum of kernels of cortical distance
+``parameters``  those weights, B, Q, R and the first state
+``smoother``    the E step, on the ``reduction`` to what the sensors see
+``em``          the M steps, from a cheap ``start``
+``learning``    which parameters the user holds, and the run of EM
+``background``  the smoothed currents at every source, and their ``variance``
+==============  ==================================================================
+"""

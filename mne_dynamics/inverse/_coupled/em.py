@@ -1,0 +1,217 @@
+"""Expectation maximisation for the coupled background, the input and the noise.
+
+The E step is the smoother. The M steps are closed forms in its sums:
+
+- each variance is multiplied by the root of its observed over its expected power,
+  which minimises a bound on the misfit, and much sooner than plain EM;
+- alpha solves the paper's normal equations, with the information that the sensors
+  carry in place of that of a fully observed state;
+- B and the initial mean regress the smoothed process noise on the input.
+
+Steps are stretched while the objective rises and shortened when it would fall.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..._utils.log import logger, progress
+from .._data.design import Batch
+from .._em import History, log_prior, noise_groups, pooled_ratio
+from .parameters import Parameters
+from .reduction import Reduction
+from .smoother import Expected, Smoother
+from .transition import StableSet
+
+# Each source's process noise is drawn to the common level, as if by this many
+# observations. A short average can then not give each source a level of its own.
+_PSEUDO_COUNT = 2.0
+_MIN_NOISE = 1e-6  # of the data's power, which keeps noiseless data solvable
+_MAX_FACTOR = 30.0  # by which one step changes a variance
+_MIN_RATIO = 1e-2  # of observed over expected power, which may be exactly zero
+_INITIAL_SCALES = (
+    1e-3,
+    1e6,
+)  # beyond which the first state is as good as fixed or free
+# A step that gains is made this much longer the next time, up to a limit.
+_STRETCH, _MAX_STRETCH = 1.5, 4.0
+
+
+@dataclass
+class Free:
+    """Which parameters are learned."""
+
+    alpha: bool
+    q: bool
+    noise: bool
+    inputs: np.ndarray  # (n_inputs,), bool
+
+
+@dataclass(kw_only=True)
+class Moments:
+    """Parameters with their E step."""
+
+    parameters: Parameters
+    smoother: Smoother
+    log_likelihood: float
+    objective: float
+    observed: Expected
+    zz: np.ndarray  # z[t] z[t]' over all but the last sample
+    input_r: np.ndarray  # (n_inputs, n_reduced), r summed for each input
+
+
+class EM:
+    """One run of EM on a fixed reduction, so that its objective is one function."""
+
+    def __init__(self, reduction: Reduction, batches: list[Batch], free: Free) -> None:
+        self.reduction, self.batches = reduction, batches
+        self.head, self.free = reduction.head, free
+        self.n_values = sum(batch.data.size for batch in batches)
+        power = sum(np.vdot(batch.data, batch.data) for batch in batches)
+        self.min_noise = _MIN_NOISE * power / self.n_values
+        self.designs = [batch.input_design(len(free.inputs)) for batch in batches]
+        self.stable = StableSet(self.head.kernels)
+        if free.inputs.any():
+            design = sparse.vstack(self.designs, format="csc")[:, free.inputs]
+            gram = design.T @ design
+            ridge = 1e-8 * gram.diagonal().max() * sparse.eye_array(gram.shape[0])
+            self.regression = splu(sparse.csc_array(gram + ridge))
+
+    def run(
+        self, start: Parameters, max_iter: int, tol: float
+    ) -> tuple[Parameters, History]:
+        """Iterate until the objective gains less than ``tol`` for each value."""
+        last, stretch, objective = self._expect(start), 1.0, list[float]()
+        for _ in progress(range(max_iter), "Kalman EM"):
+            before, target = last.objective, self._maximize(last)
+            for length, damping in ((stretch, 1), (1, 0.25), (0.5, 0)):
+                trial = self._expect(
+                    self._step(last.parameters, target, length, damping)
+                )
+                if trial.objective >= before:
+                    last = trial
+                    break
+            stretch = min(_STRETCH * stretch, _MAX_STRETCH) if damping == 1 else 1.0
+            objective.append(last.objective)
+            gain = (last.objective - before) / self.n_values
+            logger.debug("    objective %.6g, gain %.2g", last.objective, gain)
+            # The first gain is over a start from another model, and proves nothing.
+            if converged := gain <= tol and len(objective) > 1:
+                break
+        return last.parameters, History(
+            objective=np.array(objective),
+            log_likelihood=last.log_likelihood,
+            last_gain=gain,
+            converged=converged,
+        )
+
+    def _expect(self, parameters: Parameters) -> Moments:
+        smoother = self.reduction.smoother(parameters)
+        size = len(smoother.A)
+        rr, rr_initial, rz, zz = np.zeros((4, size, size))
+        uu, log_likelihood = np.zeros(len(smoother.R)), 0.0
+        inputs = parameters.inputs.T @ self.reduction.basis
+        input_r = np.zeros_like(inputs)
+        for batch, design in zip(self.batches, self.designs, strict=True):
+            smoothed = smoother.smooth(batch.data, batch.drive(inputs))
+            r = smoothed.r[1:].reshape(-1, size)
+            z = smoother.states(smoothed)[:-1].reshape(-1, size)
+            rr += r.T @ r
+            rr_initial += smoothed.r[0].T @ smoothed.r[0]
+            rz += r.T @ z
+            zz += z.T @ z
+            uu += np.einsum("tsi,tsi->i", smoothed.u, smoothed.u)
+            input_r += design.T @ smoothed.r.reshape(-1, size)
+            log_likelihood += smoothed.log_likelihood
+        objective = log_likelihood
+        if self.free.q:
+            objective += log_prior(parameters.q / self.head.depth, _PSEUDO_COUNT)
+        return Moments(
+            parameters=parameters,
+            smoother=smoother,
+            log_likelihood=log_likelihood,
+            objective=objective,
+            observed=Expected(rr, rr_initial, rz, uu),
+            zz=zz,
+            input_r=input_r,
+        )
+
+    def _expected(self, smoother: Smoother) -> Expected:
+        counts: dict[int, int] = {}
+        for n_times, n_segments, _ in (batch.data.shape for batch in self.batches):
+            counts[n_times] = counts.get(n_times, 0) + n_segments
+        parts = [
+            [count * moment for moment in vars(smoother.expected(n_times)).values()]
+            for n_times, count in counts.items()
+        ]
+        return Expected(
+            *(np.sum(moments, axis=0) for moments in zip(*parts, strict=True))
+        )
+
+    def _maximize(self, last: Moments) -> Parameters:
+        """Take the M steps, with E[·] what the model expects of a smoothed sum.
+
+        q_i ← q_i √(Σ r_i² / E[Σ r_i²]), and likewise R from u and the initial scale.
+        alpha ← alpha + I⁻¹ d, with d_k = tr K_k' (Σ r z' - E[Σ r z']) and
+        I_kl = tr K_k' N K_l Σ z z', projected on the stable set.
+        B ← B + Q Σ r d' (Σ d d')⁻¹, for the design d of the inputs.
+        """
+        old, smoother, observed = last.parameters, last.smoother, last.observed
+        expected = self._expected(smoother)
+        new = replace(old)
+        ratio = np.vdot(observed.rr_initial, smoother.Q) / np.vdot(
+            expected.rr_initial, smoother.Q
+        )
+        new.initial_scale = old.initial_scale * np.sqrt(max(ratio, _MIN_RATIO))
+        if self.free.q:
+            data, trace = (
+                old.q
+                * self.reduction.source_traces(m.rr + old.initial_scale * m.rr_initial)
+                for m in (observed, expected)
+            )
+            relative = old.q / self.head.depth
+            new.q = old.q * np.sqrt(pooled_ratio(data, trace, relative, _PSEUDO_COUNT))
+        if self.free.noise:
+            groups = noise_groups(len(old.noise))
+            ratio = np.bincount(groups, observed.uu) / np.bincount(groups, expected.uu)
+            new.noise = old.noise * np.sqrt(np.maximum(ratio, _MIN_RATIO))[groups]
+        if self.free.alpha:
+            kernels = self.reduction.kernels
+            slope = np.tensordot(kernels, observed.rz - expected.rz)
+            information = np.tensordot(
+                smoother.N @ kernels, kernels @ last.zz, ((1, 2), (1, 2))
+            )
+            information = (information + information.T) / 2
+            step = np.linalg.lstsq(information, slope, rcond=1e-10)[0]
+            new.alpha = self.stable.nearest(old.alpha + step, information)
+            new.alpha[abs(new.alpha) < 1e-12] = 0
+        if self.free.inputs.any():
+            free = self.free.inputs
+            change = self.regression.solve(last.input_r[free])
+            new.inputs = old.inputs.copy()
+            new.inputs[:, free] += self.head.cover(
+                old.q, self.reduction.basis @ change.T
+            )
+        return new
+
+    def _step(
+        self, old: Parameters, target: Parameters, length: float, damping: float
+    ) -> Parameters:
+        """Move toward the M step's target; alpha never passes it, to stay stable."""
+
+        def scaled(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+            factor = (after / before) ** length
+            return before * np.clip(factor, 1 / _MAX_FACTOR, _MAX_FACTOR)
+
+        alpha = old.alpha + (target.alpha - old.alpha) * damping
+        noise = scaled(old.noise, target.noise)
+        initial = scaled(np.array(old.initial_scale), np.array(target.initial_scale))
+        return Parameters(
+            alpha=alpha,
+            q=scaled(old.q, target.q),
+            noise=np.maximum(noise, np.minimum(old.noise, self.min_noise)),
+            initial_scale=float(np.clip(initial, *_INITIAL_SCALES)),
+            inputs=old.inputs + length * (target.inputs - old.inputs),
+        )

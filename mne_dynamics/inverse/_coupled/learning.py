@@ -1,0 +1,107 @@
+"""Learning the coupled background: what the user holds, a cheap start, then EM."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._utils.checks import check_number, check_option
+from .._data.design import Batch
+from .._em import History
+from .em import EM, Free
+from .parameters import Parameters
+from .reduction import reduce_model
+from .start import start_parameters
+from .transition import CoupledHead
+
+# EM keeps one reduction, so that its objective is one function. From this tolerance
+# up, that spans just the gain. Below, it is extended for couplings whose spectral
+# radius is a nominal share of what stability leaves.
+_FIRST_ORDER_TOL = 0.01
+_NOMINAL_COUPLING = 0.5
+
+
+@dataclass
+class Held:
+    """The values that a user fixes, and what is learned instead."""
+
+    alpha: np.ndarray | None
+    q: np.ndarray | None
+    inputs: np.ndarray
+    free: Free
+
+
+def _array(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.shape != shape:
+        raise ValueError(
+            f"{name} must be numbers of shape {shape}, {meaning}, got "
+            f"{array.dtype} of shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity: give finite values.")
+    return array.astype(float)
+
+
+def hold(
+    head: CoupledHead, shape: tuple[int, int], settings: dict[str, Any], center: bool
+) -> Held:
+    """Check the settings for a fit of (n_conditions, n_lags) stimuli."""
+    alpha, q = settings["alpha"], settings["process_noise"]
+    n_kernels, n_states = len(head.kernels.scales) + 1, head.gain.shape[1]
+    if alpha is not None:
+        if np.ndim(alpha) == 0:
+            alpha = check_number("alpha", alpha) * np.eye(n_kernels)[0]
+        alpha = _array("alpha", alpha, (n_kernels,), "one more than length_scales")
+        if (radius := head.kernels.radius(alpha)) >= 1:
+            raise ValueError(
+                f"alpha gives unstable dynamics, of spectral radius {radius:.3g}. "
+                "Scale it down until that is below 1."
+            )
+    if q is not None:
+        q = np.full(len(head.depth), q) if np.ndim(q) == 0 else q
+        q = _array("process_noise", q, head.depth.shape, "one for each source")
+        if q.min() <= 0:
+            raise ValueError(f"process_noise must be positive, got {q.min():g}.")
+
+    effect, initial = settings["input_effect"], settings["initial_state"]
+    n_inputs = 1 if center or effect is None else shape[0] * shape[1] + 1
+    inputs, learned = np.zeros((n_states, n_inputs)), np.zeros(n_inputs, bool)
+    if isinstance(effect, str):
+        learned[:-1] = True
+    elif effect is not None:
+        full, meaning = (shape[0], n_states, shape[1]), "conditions by states by lags"
+        effect = _array("input_effect", effect, full, meaning)
+        inputs[:, :-1] = np.hstack(list(effect))
+    if isinstance(initial, str):
+        check_option("initial_state", initial, ("learn",))
+        learned[-1] = True
+    elif initial is not None:
+        inputs[:, -1] = _array("initial_state", initial, (n_states,), "one a state")
+    free = Free(alpha is None, q is None, bool(settings["learn_noise"]), learned)
+    return Held(alpha, q, inputs, free)
+
+
+def learn_coupled(
+    head: CoupledHead,
+    batches: list[Batch],
+    held: Held,
+    reduction_tol: float,
+    max_iter: int,
+    tol: float,
+) -> tuple[Parameters, History]:
+    """Learn what is not held of a coupled background, from data less the response."""
+    noise = held.free.noise
+    start = start_parameters(head, batches, held.alpha, held.q, noise, held.inputs)
+    couplings = []
+    if held.alpha is None and reduction_tol < _FIRST_ORDER_TOL:
+        room = _NOMINAL_COUPLING * (1 - abs(start.alpha[0]))
+        couplings = [
+            head.kernels.coupling(alpha * room / radius)
+            for alpha in np.eye(len(start.alpha))[1:]
+            if (radius := head.kernels.radius(alpha))
+        ]
+    elif held.alpha is not None and held.alpha[1:].any():
+        couplings = [head.kernels.coupling(held.alpha)]
+    reduction = reduce_model(head, start, couplings, reduction_tol)
+    return EM(reduction, batches, held.free).run(start, max_iter, tol)

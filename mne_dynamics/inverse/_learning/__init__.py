@@ -1,1 +1,0 @@
-"""The M steps: the dynamics of the background, given the data."""

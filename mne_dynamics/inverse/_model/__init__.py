@@ -1,1 +1,0 @@
-"""The parameters of the model, as plain records."""

@@ -1,1 +1,0 @@
-"""The E step: the background, given the parameters of its dynamics."""
