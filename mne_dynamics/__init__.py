@@ -20,7 +20,7 @@ from .inverse import KalmanEMInverse, apply_kalman_em, read_kalman_em
 from .mvar import MVAR, SlidingMVAR, compare_connectivity, read_mvar, read_sliding_mvar
 from .mvarica import MVARICA, read_mvarica
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BlindIdentification",

@@ -18,9 +18,9 @@ import h5io
 
 from .._utils.base import Estimator
 from .encoding import Record, pack, unpack
-from .migration import migrate
+from .migration import migrate, upgrade
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FileName = str | os.PathLike
 _TITLE = "mne_dynamics"
 _Class = TypeVar("_Class")
@@ -133,6 +133,8 @@ def read_object(fname: FileName, cls: type[_Class]) -> _Class:
         else:
             record, extras = unpack(content["record"]), unpack(content["extras"])
         if kind == form.kind:
+            if version < 3:
+                record = upgrade(kind, record)
             # Whatever the header says, a record of another kind lacks fields here.
             value = form.from_record(record)
             vars(value).update(_added(extras, value))

@@ -1,12 +1,14 @@
-"""Files of format version 1, as records of the present version.
+"""Files of older format versions, as records of the present one.
 
-Such a file holds a JSON tree of the classes and attributes of release 0.1.0. Here
-each object is read as a dict of its attributes, with its class's name under
-``"__class__"``, and one module a method maps those dicts to records. Nothing here
-imports a method, so its classes are free to change.
+A file of version 1 holds a JSON tree of the classes and attributes of release 0.1.0.
+Here each object is read as a dict of its attributes, with its class's name under
+``"__class__"``, and one module a method maps those dicts to records of version 2.
+``upgrade`` takes those on to version 3. Nothing here imports a method, so its classes
+are free to change.
 """
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import mne
@@ -24,6 +26,13 @@ _MIGRATIONS = dict(
     SOBI=blind.sobi,
     StructuredNoiseCovariance=covariance.covariance,
 )
+# For each kind whose record changed, the step from version 2 to version 3.
+_UPGRADES: dict[str, Callable[[Record], Record]] = {}
+
+
+def upgrade(kind: str, record: Record) -> Record:
+    """Turn a record of version 2 into one of version 3."""
+    return _UPGRADES[kind](record) if kind in _UPGRADES else record
 
 
 def migrate(tree: str, arrays: list[np.ndarray]) -> tuple[str, Record, Record]:
