@@ -246,7 +246,7 @@ def measure_spectra(problem: Problem, fields: np.ndarray | None) -> Spectra:
     share, freq = find_hum(spectra, sfreq)
     if share > _MAX_HUM:
         warn(
-            f"Mains hum near {freq:g} Hz is {share:.0%} of the whitened data's "
+            f"Mains hum near {freq:.0f} Hz is {share:.0%} of the whitened data's "
             "power, and distorts the estimate at other frequencies too. Remove "
             "it with a notch or low-pass filter, and fit again."
         )

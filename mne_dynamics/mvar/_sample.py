@@ -80,7 +80,7 @@ def distinct_sample(
     if series.n_segments < 2:
         return _without_cycle(sample, series.sfreq) if remove_response else sample
     (x,), (times, _, codes) = blocks, series.inst.events.T
-    lines = _lines.find_lines(blocks, series.sfreq)
+    lines = _lines.shared_lines(blocks, series.sfreq)
     (white,) = _confounds.whitened(replace(sample, lines=lines).errors())
     repeated = _confounds.repeated_samples(white, np.argsort(times, kind="stable"))
     repeats = 1 / (1 - repeated.mean() / len(white))
@@ -167,7 +167,7 @@ def steady_sample(sample: Sample, mixing: np.ndarray, sfreq: float) -> Sample:
     ``mixing`` makes the channels. A causal filter of each by itself changes no link.
     """
     length = max(round(_STEADY * sfreq), _LEAST_PIECE)
-    if len(lines := _lines.find_lines(sample.blocks, sfreq)):
+    if len(lines := _lines.shared_lines(sample.blocks, sfreq)):
         logger.info("Modelling lines at %s Hz", np.round(lines * sfreq, 1).tolist())
     between = _between_glitches(sample, mixing, lines, length)
     if _confounds.has_drift([combine(x, mixing) for x in sample.blocks], length):

@@ -2,8 +2,9 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import linalg, ndimage, signal
+from scipy import linalg
 
+from ..._data.lines import FASTEST_RHYTHM, MAINS, QuietSpectrum
 from .._trace import Trace
 
 _BLOCK = 0.1  # s, in which mains harmonics are orthogonal
@@ -11,11 +12,8 @@ _BLOCK = 0.1  # s, in which mains harmonics are orthogonal
 # recordings keep to so many blocks, down to an overlap of a half.
 _OVERLAP, _MAX_BLOCKS = 10, 20_000
 _MIN_WEIGHT = 1e-5  # of a loud block, which keeps the smoother's equations solvable
-_MAINS, _N_HARMONICS = (50, 60), 4  # Hz, and the multiples at which EMG is strong
-_LOWEST = 30.0  # Hz; peaks below are a heart's or a tremor's
+_N_HARMONICS = 4  # of the mains, at which EMG is strong
 _WINDOWS = 0.3, 1.0  # s for a spectrum; a short one fits in the rest of a trial
-_MAX_SPECTRA = 400  # that are searched for lines
-_AROUND = 15  # bins, against whose median a peak is judged
 # The second difference of a line's complex amplitude from block to block, over its
 # size. This lets the mains wander by a tenth of a hertz within a second.
 _BEND = 0.01
@@ -24,64 +22,38 @@ _MAX_STIFFNESS = 200.0  # so that even a faint line is followed within about a s
 
 def remove_hum(trace: Trace) -> Trace:
     """Subtract every narrow spectral line."""
-    if not len(lines := _find_lines(trace)):
+    size, mains = trace.samples(_BLOCK), max(MAINS) / trace.sfreq
+    most = size // 4  # half of what a block can hold
+    if not len(lines := _spectrum(trace).lines(FASTEST_RHYTHM / trace.sfreq)[:most]):
         return trace
-    size, mains = trace.samples(_BLOCK), max(_MAINS) / trace.sfreq
     return trace.map(lambda x: _remove_lines(x, lines, size, mains))
 
 
-def _spectra(trace: Trace) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
-    """Give spectra and those a sample later, of windows that overlap by half.
-
-    Also gives weights that favour the quiet ones, how many these are worth, and the
-    size of a window.
-    """
+def _spectrum(trace: Trace) -> QuietSpectrum:
+    """Measure the spectrum in windows that fit the usual span."""
     lengths = np.sort(np.diff(trace.edges))
     usual = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
     shortest, longest = map(trace.samples, _WINDOWS)
     size = min(max(usual // 4, shortest), longest, usual - 1, len(trace.data) // 3)
-    spans = sliding_window_view(trace.edges, 2)
-    starts = np.concatenate([np.arange(a, b - size, size // 2) for a, b in spans])
-    starts = starts[:: -(-len(starts) // _MAX_SPECTRA)]
-    windows = sliding_window_view(trace.data, size)
-    taper = signal.windows.hann(size, sym=False)
-    spectra, later = (np.fft.rfft(windows[starts + k] * taper) for k in (0, 1))
-    noise = np.median(abs(spectra), axis=1) + 1e-9 * abs(spectra).mean()
-    # The quietest fifth count alike, lest one silent second outweigh all others.
-    quiet = np.quantile(noise, 0.2)
-    weights = (quiet / np.maximum(noise, quiet)) ** 3
-    shares = weights * noise**2
-    return spectra, later, weights, shares.sum() ** 2 / (shares @ shares), size
+    return QuietSpectrum([x[:, None, None] for x in trace.split()], size)
 
 
 def find_notches(trace: Trace) -> list[float]:
     """Find the mains harmonics at which a notch filter has been applied, in Hz."""
     if trace.envelope:
         return []
-    spectra, _, weights, count, size = _spectra(trace)
-    power, found = weights @ abs(spectra) ** 2, []
-    around = ndimage.median_filter(power, _AROUND, mode="mirror")
+    spectrum, found = _spectrum(trace), []
     # Less than noise falls to by chance, and than a smooth spectrum bends.
-    low = power < min(np.exp(-3.5 / np.sqrt(count)), 0.7) * around
-    for mains in _MAINS:
+    low = (
+        spectrum.power
+        < min(np.exp(-3.5 / np.sqrt(spectrum.count)), 0.7) * spectrum.around
+    )
+    for mains in MAINS:
         for freq in mains * np.arange(1.0, _N_HARMONICS + 1):
-            if freq < 0.45 * trace.sfreq and low[round(freq * size / trace.sfreq)]:
+            cycles = freq / trace.sfreq
+            if cycles < 0.45 and low[round(cycles * spectrum.size)]:
                 found.append(freq)
     return found
-
-
-def _find_lines(trace: Trace) -> np.ndarray:
-    """Find narrow peaks in the spectrum of quieter seconds, in cycles a sample."""
-    spectra, later, weights, count, size = _spectra(trace)
-    power = weights @ abs(spectra) ** 2
-    around = ndimage.median_filter(power, _AROUND, mode="mirror")
-    excess = 2.5 + 10 / np.sqrt(count)  # more than noise reaches by chance
-    peaks = signal.find_peaks(np.r_[power, 0], height=excess * np.r_[around, 0])[0]
-    peaks = peaks[peaks > _LOWEST * size / trace.sfreq]
-    # The phase advance over one sample gives the frequency between the bins.
-    found = abs(np.angle(weights @ (later * spectra.conj())[:, peaks])) / (2 * np.pi)
-    most = trace.samples(_BLOCK) // 4  # half of what a block can hold
-    return found[np.argsort(-power[peaks] / around[peaks])[:most]]
 
 
 def smooth(values: np.ndarray, weights: np.ndarray, stiffness: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
+from ..._data.lines import FASTEST_RHYTHM, QuietSpectrum
 from ..._data.spans import chunk_spans
 from .._data.design import Piece
 from .parameters import cosine_bins
@@ -16,7 +17,8 @@ _SEGMENT = 4.0  # s, which resolves the finest bins
 # A bin is at least half a hertz and 6% of its frequency wide. Above the bands of
 # narrow rhythms, 15% will do.
 _MIN_WIDTH, _WIDTHS, _BROAD_FROM = 0.5, (0.06, 0.15), 45.0
-_MAINS, _MAINS_REACH = (50.0, 60.0), 1.0  # Hz
+_HUM_REACH = 1.0  # Hz, to each side of a line
+_HUM_WINDOW, _HUM_DURATION = 1.0, 30.0  # s of a spectrum, and of the data in it
 _HUM_RANK = 2  # a sinusoid has one pattern for each of two phases
 
 
@@ -29,6 +31,7 @@ class Spectra:
     covariances: np.ndarray  # (n_bins, m, m), of the first components
     powers: np.ndarray  # (n_bins, n_components)
     total: float  # the summed power of the data, with all that lies above the bins
+    lines: np.ndarray  # in cycles a sample
 
 
 def _edges(sfreq: float, top: float) -> np.ndarray:
@@ -39,11 +42,18 @@ def _edges(sfreq: float, top: float) -> np.ndarray:
     return np.minimum(np.array(freqs) / sfreq, top)
 
 
+def _find_lines(blocks: list[np.ndarray], sfreq: float) -> np.ndarray:
+    size = min(round(_HUM_WINDOW * sfreq), max(map(len, blocks)) - 1)
+    if size < 2:
+        return np.empty(0)
+    return QuietSpectrum(blocks, size).lines(FASTEST_RHYTHM / sfreq)
+
+
 def find_hum(spectra: Spectra, sfreq: float) -> tuple[float, float]:
-    """Give the share of the power that may be mains hum, and its frequency."""
-    edges, found = spectra.edges * sfreq, []
-    for freq in _MAINS:
-        near = (edges[:-1] < freq + _MAINS_REACH) & (edges[1:] > freq - _MAINS_REACH)
+    """Give the share of the power in the strongest line, and its frequency."""
+    edges, found = spectra.edges * sfreq, [(0.0, 0.0)]
+    for freq in (spectra.lines * sfreq).tolist():
+        near = (edges[:-1] < freq + _HUM_REACH) & (edges[1:] > freq - _HUM_REACH)
         summed = np.tensordot(spectra.counts * near, spectra.covariances, 1)
         power = np.linalg.eigvalsh(summed)[-_HUM_RANK:].sum()
         found.append((float(power / spectra.total), freq))
@@ -56,9 +66,15 @@ def sum_spectra(
     """Read data less their response in one pass, up to ``top`` cycles a sample."""
     edges, total = _edges(sfreq, top), 0.0
     counts, sums, powers = np.zeros(len(edges) - 1), np.zeros(0), np.zeros(0)
+    first: list[np.ndarray] = []
+    left = _HUM_DURATION * sfreq
     for piece in pieces:
         for span in chunk_spans([(0, len(piece.grid))], round(_SEGMENT * sfreq) + 2):
-            cosines = dct(piece.batch(*span).less(response).data, axis=0, norm="ortho")
+            data = piece.batch(*span).less(response).data
+            if left > 0:
+                first.append(data[:, : int(left / len(data)) + 1].copy())
+                left -= first[-1][..., 0].size
+            cosines = dct(data, axis=0, norm="ortho")
             m = min(N_COMPONENTS, cosines.shape[2])
             if not sums.size:
                 sums = np.zeros((len(counts), m, m))
@@ -81,4 +97,5 @@ def sum_spectra(
         covariances=sums[used] / counts[used, None, None],
         powers=powers[used] / counts[used, None],
         total=total,
+        lines=_find_lines(first, sfreq),
     )
