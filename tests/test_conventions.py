@@ -1,5 +1,7 @@
 """What MNE and scikit-learn mean by annotations, projectors, grades and labels."""
 
+import os
+
 import mne
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from sklearn.pipeline import make_pipeline
 from studies import small_study
 
 import mne_dynamics as md
+from mne_dynamics._data.picks import pick_names
 from mne_dynamics._data.spans import split_raw
 from mne_dynamics._data.subspace import make_projector
+from mne_dynamics._io.storage import atomic_path
 
 
 @pytest.mark.parametrize(
@@ -158,3 +162,53 @@ def test_second_argument_keeps_its_meaning():
     assert md.SOBI().fit(epochs, [0, 2, 3]).ch_names == ["E0", "E2", "E3"]
     with pytest.raises(ValueError, match="'typo'"):
         md.SOBI().fit(epochs, ["E0", "E1", "typo"])
+
+
+def test_a_tag_that_is_also_a_name_pools():
+    epochs = small.recording("epochs")
+    epochs.events[:, 2] = 1 + np.arange(len(epochs.events)) % 2
+    epochs.event_id = {"face": 1, "face/famous": 2}
+    cov = mne.compute_covariance(epochs)
+    with quietly():
+        inverse = md.KalmanEMInverse(small.head()[1], cov, max_iter=1).fit(epochs)
+    pooled, alone = (inverse.get_response(key).data for key in ([1, 2], 1))
+    assert_close(inverse.get_response("face").data, pooled)
+    assert abs(pooled - alone).max() > 0.01 * abs(pooled).max()
+
+
+@pytest.mark.parametrize("picks", [None, "data", "meg", "fnirs", "eyetrack"])
+def test_channel_types_are_those_of_mne(picks):
+    kinds = sorted({*mne.io.get_channel_type_constants()} - {"ref_meg"})
+    info = mne.create_info(len(kinds), 100, kinds)
+    expected = mne.EvokedArray(np.zeros((len(kinds), 1)), info).pick(picks or "data")
+    assert pick_names(info, picks) == expected.ch_names
+
+
+def test_numpy_booleans(tmp_path):
+    raw, muscle = eeg_raw(coupled(3, 900)), md.simulation.simulate_emg(5, rng=0).raw
+    model = md.MVAR(2, sensor_noise=np.False_).fit(raw)
+    found, expected = (
+        model.granger_causality(time_reversed=flag).get_data()
+        for flag in (np.True_, True)
+    )
+    np.testing.assert_array_equal(found, expected)
+    detector = md.EMGOnsetDetector(envelope=np.False_, verbose=np.False_).fit(muscle)
+    detector.save(tmp_path / "emg.h5")
+    assert md.read_emg_detector(tmp_path / "emg.h5").envelope == np.False_
+
+
+def test_a_new_file_inherits_from_its_folder(tmp_path, monkeypatch):
+    """On Windows, mode 0o700 gives a folder and its files a private access list."""
+    modes, mkdir = [], os.mkdir
+
+    def record(path, mode=0o777):
+        modes.append(mode)
+        mkdir(path, mode)
+
+    monkeypatch.setattr(os, "mkdir", record)
+    (tmp_path / "plain").touch()
+    for _ in range(2):
+        with atomic_path(tmp_path / "saved", True) as scratch:
+            scratch.touch()
+    assert modes == [0o777] * 2
+    assert len({path.stat().st_mode for path in tmp_path.iterdir()}) == 1

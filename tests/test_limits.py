@@ -138,23 +138,38 @@ for kind, field, room in (("AS", "vms", 10**8), ("DATA", "data", 5 * 10**7)):
 @pytest.mark.parametrize(
     "line, root, names, unlimited",
     [
-        ("0::/job/step", "", "memory.max memory.current inactive_file", "max"),
+        ("0::/job/step", "", "memory.max memory.current ", "max"),
         (
             "4:memory:/job/step",
             "memory",
-            "memory.limit_in_bytes memory.usage_in_bytes total_inactive_file",
+            "memory.limit_in_bytes memory.usage_in_bytes total_",
             2**63 - 4096,
         ),
     ],
 )
 def test_control_groups(line, root, names, unlimited, tmp_path, monkeypatch):
-    limit, usage, cache = names.split()
+    limit, usage, prefix = names.split(" ")
     for group, most in (("job", 9000), ("job/step", unlimited)):
         (folder := tmp_path / root / group).mkdir(parents=True)
         (folder / limit).write_text(f"{most}\n")
         (folder / usage).write_text("5000\n")
-        (folder / "memory.stat").write_text(f"anon 4700\n{cache} 300\n")
+        cache = f"{prefix}active_file 200\n{prefix}inactive_file 100\n"
+        (folder / "memory.stat").write_text(f"anon 4700\n{cache}")
     (tmp_path / "cgroup").write_text(f"7:cpu:/other\n{line}\n")
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     assert memory.available_memory() == 4300
+
+
+def test_override(raw, monkeypatch):
+    monkeypatch.setenv("MNE_DYNAMICS_MEMORY_GB", "0.001")
+    with pytest.raises(MemoryError, match="only 0.001 GB .* MNE_DYNAMICS_MEMORY_GB"):
+        md.MVAR(100).fit(raw)
+    monkeypatch.setattr(memory, "_cgroup_rooms", lambda: [0])
+    for text in ("8", "inf"):
+        monkeypatch.setenv("MNE_DYNAMICS_MEMORY_GB", text)
+        assert md.MVAR(100).fit(raw).order_ == 100
+    for text in ("8 GB", "0", "nan"):
+        monkeypatch.setenv("MNE_DYNAMICS_MEMORY_GB", text)
+        with pytest.raises(ValueError, match="must be a positive number"):
+            md.MVAR(100).fit(raw)

@@ -7,8 +7,21 @@ import numpy as np
 
 from .._utils.checks import list_names
 
-DATA_TYPES = tuple("mag grad eeg csd seeg ecog dbs hbo hbr".split())
-_GROUPS = dict(meg=("mag", "grad"), data=DATA_TYPES)
+_TYPES = tuple(mne.io.get_channel_type_constants())
+
+
+def _types_in(group: str) -> tuple[str, ...]:
+    """Ask MNE for the channel types that a word such as "data" picks.
+
+    Reference magnetometers are left out, as they are in MNE's ICA.
+    """
+    info = mne.create_info(len(_TYPES), 1.0, list(_TYPES), verbose=False)
+    found = mne.channel_indices_by_type(info, group)
+    return tuple(kind for kind in found if len(found[kind]) and kind != "ref_meg")
+
+
+_GROUPS = {group: _types_in(group) for group in ("data", "meg", "fnirs", "eyetrack")}
+DATA_TYPES = _GROUPS["data"]
 
 
 def pick_names(info: mne.Info, picks: Any) -> list[str]:
@@ -29,7 +42,7 @@ def pick_names(info: mne.Info, picks: Any) -> list[str]:
     elif set(items) <= set(names):
         found = items
     else:
-        known = {"all", *_GROUPS, *mne.io.get_channel_type_constants()}
+        known = {"all", *_GROUPS, *_TYPES}
         if unknown := [item for item in items if item not in known.union(names)]:
             raise ValueError(
                 f"picks holds {list_names(unknown)}, which is neither a channel type "

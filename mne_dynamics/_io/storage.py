@@ -7,12 +7,13 @@ The ``_record`` module of each method turns its objects into records and back.
 import inspect
 import os
 import shutil
+import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, Generic, TypeVar
+from uuid import uuid4
 
 import h5io
 
@@ -71,9 +72,16 @@ def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist: create it.")
     target = path.resolve()
-    # Only its owner can enter this folder, so a private file is never exposed.
-    with TemporaryDirectory(prefix=".", dir=target.parent) as folder:
-        scratch = Path(folder, path.name)
+    # Not a TemporaryDirectory: on Windows that has a private access list, which a
+    # file keeps when it is moved out. A plain folder hands on those of its parent.
+    folder = target.with_name(f".{uuid4().hex[:12]}")
+    folder.mkdir()
+    try:
+        if target.exists():
+            # The new content of a private file must not be exposed meanwhile.
+            with suppress(OSError):  # on a file system that has no permissions
+                folder.chmod(folder.stat().st_mode & ~(stat.S_IRWXG | stat.S_IRWXO))
+        scratch = folder / path.name
         yield scratch
         if target.exists():
             if hasattr(os, "chown"):
@@ -81,6 +89,8 @@ def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
                     os.chown(scratch, -1, target.stat().st_gid)
             shutil.copymode(target, scratch)
         scratch.replace(target)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_object(fname: FileName, value: Any, overwrite: bool) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
     """Require one of a few values."""
+    value = bool(value) if isinstance(value, np.bool_) else value
     if not isinstance(value, str | bool | None) or value not in allowed:
         options = ", ".join(map(repr, allowed))
         raise ValueError(f"{name} must be one of {options}, got {value!r}.")

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable
 
-from .memory import available_memory
+from .memory import OVERRIDE, available_memory
 
 # However much memory there is, more than these take hours and serve no analysis.
 MAX_COUNT = 1_000_000  # of frequencies, lags of a response, surrogates or resamples
@@ -54,6 +54,7 @@ def check_size(
             f"would need {needed / 1e9:.3g} GB of memory, but only "
             f"{available / 1e9:.3g} GB is available"
         )
+        remedy = f"{remedy} If there is more, set {OVERRIDE}.".lstrip()
     else:
         return
     fits = largest_fit(min(count, most or count), n_bytes)

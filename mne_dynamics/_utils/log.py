@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import mne
+import numpy as np
 from mne.utils import ProgressBar, logger
 
 __all__ = ["Verbose", "logged", "logger", "progress", "warn"]
@@ -29,7 +30,7 @@ def logged(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Valu
             level = getattr(args[0], "verbose", None)
         if level is None:
             return function(*args, **kwargs)
-        with mne.use_log_level(level):
+        with mne.use_log_level(bool(level) if isinstance(level, np.bool_) else level):
             return function(*args, **kwargs)
 
     return wrapper

@@ -1,5 +1,7 @@
 """Bursts as annotations, and back from the annotations that a user corrected."""
 
+from datetime import UTC, datetime
+
 import mne
 import numpy as np
 
@@ -12,6 +14,7 @@ from ._trace import decibels
 
 _TOLERANCE = 0.5  # samples; a mark that moved less is the same
 _FLOAT32 = 2.0**-23  # the relative precision of the times in a FIF file
+_NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)  # from which MNE dates undated marks in CSV
 
 
 def _event_times(table: Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -69,6 +72,29 @@ def _nearest(
     return nearest
 
 
+def _origins(annotations: mne.Annotations, layout: Layout) -> tuple[list[float], bool]:
+    """List the times on the recording's clock from which the onsets may count.
+
+    Also tells whether the first holds by MNE's rules. Without a date, the annotations
+    of a Raw count from sample 0, and all others from the first sample.
+    """
+    origins = [0.0]
+    if layout.positions is None and layout.starts[0]:
+        origins.append(float(layout.starts[0]))
+    if layout.meas_date is not None:
+        origins.reverse()
+    if annotations.orig_time is None:
+        return origins, True
+    # A CSV file comes back dated by its first mark, even if it had no date.
+    first = (annotations.orig_time - _NO_DATE).total_seconds()
+    undated = abs(first) <= layout.starts.max() + layout.n_times / layout.sfreq
+    if undated and layout.meas_date != _NO_DATE:
+        return [first + origin for origin in origins], True
+    if layout.meas_date is None:
+        return origins, False
+    return [(annotations.orig_time - layout.meas_date).total_seconds()], True
+
+
 def _drawn(muscle: Muscle, limits: np.ndarray) -> Found:
     """Rate bursts whose onsets are the user's, and so are taken as certain."""
     parts = [muscle.statistic[a:b] for a, b in muscle.trace.from_recording(limits)]
@@ -101,14 +127,25 @@ def from_annotations(
         tolerance = np.maximum(_TOLERANCE / layout.sfreq, _FLOAT32 * abs(times))
         return shift, nearest, abs(times + shift - known[nearest]) < tolerance
 
-    # Without a date, a Raw's annotations count from sample 0 and all others from the
-    # first sample. The marks that were left alone tell which these are.
-    shifts = [0.0, float(layout.starts[0])] if layout.positions is None else [0.0]
-    if annotations.orig_time is not None and layout.meas_date is not None:
-        shifts = [(annotations.orig_time - layout.meas_date).total_seconds()]
-    elif layout.meas_date is not None:
-        shifts.reverse()
+    def n_inside(shift: float) -> int:
+        bursts = known[compare(shift)[1]] - shift
+        return np.sum((times[:, 0] < bursts[:, 1]) & (times[:, 1] > bursts[:, 0]))
+
+    # The marks that were left alone tell from where all count.
+    shifts, by_rule = _origins(annotations, layout)
     shift, nearest, same = max(map(compare, shifts), key=lambda each: each[2].sum())
+    if len(times) and not same.any():
+        if not by_rule:
+            raise ValueError(
+                f"The marks count from {annotations.orig_time}, but the recording had "
+                "no date when it was fitted. Set its meas_date and fit again."
+            )
+        if n_inside(shifts[-1]) > n_inside(shift):
+            warn(
+                "The marks have no date, and would meet more of the detected bursts "
+                f"if they were {shifts[-1] - shift:+g} s later. To settle where they "
+                "count from, give them to raw.set_annotations and pass raw.annotations."
+            )
     changed = np.flatnonzero(~same.all(axis=1))
     limits, source = layout.locate(times[changed] + shift)
     if outside := len(changed) - len(set(source)):

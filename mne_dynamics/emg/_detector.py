@@ -73,7 +73,9 @@ class EMGOnsetDetector(SavedEstimator):
     events_ : ndarray of int, shape (n_events, 3)
         The onsets, sorted, with ``first_samp`` included. Of two on one sample, that
         with the higher code is put a sample later, as :class:`mne.Epochs` demands.
-        For Epochs they count as ``epochs.events`` do, with each burst once.
+        For Epochs they count as ``epochs.events`` do, with each burst once. If
+        those are no places in a recording, as in an EpochsArray, they count along
+        the epochs laid end to end.
     event_id_ : dict
         The code of each channel.
     annotations_ : mne.Annotations
@@ -176,8 +178,10 @@ class EMGOnsetDetector(SavedEstimator):
         """
         check_type("raw", raw, (mne.io.BaseRaw, mne.BaseEpochs), "a Raw or Epochs")
         check_y(y, raw)
-        reader = Reader(raw, self.reject_by_annotation)
         channels = name_channels(raw.info, self.picks)
+        reader = Reader(
+            raw, self.reject_by_annotation, next(iter(channels.values()))[0]
+        )
         settings = [self._settings(name, list(channels)) for name in channels]
         presses = list_presses(confirm_events, list(channels))
 

@@ -1,5 +1,6 @@
 """From Raw or Epochs to the trace of each muscle."""
 
+from itertools import pairwise
 from typing import Any
 
 import mne
@@ -14,6 +15,7 @@ from ._trace import Trace
 
 _MIN_SFREQ = 100.0  # Hz; at less, little is left above the high-pass
 _MIN_SIGNAL = 0.5  # s, which can hold a burst and some rest
+_MIN_OVERLAP = 20  # samples, which do not agree by chance
 
 
 def name_channels(info: mne.Info, picks: Any) -> dict[str, list[str]]:
@@ -34,10 +36,35 @@ def name_channels(info: mne.Info, picks: Any) -> dict[str, list[str]]:
     return channels
 
 
-class Reader:
-    """The unbroken spans of a Raw, or the good epochs, one channel at a time."""
+def _overlap_as_placed(data: np.ndarray, starts: np.ndarray) -> bool:
+    """Tell whether epochs that start at these samples agree where they overlap.
 
-    def __init__(self, inst: Any, reject_by_annotation: bool) -> None:
+    They must agree far better than a sample earlier or later. The events of an
+    EpochsArray may just number the epochs, or be made up.
+    """
+    order, steps, votes = np.argsort(starts), np.diff(data), []
+    for first, second in pairwise(order):
+        offset = starts[second] - starts[first]
+        lag = round(offset)
+        # Decimated epochs that are out of step hold different samples.
+        in_step = abs(offset - lag) <= 0.25 or offset < 2
+        if in_step and (length := steps.shape[1] - lag - 2) >= _MIN_OVERLAP:
+            shared = steps[second, 1 : 1 + length]
+            early, exact, late = (
+                np.var(steps[first, k : k + length] - shared)
+                for k in range(lag, lag + 3)
+            )
+            votes.append(2 * exact <= min(early, late))
+    return 2 * sum(votes) > len(votes) or not votes
+
+
+class Reader:
+    """The unbroken spans of a Raw, or the good epochs, one channel at a time.
+
+    The channel ``probe`` shows whether the events of Epochs are places in a recording.
+    """
+
+    def __init__(self, inst: Any, reject_by_annotation: bool, probe: str) -> None:
         sfreq, date = inst.info["sfreq"], inst.info["meas_date"]
         if sfreq < _MIN_SFREQ:
             raise ValueError(
@@ -57,8 +84,11 @@ class Reader:
         # MNE has no public name for the rate at which the events of Epochs count.
         event_sfreq = float(np.squeeze(getattr(good, "_raw_sfreq", sfreq)))
         starts = good.events[:, 0] / event_sfreq + tmin
-        if np.ptp(good.events[:, 0]) < len(good.drop_log):
-            # The events of an EpochsArray just number the epochs.
+        data = good.get_data([good.ch_names.index(probe)])[:, 0]
+        numbered = good.events[:, 0].max() < len(good.drop_log) and starts.min() < 0
+        if numbered or not _overlap_as_placed(
+            np.nan_to_num(data, posinf=0, neginf=0), starts * sfreq
+        ):
             starts, event_sfreq = np.arange(len(good)) * n_times / sfreq, sfreq
         positions = np.arange(len(good))
         if good is not inst:

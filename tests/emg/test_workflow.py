@@ -252,3 +252,63 @@ def test_doubtful_trials_are_on_top():
         labels = detector.plot_bursts(order=order).axes[0].get_yticklabels()
         assert [int(label.get_text()) for label in labels] == expected["epoch"].tolist()
     assert "end to end" in detector.plot().axes[1].get_xlabel()
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".txt", "-annot.fif"])
+@pytest.mark.parametrize("meas_date", [None, 0, 1e9])
+def test_marks_survive_files(meas_date, suffix, tmp_path):
+    raw, fname = recording(meas_date), tmp_path / f"marks{suffix}"
+    for inst in (raw, trials(raw)):
+        detector = md.EMGOnsetDetector(picks="a").fit(inst)
+        expected, sources = detector.events_.copy(), [detector.annotations_]
+        if inst is raw:
+            sources.append(raw.copy().set_annotations(sources[0]).annotations)
+        expected[0, 0] -= 20
+        for marks in sources:
+            marks.onset[0] -= 0.02
+            marks.save(fname, overwrite=True)
+            found = clone(detector).fit(inst)
+            found.set_annotations(mne.read_annotations(fname))
+            np.testing.assert_array_equal(found.events_, expected)
+            assert found.to_data_frame()["corrected"].sum() == 1
+
+
+def test_marks_whose_origin_is_unclear():
+    detector = md.EMGOnsetDetector(picks="a").fit(recording())
+    marks = detector.annotations_.copy()
+    marks.onset += 0.02
+    dated = mne.Annotations(marks.onset, marks.duration, "a", orig_time=1e9)
+    with pytest.raises(ValueError, match="had no date"):
+        detector.set_annotations(dated)
+    with pytest.warns(RuntimeWarning, match=r"\+1.234 s later"):
+        detector.set_annotations(marks[1:])
+
+
+@pytest.mark.parametrize("kind", ["joined", "mixed", "made up", "decimated", "subset"])
+def test_events_that_are_no_places_lose_no_burst(kind):
+    epochs = trials(recording(), preload=True)
+    data, options = epochs.get_data(), dict(info=epochs.info, tmin=epochs.tmin)
+    head, tail = (mne.EpochsArray(x, **options) for x in np.split(data, [4]))
+    made_up = events_at(0.05 * np.arange(12))
+    inst = {
+        "joined": lambda: mne.concatenate_epochs([head, tail]),
+        "mixed": lambda: mne.concatenate_epochs(
+            [mne.EpochsArray(data[:4], events=epochs.events[:4], **options), tail]
+        ),
+        "made up": lambda: mne.EpochsArray(data, events=made_up, **options),
+        "decimated": lambda: mne.concatenate_epochs([head, tail]).decimate(
+            2, verbose="error"
+        ),
+        "subset": lambda: mne.concatenate_epochs([head, tail])[::3],
+    }[kind]()
+    detector = md.EMGOnsetDetector(picks="a").fit(inst)
+    assert len(detector.events_) == len(detector.to_data_frame()) == len(inst)
+
+
+def test_few_or_close_epochs_count_as_their_events_do():
+    raw = recording()
+    expected = md.find_emg_events(raw, picks="a")[3:4]
+    twins = mne.Epochs(raw, events_at(CUES[3] + np.array([0, 0.001])), tmax=0.9)
+    for epochs in (trials(raw, preload=True)[3], twins):
+        found = md.find_emg_events(epochs, picks="a")
+        np.testing.assert_allclose(found, expected, atol=5)

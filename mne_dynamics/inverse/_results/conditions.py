@@ -20,7 +20,7 @@ def _members(key: Any, names: list[str], codes: list[int]) -> np.ndarray:
     found = np.zeros(len(names), bool)
     if isinstance(key, str):
         tagged = mne.event.match_event_names(names, [key], on_missing="ignore")
-        found = np.isin(names, [key] if key in names else tagged)
+        found = np.isin(names, tagged)
     elif isinstance(key, Integral):
         found = np.equal(codes, int(key))
     elif key is None and len(names) == 1:
