@@ -1,6 +1,6 @@
 """What the benchmarks share: the real head model, timing and tables."""
 
-import os
+import runpy
 import sys
 import time
 import tracemalloc
@@ -12,10 +12,9 @@ import numpy as np
 
 import mne_dynamics as md
 
-DATA = Path(
-    os.environ.get("MNE_DYNAMICS_DATA", Path(__file__).parents[2] / "shared" / "data")
-)
-SUBJECTS = DATA / "subjects"
+_REAL_DATA = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "real_data.py"))
+DATA = _REAL_DATA["Recordings"](sys.exit)
+SUBJECTS = Path(DATA, "subjects")
 mne.set_log_level("ERROR")
 
 

@@ -1,10 +1,15 @@
 """The settings of Sphinx.
 
 Without a network the build lacks only its links to other manuals. ``-t offline`` does
-not try for them.
+not try for them. A tutorial whose data are absent is shown but not run, and data are
+fetched only if ``MNE_DYNAMICS_DOWNLOAD`` is 1.
 """
 
 import logging
+import os
+import re
+import runpy
+from pathlib import Path
 
 import mne
 
@@ -74,10 +79,22 @@ html_sidebars = dict.fromkeys(
 )
 
 mne.viz.set_browser_backend("matplotlib")
-# The tutorial on MNE's sample data runs only where that has been downloaded.
-has_sample = mne.datasets.has_dataset("sample")
+checkout = Path(__file__).resolve().parents[1]
+real_data = runpy.run_path(str(checkout / "tests" / "real_data.py"))
+
+
+def can_run(script):
+    """Tell whether all the data that a tutorial names are at hand."""
+    if script.name.startswith("sample_"):
+        return mne.datasets.has_dataset("sample")
+    download = os.environ.get("MNE_DYNAMICS_DOWNLOAD") == "1"
+    names = real_data["named_sets"](script)
+    return all(real_data["is_whole"](name, download) for name in names)
+
+
+to_run = filter(can_run, sorted((checkout / "tutorials").rglob("*.py")))
 sphinx_gallery_conf = {
-    "filename_pattern": r"[\\/](plot|sample)_" if has_sample else r"[\\/]plot_",
+    "filename_pattern": "|".join(rf"[\\/]{re.escape(each.name)}$" for each in to_run),
     "examples_dirs": "../tutorials",
     "gallery_dirs": "auto_tutorials",
     "within_subsection_order": "FileNameSortKey",

@@ -1,6 +1,6 @@
 """Methods that model time, for MEG and EEG in MNE-Python."""
 
-from . import simulation
+from . import datasets, simulation
 from ._report import add_to_report
 from .blind import (
     SOBI,
@@ -36,6 +36,7 @@ __all__ = [
     "combine_planar_pairs",
     "compare_connectivity",
     "compute_structured_covariance",
+    "datasets",
     "find_emg_events",
     "fit_dipoles",
     "rank_channels",

@@ -1,20 +1,21 @@
 """Fixtures for all tests."""
 
-import os
-from pathlib import Path
-
 import matplotlib
 import matplotlib.pyplot as plt
 import mne
 import pytest
+from real_data import Recordings
 from threadpoolctl import threadpool_limits
 
 import mne_dynamics as md
+from mne_dynamics.datasets import _fetching
 
 matplotlib.use("Agg")
 mne.set_log_level("WARNING")
 # The problems are small, and parallel workers would fight over the cores.
 threadpool_limits(1)
+# No test may download: nothing can connect to an address of this scheme.
+_fetching._HOST = "forbidden-in-tests:"
 
 
 @pytest.fixture(autouse=True)
@@ -25,11 +26,7 @@ def _close_figures():
 
 @pytest.fixture(scope="session")
 def data_dir():
-    beside = Path(__file__).parents[2] / "shared" / "data"
-    path = Path(os.environ.get("MNE_DYNAMICS_DATA", beside))
-    if not path.is_dir():
-        pytest.skip("The real recordings are not in ../shared/data: see doc/data.rst.")
-    return path
+    return Recordings(pytest.skip)
 
 
 @pytest.fixture(scope="session")

@@ -21,9 +21,9 @@ from mne_dynamics.simulation import simulate_chain
 
 PUBLIC = {
     name: getattr(module, name)
-    for module in (md, md.simulation)
+    for module in (md, md.simulation, md.datasets)
     for name in module.__all__
-    if name != "simulation"
+    if name not in ("simulation", "datasets")
 }
 
 

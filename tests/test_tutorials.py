@@ -1,12 +1,30 @@
-"""The tutorial that needs a download, on a real recording that is at hand."""
+"""The tutorials on real recordings, where those are at hand."""
 
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 from helpers import read_visual
+from real_data import is_whole, named_sets
+
+TUTORIALS = Path(__file__).parents[1] / "tutorials"
+
+
+@pytest.mark.parametrize(
+    "script",
+    [each for each in sorted(TUTORIALS.rglob("*.py")) if named_sets(each)],
+    ids=lambda script: script.stem,
+)
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_tutorial_draws_its_figures(script, tmp_path, monkeypatch):
+    if absent := [name for name in named_sets(script) if not is_whole(name)]:
+        pytest.skip(f"The data sets {absent} are not at hand: see doc/data.rst.")
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script))
+    assert plt.get_fignums()
 
 
 @pytest.fixture
@@ -31,7 +49,7 @@ def sample(data_dir, tmp_path):
 
 def test_real_recording(sample, monkeypatch):
     monkeypatch.setattr(mne.datasets.sample, "data_path", lambda: sample)
-    path = Path(__file__).parents[1] / "tutorials" / "sample_auditory.py"
+    path = TUTORIALS / "sample_auditory.py"
     found = runpy.run_path(str(path))
     assert found["inverse"].cv_score_ > 0.5
     assert found["maps"]["-log10 of the corrected p-value"].max() > 2.9
