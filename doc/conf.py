@@ -2,7 +2,8 @@
 
 Without a network the build lacks only its links to other manuals. ``-t offline`` does
 not try for them. A tutorial whose data are absent is shown but not run, and data are
-fetched only if ``MNE_DYNAMICS_DOWNLOAD`` is 1.
+fetched only if ``MNE_DYNAMICS_DOWNLOAD`` is 1. 3D figures are drawn off screen if a
+backend and a display exist.
 """
 
 import logging
@@ -81,6 +82,13 @@ html_sidebars = dict.fromkeys(
 mne.viz.set_browser_backend("matplotlib")
 checkout = Path(__file__).resolve().parents[1]
 real_data = runpy.run_path(str(checkout / "tests" / "real_data.py"))
+scrapers = ["matplotlib"]
+if runpy.run_path(str(checkout / "tests" / "rendering.py"))["set_up_3d"]():
+    import pyvista
+
+    pyvista.BUILDING_GALLERY = True
+    # As in MNE's own manual: its scraper takes each Brain, and PyVista's the others.
+    scrapers += [mne.viz._brain._BrainScraper(), "pyvista"]
 
 
 def can_run(script):
@@ -95,6 +103,9 @@ def can_run(script):
 to_run = filter(can_run, sorted((checkout / "tutorials").rglob("*.py")))
 sphinx_gallery_conf = {
     "filename_pattern": "|".join(rf"[\\/]{re.escape(each.name)}$" for each in to_run),
+    "image_scrapers": tuple(scrapers),
+    "remove_config_comments": True,
+    "nested_sections": False,
     "examples_dirs": "../tutorials",
     "gallery_dirs": "auto_tutorials",
     "within_subsection_order": "FileNameSortKey",

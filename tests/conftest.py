@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import mne
 import pytest
 from real_data import Recordings
+from rendering import set_up_3d
 from threadpoolctl import threadpool_limits
 
 import mne_dynamics as md
@@ -27,6 +28,15 @@ def _close_figures():
 @pytest.fixture(scope="session")
 def data_dir():
     return Recordings(pytest.skip)
+
+
+@pytest.fixture
+def backend_3d():
+    """Draw MNE's 3D figures off screen."""
+    if not set_up_3d():
+        pytest.skip("No 3D backend, or no display: see doc/contributing.rst.")
+    yield
+    mne.viz.close_all_3d_figures()
 
 
 @pytest.fixture(scope="session")

@@ -154,6 +154,7 @@ def test_the_gallery_runs_only_what_has_its_data(server, tmp_path, monkeypatch):
     for file in ("doc/conf.py", "tests/real_data.py"):
         (tmp_path / file).parent.mkdir()
         shutil.copy(checkout / file, tmp_path / file)
+    (tmp_path / "tests" / "rendering.py").write_text("set_up_3d = bool")
     (tmp_path / "tutorials").mkdir()
     (tmp_path / "tutorials" / "plot_plain.py").touch()
     for name in ("whole", "part", "none"):

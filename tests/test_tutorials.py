@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import read_visual
 from real_data import is_whole, named_sets
+from rendering import set_up_3d
 
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
 
@@ -23,7 +24,10 @@ def test_tutorial_draws_its_figures(script, tmp_path, monkeypatch):
     if absent := [name for name in named_sets(script) if not is_whole(name)]:
         pytest.skip(f"The data sets {absent} are not at hand: see doc/data.rst.")
     monkeypatch.chdir(tmp_path)
+    has_3d = set_up_3d()
     runpy.run_path(str(script))
+    if has_3d:
+        mne.viz.close_all_3d_figures()
     assert plt.get_fignums()
 
 
@@ -49,7 +53,7 @@ def sample(data_dir, tmp_path):
 
 def test_real_recording(sample, monkeypatch):
     monkeypatch.setattr(mne.datasets.sample, "data_path", lambda: sample)
-    path = TUTORIALS / "sample_auditory.py"
+    path = TUTORIALS / "1_sources" / "sample_auditory.py"
     found = runpy.run_path(str(path))
     assert found["inverse"].cv_score_ > 0.5
     assert found["maps"]["-log10 of the corrected p-value"].max() > 2.9
