@@ -1,13 +1,13 @@
 """What makes an unmixing matrix of any origin work as MNE's ICA."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
 
 import mne
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 
 from ._data.picks import pick_names
 from ._data.series import Series, as_instance
@@ -16,6 +16,7 @@ from ._data.subspace import make_projector, numerical_rank, scales_by_type, sort
 from ._data.whitening import channel_rows, check_same_compensation, fitted_rows
 from ._io.encoding import Record
 from ._io.storage import FileName, atomic_path, write_object
+from ._utils.base import Estimator
 from ._utils.checks import (
     are_labels,
     check_average,
@@ -25,6 +26,7 @@ from ._utils.checks import (
 )
 from ._utils.log import Verbose, logged
 
+_Fit = TypeVar("_Fit", bound=Callable)
 # The field of a record for each attribute of MNE's ICA.
 _FIELDS = dict(
     info="info",
@@ -57,10 +59,11 @@ class Principal:
     whitener: np.ndarray  # (n_components, n_channels), from the series
 
 
-class Decomposition(mne.preprocessing.ICA, BaseEstimator):
+class Decomposition(Estimator, mne.preprocessing.ICA):
     """An ICA that is also a scikit-learn estimator, with a fit of its own."""
 
     n_components: int | float | None
+    n_iter_: int
 
     def __init__(self, method: str) -> None:
         # ICA accepts only its own methods, so it is given one and then corrected.
@@ -72,14 +75,14 @@ class Decomposition(mne.preprocessing.ICA, BaseEstimator):
         """Tell whether fit has run."""
         return self.current_fit != "unfitted"
 
-    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-    def _check_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit first."
-            )
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "components": self.n_components_,
+            "channels": len(self.ch_names),
+            "fitted on": f"{self.n_samples_} samples of {self.current_fit}",
+            "iterations": self.n_iter_,
+            "excluded": ", ".join(map(str, self.exclude)) or "none",
+        }
 
     def _principal(
         self,
@@ -92,7 +95,7 @@ class Decomposition(mne.preprocessing.ICA, BaseEstimator):
         check_type("inst", inst, (mne.io.BaseRaw, mne.BaseEpochs), "Raw or Epochs")
         inst = as_instance(inst)
         # Sorted channels make even the rounding independent of their order.
-        names = sorted(_picked(inst, picks))
+        names = sorted(pick_names(inst.info, picks))
         window = time_slice(inst.times, tmin, tmax)
         series = Series(inst, names, reject, window=window, project=False)
         # ICA's methods project within the picked channels, so the fit must too.
@@ -222,14 +225,28 @@ def restore_ica(ica: Decomposition, record: Record) -> None:
     ica._complete()
 
 
-def _picked(inst: Any, picks: Any) -> list[str]:
-    """List the picked channels, or the data channels if ``picks`` holds labels."""
-    try:
-        return pick_names(inst.info, picks)
-    except (TypeError, ValueError):
-        if not are_labels(picks, inst):
-            raise
-        values = np.asarray(picks)
-        if values.dtype.kind != "f" and len(np.unique(values)) == len(values):
-            raise
-    return pick_names(inst.info, None)
+def labels_as_y(fit: _Fit) -> _Fit:
+    """Drop the labels that a Pipeline passes in the position of MNE's ``picks``.
+
+    What is given by keyword is always picks.
+    """
+
+    @wraps(fit)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if len(args) == 2 and are_labels(args[1], args[0]) and not _are_picks(*args):
+            args = args[:1]
+        return fit(self, *args, **kwargs)
+
+    return cast(_Fit, wrapper)
+
+
+def _are_picks(epochs: mne.BaseEpochs, values: Any) -> bool:
+    """Tell whether a value for each epoch is meant as channels, rightly or not."""
+    values = np.asarray(values)
+    items, names = set(values.tolist()), epochs.ch_names
+    if values.dtype.kind in "fb":
+        return False
+    if len(items) == len(values) or items & {*names, *epochs.get_channel_types()}:
+        return True
+    indices = items.intersection(range(-len(names), len(names)))
+    return len(indices) > (len(values) + 1) // 2

@@ -11,7 +11,6 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from .lags import LagSums
 
-CRITERIA = ("aic", "bic", "hq", "fpe")
 # Normal equations lose as many digits as their smallest pivot has zeros. Below
 # this one, a ridge of its size takes over.
 MIN_PIVOT = 1e-10
@@ -189,18 +188,3 @@ class Regression:
         wald = np.sum(coefs * np.linalg.solve(spread, coefs), axis=1).T
         variances = np.diag(mixing @ process.cov @ mixing.T)
         return wald / variances[:, None] * dof / order, dof
-
-
-def best_ridge(sums: LagSums, n: int) -> float:
-    """Choose the ridge whose Gaussian prior makes the data most probable."""
-    gram = sums.centered() / sums.count
-    values, vectors = np.linalg.eigh(gram[n:, n:])
-    values, cross = np.maximum(values, 0), vectors.T @ gram[n:, :n]
-    ridges, misfits = np.geomspace(1e-8, 1e2, 41) * values.mean(), []
-    for ridge in ridges:
-        sign, log_det = np.linalg.slogdet(
-            gram[:n, :n] - cross.T / (values + ridge) @ cross
-        )
-        misfit = n * np.log1p(values / ridge).sum() + (sums.count - 1) * log_det
-        misfits.append(misfit if sign > 0 else np.inf)
-    return float(ridges[np.argmin(misfits)])

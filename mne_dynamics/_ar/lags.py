@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
+from scipy.linalg import toeplitz
 
 
 def lag_products(
@@ -73,47 +75,68 @@ def lag_sums(blocks: Iterable[np.ndarray], order: int) -> LagSums:
     return complete_sums(row, total, count, np.hstack(heads), np.hstack(tails))
 
 
-class PartSums:
-    """The sums of each trial of some blocks, so that any choice of them is quick."""
+@dataclass
+class LagProducts:
+    """Products of each signal with itself alone, as means over trials of T samples.
 
-    def __init__(self, blocks: list[np.ndarray], order: int) -> None:
-        rows = []
-        for x in blocks:
-            trials = np.ascontiguousarray(x.swapaxes(0, 1))
-            now = trials[:, order:].swapaxes(1, 2)
-            lagged = [trials[:, order - k : len(x) - k] for k in range(order + 1)]
-            rows.append(np.stack([now @ earlier for earlier in lagged], axis=1))
-        self.rows = np.concatenate(rows)
-        self.totals = np.concatenate([x[order:].sum(axis=0) for x in blocks])
-        self.counts = np.concatenate([[len(x) - order] * x.shape[1] for x in blocks])
-        self.heads = np.hstack([x[:order] for x in blocks])
-        self.tails = np.hstack([x[-order:] for x in blocks])
+    lags[l] = Σ_t x[t] x[t + l], and edges[u, v] = x[u] x[v] + x[T-1-u] x[T-1-v].
+    """
 
-    def sums(self, parts: np.ndarray) -> LagSums:
-        """Sum over some trials, which may repeat."""
-        weights = np.bincount(parts, minlength=len(self.counts))
-        return complete_sums(
-            np.tensordot(weights.astype(float), self.rows, 1),
-            weights @ self.totals,
-            int(weights @ self.counts),
-            self.heads[:, parts],
-            self.tails[:, parts],
-        )
+    lags: np.ndarray  # (n, order + 1)
+    edges: np.ndarray  # (n, order + 1, order + 1)
+    n_times: int
 
+    @classmethod
+    def of_series(cls, x: np.ndarray, order: int) -> "LagProducts":
+        """Take the products of series of shape (n, n_trials, n_times)."""
+        (n, n_trials, n_times), size = x.shape, order + 1
+        n_fft = fft.next_fast_len(n_times + size - 1, real=True)
+        power, edges = np.empty((n, n_fft // 2 + 1)), np.empty((n, size, size))
+        for k, trials in enumerate(x):  # one at a time stays in the cache
+            parts = fft.rfft(trials, n_fft).view(float)
+            power[k] = np.einsum("nf,nf->f", parts, parts).reshape(-1, 2).sum(axis=1)
+            ends = np.vstack([trials[:, :size], trials[:, ::-1][:, :size]])
+            edges[k] = ends.T @ ends
+        lags = fft.irfft(power, n_fft)[:, :size]
+        return cls(lags / n_trials, edges / n_trials, n_times)
 
-def stack_blocks(blocks: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """Join the blocks that have one length, as trials."""
-    by_length: dict[int, list[np.ndarray]] = {}
-    for block in blocks:
-        by_length.setdefault(len(block), []).append(block)
-    return [np.hstack(alike) for alike in by_length.values()]
+    @classmethod
+    def expected(cls, autocovariances: np.ndarray, n_times: int) -> "LagProducts":
+        """Get the products that stationary processes have on average."""
+        counts = n_times - np.arange(autocovariances.shape[1])
+        edges = 2 * np.array([toeplitz(row) for row in autocovariances])
+        return cls(counts * autocovariances, edges, n_times)
 
+    def with_level(self, power: np.ndarray) -> "LagProducts":
+        """Add to each component a constant of the given mean square."""
+        counts = self.n_times - np.arange(self.lags.shape[1])
+        edges = self.edges + 2 * power[:, None, None]
+        return LagProducts(self.lags + np.outer(power, counts), edges, self.n_times)
 
-def cut_blocks(blocks: list[np.ndarray], order: int, length: int) -> list[np.ndarray]:
-    """Cut into pieces of ``length`` samples or more, each with ``order`` before it."""
-    pieces = []
-    for x in blocks:
-        count = max((len(x) - order) // length, 1)
-        edges = np.linspace(order, len(x), count + 1).round().astype(int).tolist()
-        pieces += [x[a - order : b] for a, b in zip(edges, edges[1:], strict=False)]
-    return stack_blocks(pieces)
+    def combined(self, weights: np.ndarray) -> "LagProducts":
+        """Take weighted sums over components; ``weights`` may be a sparse matrix."""
+        edges = weights @ self.edges.reshape(len(self.edges), -1)
+        edges = edges.reshape(-1, *self.edges.shape[1:])
+        return LagProducts(weights @ self.lags, edges, self.n_times)
+
+    def quadratic_forms(self) -> np.ndarray:
+        """Get each D for which x' Σ⁻¹ x = a' D a, under any autoregression a.
+
+        By the formula of Gohberg and Semencul for the inverse of a Toeplitz matrix,
+        D[i, i + l] = lags[l] - Σ_{u < i} edges[u, u + l].
+        """
+        forms = np.empty_like(self.edges)
+        forms[:, 0] = forms[:, :, 0] = self.lags
+        for i in range(1, forms.shape[1]):
+            forms[:, i, 1:] = forms[:, i - 1, :-1] - self.edges[:, i - 1, :-1]
+        return forms
+
+    def error_forms(self) -> np.ndarray:
+        """Get each E for which a' E a is the mean square error of prediction.
+
+        Errors are taken forward and backward in time, at the T - order samples that
+        have a full past: E = (D + J D J) / 2 (T - order), where J reverses.
+        """
+        forms = self.quadratic_forms()
+        count = self.n_times - (forms.shape[1] - 1)
+        return (forms + forms[:, ::-1, ::-1]) / (2 * count)

@@ -1,5 +1,6 @@
 """Raw, Epochs and time courses as clean segments, read a block at a time."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,15 +16,21 @@ from .subspace import make_projector
 from .whitening import channel_rows
 
 _BLOCK_SIZE = 4_000_000  # values
+_VERTEX = re.compile(r"(lh|rh|vol\d+) \d+")
 _ESTIMATES = mne.SourceEstimate, mne.VolSourceEstimate, mne.MixedSourceEstimate
 
 
 def as_instance(
-    inst: Any, sfreq: float | None = None, names: Any = None, tmin: float | None = None
+    inst: Any,
+    sfreq: float | None = None,
+    names: Any = None,
+    tmin: float | None = None,
+    aligned: bool = False,
 ) -> Any:
     """Make Raw of one set of time courses, and Epochs of several.
 
-    ``names`` may be labels. Raw starts at 0, so it drops ``tmin``.
+    ``names`` may be labels. Raw starts at 0, so it drops ``tmin``. ``aligned``
+    tells that trials will be averaged, so their times must agree.
     """
     if isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
         if sfreq is not None or names is not None or tmin is not None:
@@ -35,15 +42,11 @@ def as_instance(
     items = list(inst) if isinstance(inst, list | tuple | Iterator) else [inst]
     tmin = 0.0 if tmin is None else check_number("tmin", tmin)
     if items and all(isinstance(item, _ESTIMATES) for item in items):
-        first, sfreq, tmin = items[0], items[0].sfreq, items[0].tmin
-        if names is None:
-            parts = ["lh", "rh"] * (not isinstance(first, mne.VolSourceEstimate))
-            parts += [f"vol{k}" for k in range(len(first.vertices))]
-            names = [
-                f"{p} {v}"
-                for p, vs in zip(parts, first.vertices, strict=False)
-                for v in vs
-            ]
+        _check_alike(items, sfreq, aligned)
+        sfreq, tmin = items[0].sfreq, items[0].tmin
+        # Names of vertices are never lent to other ones.
+        if names is None or all(_VERTEX.fullmatch(str(name)) for name in names):
+            names = _vertex_names(items[0])
         items = [item.data for item in items]
     if not items or not all(isinstance(item, np.ndarray) for item in items):
         raise TypeError(
@@ -73,6 +76,37 @@ def as_instance(
     if data.ndim == 2:
         return mne.io.RawArray(data, info, verbose=False)
     return mne.EpochsArray(data, info, tmin=tmin, verbose=False)
+
+
+def _vertex_names(estimate: Any) -> list[str]:
+    parts = ["lh", "rh"] * (not isinstance(estimate, mne.VolSourceEstimate))
+    parts += [f"vol{k}" for k in range(len(estimate.vertices))]
+    pairs = zip(parts, estimate.vertices, strict=False)
+    return [f"{part} {vertex}" for part, vertices in pairs for vertex in vertices]
+
+
+def _check_alike(estimates: list, sfreq: float | None, aligned: bool) -> None:
+    """Require source estimates that can be trials of one recording."""
+    first = estimates[0]
+    rates = [each.sfreq for each in estimates] + ([] if sfreq is None else [sfreq])
+    if not np.allclose(rates, first.sfreq, rtol=1e-5, atol=0):
+        raise ValueError(
+            "The source estimates, and sfreq or the fit, must have one sampling rate, "
+            f"got {min(rates):g} to {max(rates):g} Hz. Resample them alike."
+        )
+    subjects = {each.subject for each in estimates} - {None}
+    names = _vertex_names(first)
+    if len(subjects) > 1 or any(_vertex_names(each) != names for each in estimates):
+        raise ValueError(
+            "The source estimates must have the same subject and vertices. Morph them "
+            "to one source space, or extract the time courses of labels."
+        )
+    starts = [each.tmin for each in estimates]
+    if aligned and np.ptp(starts) > first.tstep / 2:
+        raise ValueError(
+            f"The source estimates start at {min(starts):g} to {max(starts):g} s, so "
+            "they are not trials with one time axis. Crop them alike, or set tmin."
+        )
 
 
 def raw_start(inst: Any, tmin: float | None) -> float:

@@ -51,6 +51,11 @@ def register(
     _FORMATS[cls] = Format(kind, to_record, from_record)
 
 
+def format_for(cls: type[_Class]) -> Format[_Class]:
+    """Find the format of a class, to read a record that another one holds."""
+    return _FORMATS[cls]
+
+
 def format_of(value: Any) -> Format:
     """Find the format of an object, which a subclass inherits."""
     return next(_FORMATS[cls] for cls in type(value).__mro__ if cls in _FORMATS)

@@ -24,7 +24,7 @@ _TRIAL_STEPS = 12  # of scoring, within which a change must pay
 
 
 @dataclass(frozen=True)
-class Filter:
+class Rational:
     """z^-delay Σ b[k] z^-k / (1 + Σ a[k] z^-(k + 1)). Without b it is absent."""
 
     delay: int
@@ -32,7 +32,7 @@ class Filter:
     a: np.ndarray
 
     @classmethod
-    def of(cls, ratio: Ratio) -> "Filter":
+    def of(cls, ratio: Ratio) -> "Rational":
         """Read a numerator and a denominator that start at lag 0."""
         b = np.trim_zeros(ratio[0], "f")
         return cls(len(ratio[0]) - len(b) if len(b) else 1, b, ratio[1][1:])
@@ -42,14 +42,14 @@ class Filter:
         b = self.b if len(self.b) else [0]
         return np.r_[np.zeros(self.delay), b], np.r_[1, self.a]
 
-    def neighbours(self) -> Iterator["Filter"]:
+    def neighbours(self) -> Iterator["Rational"]:
         """Give the forms that have a term less, one exchanged, or one more."""
         delay, b, a, own = self.delay, self.b, self.a, not self.delay
         if not len(b):
-            yield from (Filter(k, np.full(1, 0.01), a) for k in (1, 2, 4))
+            yield from (Rational(k, np.full(1, 0.01), a) for k in (1, 2, 4))
             return
         if not own:
-            yield Filter(1, b[:0], a[:0])
+            yield Rational(1, b[:0], a[:0])
         tops = [(delay, np.r_[b, 0])]
         if len(b) > 1:
             tops.append((delay, np.r_[b[:-2], b[-2:].sum()]))
@@ -68,7 +68,7 @@ class Filter:
         ]
         for lag, top, bottom in sorted(forms, key=lambda f: len(f[1]) + len(f[2])):
             # Each starts with the gain that this has at 0 Hz.
-            yield Filter(lag, top * (1 + bottom.sum()) / (1 + a.sum()), bottom)
+            yield Rational(lag, top * (1 + bottom.sum()) / (1 + a.sum()), bottom)
 
     def is_valid(self) -> bool:
         """Tell whether it is stable and, if it is a site's own, minimum phase."""
@@ -87,7 +87,7 @@ def _one_pole_less(a: np.ndarray) -> np.ndarray:
 class Loop:
     """The filters by source and target, and the variance of each sensor's noise."""
 
-    filters: dict[tuple[int, int], Filter]
+    filters: dict[tuple[int, int], Rational]
     noise: np.ndarray
     misfit: float = np.inf
 
@@ -96,7 +96,7 @@ class Loop:
         """Undo :meth:`paths`."""
         gains = np.sqrt(np.diag(paths.model.cov))
         filters = {
-            (j, i): Filter.of((b * gains[i] if i == j else b, a))
+            (j, i): Rational.of((b * gains[i] if i == j else b, a))
             for (j, i), (b, a) in paths.ratios.items()
         }
         return cls(filters, noise)
@@ -182,7 +182,7 @@ class LoopFitter:
         filters, at = {}, 0
         for link, f in loop.filters.items():
             middle, stop = at + len(f.b), at + len(f.b) + len(f.a)
-            filters[link] = Filter(
+            filters[link] = Rational(
                 f.delay, f.b + step[at:middle], f.a + step[middle:stop]
             )
             at = stop

@@ -12,7 +12,7 @@ from .._ar.lags import LagSums
 from .._ar.sensor_noise import NoisyFit, Whittle
 from .._utils.log import progress
 from ._correlations import Correlations
-from ._loop import Filter, Loop, LoopFitter
+from ._loop import Loop, LoopFitter, Rational
 from ._realization import Innovations
 from ._reduction import Paths, reduce_paths
 
@@ -55,10 +55,10 @@ def _start(whittle: Whittle, fit: NoisyFit, horizon: int) -> Loop:
     for j, i in np.ndindex(process.cov.shape):
         if i == j:
             short = yule_walker(lagged[:, i, None, None] * process.cov[i, i])
-            filters[j, i] = Filter(0, short.cov[0] ** 0.5, -short.coefs.ravel())
+            filters[j, i] = Rational(0, short.cov[0] ** 0.5, -short.coefs.ravel())
         else:
             exact = np.r_[0, process.coefs[:, i, j]], np.r_[1, -process.coefs[:, i, i]]
-            filters[j, i] = Filter.of(ratios.get((j, i), exact))
+            filters[j, i] = Rational.of(ratios.get((j, i), exact))
     return Loop(filters, fit.noise)
 
 

@@ -16,7 +16,7 @@ _RATE_TOL = 0.005  # how far a stated rate may be from the true one
 
 
 @dataclass
-class Trials:
+class Repeats:
     """Groups of onsets that each have one response, of one length."""
 
     onsets: list[np.ndarray]
@@ -31,17 +31,17 @@ class Trials:
         return x[:, rows[~np.isnan(x[0, rows]).any(axis=1)]]
 
 
-def event_trials(onsets: np.ndarray, codes: np.ndarray, sfreq: float) -> Trials:
+def event_trials(onsets: np.ndarray, codes: np.ndarray, sfreq: float) -> Repeats:
     """Take what follows each event, up to 1 s or the usual time to its like."""
     groups = [np.unique(onsets[codes == code]) for code in np.unique(codes)]
     gaps = np.concatenate([[], *map(np.diff, groups)])
     length = min(np.quantile(gaps, 0.1) if len(gaps) else np.inf, sfreq)
-    return Trials(groups, max(int(length), 8), min(_TOP / sfreq, 0.45))
+    return Repeats(groups, max(int(length), 8), min(_TOP / sfreq, 0.45))
 
 
 def periodic_trials(
     x: np.ndarray, runs: list[Span], freq: float, sfreq: float
-) -> Trials:
+) -> Repeats:
     """Cut each run into periods, at the rate near ``freq`` that repeats best.
 
     That is where the spectrum peaks at all harmonics or, which is the same, the
@@ -68,10 +68,10 @@ def periodic_trials(
             comb += np.mean(power[bins] / level - 1, axis=1)
     period = 1 / rates[np.sum(np.maximum(combs, 0) ** 2, axis=0).argmax()]
     onsets = [np.round(np.arange(a, b - period, period)).astype(int) for a, b in runs]
-    return Trials(onsets, int(period), top)
+    return Repeats(onsets, int(period), top)
 
 
-def locking(x: np.ndarray, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+def locking(x: np.ndarray, trials: Repeats) -> tuple[np.ndarray, np.ndarray]:
     """Get each signal's locked share of variance, and the p-value of no locking.
 
     Without locking, the coherence of the trials at each frequency has a known
@@ -101,7 +101,7 @@ def locking(x: np.ndarray, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(locked / total, 0), stats.gamma.sf(evidence / 2, n_terms / 2)
 
 
-def subtract_locked(x: np.ndarray, trials: Trials) -> np.ndarray:
+def subtract_locked(x: np.ndarray, trials: Repeats) -> np.ndarray:
     """Subtract each group's response from its trials.
 
     Where groups overlap, taking them in turn converges on their joint regression.

@@ -10,7 +10,7 @@ from .._ar.lags import lag_products
 from .._data.instances import projected_copy, with_data
 from .._data.series import Series, combine
 from .._data.spans import chunk_spans, split_raw
-from .._ica import Decomposition
+from .._ica import Decomposition, labels_as_y
 from .._utils.checks import (
     check_events,
     check_int,
@@ -21,7 +21,7 @@ from .._utils.checks import (
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, logger, progress, warn
 from ._diagonalize import joint_diagonalize
-from ._periodic import Trials, event_trials, locking, periodic_trials
+from ._periodic import Repeats, event_trials, locking, periodic_trials
 
 _LONGEST_LAG = 0.3  # s
 _N_LAGS = 40
@@ -94,6 +94,7 @@ class SOBI(Decomposition):
         self.verbose = verbose
 
     @logged
+    @labels_as_y
     def fit(
         self,
         inst: mne.io.BaseRaw | mne.BaseEpochs,
@@ -113,8 +114,8 @@ class SOBI(Decomposition):
             The data.
         picks : str | list | None
             The channels. None is the good data channels. So are the labels that
-            scikit-learn's ``Pipeline`` passes here: one for each epoch, which repeat
-            or are floats, and cannot be channels.
+            scikit-learn's ``Pipeline`` passes in this position: one for each epoch,
+            which are floats or repeat, and mostly name no channel of their own.
         y : array-like | None
             Ignored.
         tmin, tmax : float | None
@@ -278,7 +279,7 @@ def whole_signals(series: Series, matrix: np.ndarray) -> np.ndarray:
 
 def stimulus_trials(
     raw: mne.io.BaseRaw, signals: np.ndarray, freq: Any, events: Any
-) -> Trials:
+) -> Repeats:
     """Find the repeats of a stimulus that is given by its rate or its events."""
     if (freq is None) == (events is None):
         raise ValueError("Give either freq or events.")
@@ -290,7 +291,7 @@ def stimulus_trials(
     return periodic_trials(signals, split_raw(raw, False)[0], freq, sfreq)
 
 
-def select_locked(sources: np.ndarray, trials: Trials) -> tuple[list[int], np.ndarray]:
+def select_locked(sources: np.ndarray, trials: Repeats) -> tuple[list[int], np.ndarray]:
     """List the components that stand out, and give the scores of all."""
     scores, pvalues = locking(sources, trials)
     # In long recordings, even what merely leaks from a strong one is significant.

@@ -3,14 +3,12 @@
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
+from .._ar.temporal import FLOOR
 from .._data.subspace import sorted_eigh
-from ._noise import Noise
-from ._temporal import FLOOR
+from .._noise.bands import joint_diagonalizer
+from ._trials import NoiseTrials
 
 _N_PERIODS = 4
-_MAX_STEPS = 100
-_SINGLE_TOL = 1e-4
-_DAMPING = 1e-2  # keeps the step finite between components of the same spectrum
 
 
 def orthogonal_basis(covariance: np.ndarray) -> np.ndarray:
@@ -19,41 +17,7 @@ def orthogonal_basis(covariance: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(np.maximum(values, 1e-14 * values[0]))).T
 
 
-def joint_diagonalizer(
-    matrices: np.ndarray, weights: np.ndarray, start: np.ndarray, tol: float
-) -> np.ndarray:
-    """Maximise log |det B| - Σ_b w_b log det diag(B C_b B') / 2, from ``start``.
-
-    That is the Gaussian likelihood of components that are uncorrelated in every band
-    b (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2018), and end
-    with one that gains less than ``tol``.
-    """
-    # Single precision is twice as fast, but cannot measure a very small gain.
-    dtype = np.float32 if tol > _SINGLE_TOL else np.float64
-    unmixing, matrices = start, start @ matrices @ start.T
-    matrices = (matrices / np.einsum("bii->b", matrices)[:, None, None]).astype(dtype)
-    identity, weights = np.eye(len(start), dtype=dtype), weights.astype(dtype)
-    for _ in range(_MAX_STEPS):
-        power = np.einsum("bii->bi", matrices)
-        shares = weights[:, None] / power
-        gradient = np.einsum("bi,bij->ij", shares, matrices) - identity
-        curvature = shares.T @ power
-        determinant = np.maximum(curvature * curvature.T - 1, _DAMPING)
-        step = gradient.T - gradient * (curvature.T + _DAMPING / curvature)
-        for length in (0.5**halvings for halvings in range(10)):
-            update = identity + length * step / determinant
-            half = update @ matrices
-            after = np.vecdot(half, update)
-            change = weights @ np.log(after / power).sum(axis=1)
-            if (gain := np.linalg.slogdet(update)[1] - change / 2) > 0:
-                unmixing, matrices = update @ unmixing, half @ update.T
-                break
-        if gain < tol:
-            break
-    return unmixing
-
-
-def independent_basis(noise: Noise) -> np.ndarray:
+def independent_basis(noise: NoiseTrials) -> np.ndarray:
     """Unmix into components that are uncorrelated in every frequency band.
 
     Gaussian noise has no other mark of independence.
@@ -79,7 +43,7 @@ def independent_basis(noise: Noise) -> np.ndarray:
 
 
 def cluster(
-    noise: Noise, unmixing: np.ndarray, x: np.ndarray, counts: set[int]
+    noise: NoiseTrials, unmixing: np.ndarray, x: np.ndarray, counts: set[int]
 ) -> dict[int, np.ndarray]:
     """Label components ``x`` of similar covariance in time, for each count of clusters.
 

@@ -7,11 +7,12 @@ from itertools import groupby
 import numpy as np
 from scipy import sparse
 
-from ._autoregression import Autoregressions, Series, burg, max_order, products_for_fit
+from .._ar.burg import Autoregressions, burg
+from .._ar.temporal import Temporal, TemporalFilter, full_matrix
+from .._noise.model import NoiseModel, from_unmixing, group_likelihood
+from ._autoregression import ComponentSeries, max_order, products_for_fit
 from ._basis import cluster, independent_basis, orthogonal_basis
-from ._model import NoiseModel, from_unmixing, group_likelihood
-from ._noise import Candidate, Noise
-from ._temporal import Filter, Temporal, full_matrix
+from ._trials import Candidate, NoiseTrials
 
 # With fewer series than this for each sample, a full matrix flatters its members.
 _AMPLE_SERIES = 10
@@ -20,7 +21,7 @@ _AMPLE_SERIES = 10
 class Components:
     """The basis that some candidates share, from which any of them can be fitted."""
 
-    def __init__(self, noise: Noise, candidates: list[Candidate]) -> None:
+    def __init__(self, noise: NoiseTrials, candidates: list[Candidate]) -> None:
         independent = candidates[0].model == "independent"
         self.unmixing = (
             independent_basis(noise)
@@ -30,7 +31,7 @@ class Components:
         self.x, self.centered = noise.unmixed(self.unmixing), noise.centered
         n, n_trials, n_times = self.x.shape
         self.n_values = n_times - self.centered
-        self.series = Series(self.x, self.centered)
+        self.series = ComponentSeries(self.x, self.centered)
         self.products = products_for_fit(self.x, self.series.products, self.centered)
         # A common shape in time weighs the components better than their variance.
         common = burg(self.products.combined(np.ones((1, n))), np.array([n * n_trials]))
@@ -91,12 +92,14 @@ class Components:
 
     def _full(
         self, members: np.ndarray, scatter: np.ndarray, shrinkage: float
-    ) -> tuple[np.ndarray, Filter, np.ndarray]:
+    ) -> tuple[np.ndarray, TemporalFilter, np.ndarray]:
         """Give a group's full matrix, its filter, and the members' variances."""
         _, n_trials, n_times = self.x.shape
         scatter = scatter + shrinkage * (self._pooled_scatter - scatter)
         matrix = full_matrix(scatter, self.centered)
-        group = Filter(Temporal(np.empty(0), matrix).root(n_times), self.centered)
+        group = TemporalFilter(
+            Temporal(np.empty(0), matrix).root(n_times), self.centered
+        )
         if len(members) * n_trials > _AMPLE_SERIES * n_times:
             white = group.whiten(self.x[members]).reshape(len(members), -1)
             return matrix, group, np.vecdot(white, white) / n_trials / group.rank
@@ -116,9 +119,9 @@ class Components:
         unmixing = self.unmixing / np.sqrt(variances)[:, None]
         return from_unmixing(unmixing, labels, models)
 
-    def scores(self, candidates: list[Candidate], held: Noise) -> Iterator[float]:
+    def scores(self, candidates: list[Candidate], held: NoiseTrials) -> Iterator[float]:
         """Get each candidate's mean log-likelihood of other trials."""
-        test = Series(held.unmixed(self.unmixing), self.centered)
+        test = ComponentSeries(held.unmixed(self.unmixing), self.centered)
         log_scale = np.linalg.slogdet(self.unmixing)[1] * self.n_values
         for (temporal, shrinkage), alike in groupby(
             candidates, lambda c: (c.temporal, c.shrinkage)
@@ -129,7 +132,11 @@ class Components:
             yield from log_scale + score(groups, which, shrinkage, test)
 
     def _score_stationary(
-        self, groups: list[np.ndarray], which: np.ndarray, weight: float, test: Series
+        self,
+        groups: list[np.ndarray],
+        which: np.ndarray,
+        weight: float,
+        test: ComponentSeries,
     ) -> np.ndarray:
         fits = self._autoregressions(groups, weight)
         variances = self._variances(fits, which)
@@ -137,7 +144,11 @@ class Components:
         return -np.sum(misfit + self.n_values * np.log(2 * np.pi * variances), 0) / 2
 
     def _score_full(
-        self, groups: list[np.ndarray], which: np.ndarray, weight: float, test: Series
+        self,
+        groups: list[np.ndarray],
+        which: np.ndarray,
+        weight: float,
+        test: ComponentSeries,
     ) -> np.ndarray:
         shares = np.empty(len(groups))
         for index, members in enumerate(groups):

@@ -13,6 +13,8 @@ from .._data.spans import split_raw, time_slice
 from .._data.subspace import make_projector, scales_by_type
 from .._data.trials import helmert_contrasts
 from .._data.whitening import Rank, channel_rows, compensation_grade, make_whitener
+from .._noise.model import NoiseModel
+from .._noise.structure import Structure, embed
 from .._utils.checks import (
     check_finite,
     check_int,
@@ -25,10 +27,8 @@ from .._utils.limits import check_duration, check_size
 from .._utils.log import Verbose, logged, logger, warn
 from ._covariance import StructuredNoiseCovariance
 from ._estimate import fit_candidate
-from ._model import NoiseModel
-from ._noise import MIN_SAMPLES, MULTI_PAIR, Candidate, Noise
 from ._selection import N_FOLDS, choose, list_candidates, score_candidates
-from ._structure import Structure, embed
+from ._trials import MIN_SAMPLES, MULTI_PAIR, Candidate, NoiseTrials
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
 _PIECE = 384  # samples of Raw in one trial
@@ -158,7 +158,7 @@ def compute_structured_covariance(
     del flat
     if centered:
         x -= x.mean(axis=2, keepdims=True)
-    noise = Noise(x, whitener.colorer / scales[:, None] / std, centered)
+    noise = NoiseTrials(x, whitener.colorer / scales[:, None] / std, centered)
 
     alone = len(std) if n_components is None else None
     if isinstance(n_components, Integral):
@@ -173,7 +173,9 @@ def compute_structured_covariance(
             remedy="Or use temporal='stationary'.",
         )
     best, chosen, selection = _select(noise, candidates, model == "auto", n_jobs)
-    logger.info("Noise model: %s, %d group(s)", best.model, best.n_groups(len(std)))
+    logger.info(
+        "NoiseTrials model: %s, %d group(s)", best.model, best.n_groups(len(std))
+    )
 
     if best.model == "diagonal":
         marginal = np.diag(np.diag(marginal))
@@ -196,7 +198,7 @@ def compute_structured_covariance(
 
 
 def _select(
-    noise: Noise, candidates: list[Candidate], any_model: bool, n_jobs: int | None
+    noise: NoiseTrials, candidates: list[Candidate], any_model: bool, n_jobs: int | None
 ) -> tuple[Candidate, NoiseModel, list[dict[str, Any]]]:
     """Give the best candidate, its fit, and the table of all that were compared."""
     if len(candidates) == 1 or noise.x.shape[1] < _MIN_TRIALS:

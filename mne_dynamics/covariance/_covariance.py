@@ -7,29 +7,29 @@ from typing import Any, Self
 import mne
 import numpy as np
 
+from .._ar.temporal import Temporal
 from .._data.instances import loaded_epochs, with_data
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
 from .._data.whitening import (
     channel_rows,
-    check_projectors,
     covariance_matrix,
     fitted_rows,
 )
 from .._io.storage import FileName, atomic_path, write_object
+from .._noise.carrier import Structured, known_channels, structure_for
+from .._noise.structure import Structure, one_pair
 from .._utils.base import Summarized
 from .._utils.checks import check_average, check_finite, check_int, check_type
 from .._utils.figures import Figure
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, warn
 from . import _viz
-from ._structure import Structure, one_pair
-from ._temporal import Temporal
 
 _WORK_BYTES = 6 * 8  # for each value that is filtered, with its copies
 
 
-class StructuredNoiseCovariance(Summarized, mne.Covariance):
+class StructuredNoiseCovariance(Summarized, Structured):
     """A noise covariance that also describes time.
 
     MNE's functions see an :class:`mne.Covariance`, whose ``data`` is the covariance
@@ -93,33 +93,9 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         self._structure = structure
         return self
 
-    def _known(self) -> list[str]:
-        """List the present channels of the model, unless that has become stale."""
-        structure = self._structure
-        known = [name for name in self["names"] if name in structure.names]
-        extra = set(self["names"]) - set(known) - set(self["bads"])
-        rows = channel_rows(structure.names, known)
-        change = covariance_matrix(self, known) - structure.marginal[np.ix_(rows, rows)]
-        std = np.sqrt(np.diag(structure.marginal)[rows])
-        if extra or np.any(abs(change) > 1e-6 * np.outer(std, std)):
-            raise ValueError(
-                "The spatial covariance was changed after the temporal model was "
-                "fitted, so the two no longer agree. Compute it again, or use "
-                "to_covariance() for the spatial part alone."
-            )
-        return known
-
     def _current(self) -> Structure:
         """Get the model for the present channels."""
-        return self._structure.on(self._known())
-
-    def _for_data(self, info: mne.Info, names: Sequence[str]) -> Structure:
-        """Get the model for some channels of data, if it describes them."""
-        self._known()
-        structure = self._structure.on(names, self["projs"])
-        structure.check_info(info, names)
-        check_projectors(structure.model.unmixing, names, info)
-        return structure
+        return self._structure.on(known_channels(self))
 
     def _read(self, inst: Any) -> tuple[Structure, np.ndarray, bool]:
         """Get the model, the data as trials, and whether their level is unknown."""
@@ -129,7 +105,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
         if not good:
             raise ValueError("The data and the covariance share no good channel.")
         check_average(inst, with_nave=True)
-        structure = self._for_data(inst.info, good)
+        structure = structure_for(self, inst.info, good)
         rows = fitted_rows(inst.info, good)
         if isinstance(inst, mne.Evoked):
             data = inst.data[None, rows] * np.sqrt(inst.nave)
@@ -453,7 +429,7 @@ class StructuredNoiseCovariance(Summarized, mne.Covariance):
             "rank": len(structure.model.groups),
         }
         try:
-            self._known()
+            known_channels(self)
         except ValueError:
             summary["in time"] = "out of date"
         return summary

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._ar.temporal import Temporal, TemporalFilter, full_matrix
+from .._noise.model import NoiseModel, from_unmixing
 from ._autoregression import fit_pooled
 from ._basis import orthogonal_basis
 from ._components import Components
-from ._model import NoiseModel, from_unmixing
-from ._noise import MULTI_PAIR, Candidate, Noise, spatial_covariance
-from ._temporal import Filter, Temporal, full_matrix
+from ._trials import MULTI_PAIR, Candidate, NoiseTrials, spatial_covariance
 
 _MAX_ROUNDS = 100
 # The change of the spatial factor at which a Kronecker pair has converged, in units
@@ -17,7 +17,7 @@ _MAX_ROUNDS = 100
 FINE, ROUGH = 0.01, 1.0
 
 
-def _kronecker(noise: Noise, candidate: Candidate, tol: float) -> NoiseModel:
+def _kronecker(noise: NoiseTrials, candidate: Candidate, tol: float) -> NoiseModel:
     """Alternate between the best spatial and the best temporal factor."""
     (n, n_trials, n_times), centered = noise.x.shape, noise.centered
     unmixing = orthogonal_basis(noise.covariance)
@@ -30,7 +30,7 @@ def _kronecker(noise: Noise, candidate: Candidate, tol: float) -> NoiseModel:
             temporal = Temporal(np.empty(0), matrix)
         else:
             temporal = fit_pooled(x, centered)
-        white = Filter(temporal.root(n_times), centered).whiten(noise.x)
+        white = TemporalFilter(temporal.root(n_times), centered).whiten(noise.x)
         covariance = spatial_covariance(white, centered)
         change = unmixing @ covariance @ unmixing.T - np.eye(n)
         unmixing = orthogonal_basis(covariance)
@@ -41,7 +41,9 @@ def _kronecker(noise: Noise, candidate: Candidate, tol: float) -> NoiseModel:
     return from_unmixing(unmixing, np.zeros(n, int), [temporal])
 
 
-def fit_candidate(noise: Noise, candidate: Candidate, tol: float = FINE) -> NoiseModel:
+def fit_candidate(
+    noise: NoiseTrials, candidate: Candidate, tol: float = FINE
+) -> NoiseModel:
     """Fit one member of the family."""
     if candidate.model in MULTI_PAIR:
         return Components(noise, [candidate]).model(candidate)

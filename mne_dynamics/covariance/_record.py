@@ -2,12 +2,12 @@
 
 import mne
 
+from .._ar.temporal import Temporal
 from .._io.encoding import Record, as_mne_dict
 from .._io.storage import FileName, read_object, register
+from .._noise.model import NoiseModel
+from .._noise.structure import Structure
 from ._covariance import StructuredNoiseCovariance
-from ._model import NoiseModel
-from ._structure import Structure
-from ._temporal import Temporal
 
 
 def to_record(cov: StructuredNoiseCovariance) -> Record:

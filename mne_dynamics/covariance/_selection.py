@@ -4,11 +4,11 @@ from itertools import groupby
 
 import numpy as np
 
+from .._noise.model import NoiseModel
 from .._utils.parallel import run_jobs
 from ._components import Components
 from ._estimate import ROUGH, fit_candidate
-from ._model import NoiseModel
-from ._noise import MULTI_PAIR, Candidate, Noise
+from ._trials import MULTI_PAIR, Candidate, NoiseTrials
 
 N_FOLDS = 3
 # So many held-out values rank the models well enough: further folds are not run.
@@ -24,7 +24,7 @@ _SHRINKAGES = dict(stationary=(0.01, 0.25, 0.6), full=(0.01, 0.2, 0.5, 0.8))
 
 
 def score_candidates(
-    noise: Noise, candidates: list[Candidate], n_jobs: int | None
+    noise: NoiseTrials, candidates: list[Candidate], n_jobs: int | None
 ) -> np.ndarray:
     """Get the held-out log-likelihood of a value, over folds of adjacent trials."""
     rank, n_trials, n_times = noise.x.shape
@@ -39,13 +39,15 @@ def score_candidates(
     return scores / (rank * (n_times - noise.centered))
 
 
-def _thinned(noise: Noise, trials: np.ndarray) -> Noise:
+def _thinned(noise: NoiseTrials, trials: np.ndarray) -> NoiseTrials:
     """Take evenly spaced ones of some trials, if they hold more than is needed."""
     needed = max(_AMPLE_VALUES // noise.x[:, 0].size, _AMPLE_TRIALS)
     return noise.take(trials[:: max(len(trials) // needed, 1)])
 
 
-def _score_family(train: Noise, held: Noise, family: list[Candidate]) -> list[float]:
+def _score_family(
+    train: NoiseTrials, held: NoiseTrials, family: list[Candidate]
+) -> list[float]:
     """Fit candidates of one model, and give the mean log-likelihood of held trials."""
     if family[0].model in MULTI_PAIR:
         return list(Components(train, family).scores(family, held))
@@ -53,7 +55,7 @@ def _score_family(train: Noise, held: Noise, family: list[Candidate]) -> list[fl
     return [fit.log_likelihood(held.x.swapaxes(0, 1), held.centered) for fit in fits]
 
 
-def is_steady(noise: Noise, model: NoiseModel) -> bool:
+def is_steady(noise: NoiseTrials, model: NoiseModel) -> bool:
     """Tell whether the components' power varies over trials as by chance alone."""
     trials = _thinned(noise, np.arange(noise.x.shape[1])).x.swapaxes(0, 1)
     power = np.mean(model.whiten(trials, noise.centered) ** 2, axis=2)
@@ -63,7 +65,7 @@ def is_steady(noise: Noise, model: NoiseModel) -> bool:
 
 
 def choose(
-    noise: Noise, candidates: list[Candidate], scores: np.ndarray
+    noise: NoiseTrials, candidates: list[Candidate], scores: np.ndarray
 ) -> tuple[Candidate, NoiseModel]:
     """Fit the candidate with the best score, and of equal ones the cheapest.
 

@@ -5,8 +5,8 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._noise.model import NoiseModel
 from .._utils.figures import Figure, finish, has_positions, new_figure
-from ._model import NoiseModel
 
 
 def plot_components(

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.stats import norm, qmc
 
 from ._head import SCAN_STEP
-from ._search import Search
+from ._search import DipoleSearch
 
 LEVEL = 0.95
 _N_DRAWS = 32, 256  # to find the shape of the peak, and to sum over it
@@ -66,7 +66,7 @@ def _normal_points(count: int) -> np.ndarray:
     return norm.ppf(qmc.Sobol(3, scramble=False).random(count) + 0.5 / count)
 
 
-def posteriors(search: Search) -> list[Posterior]:
+def posteriors(search: DipoleSearch) -> list[Posterior]:
     """Weigh the positions of each dipole."""
     excess, dof = search.excess()
     excess = max(excess, 1)
@@ -88,7 +88,7 @@ def added_by_others(information: np.ndarray) -> np.ndarray:
 
 
 def _given_others(
-    search: Search, index: int, excess: float, dof: float
+    search: DipoleSearch, index: int, excess: float, dof: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give shifts of one dipole, their density, and the volumes they count for."""
     center = search.sources[index].point

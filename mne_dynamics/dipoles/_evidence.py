@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import null_space
 
+from .._ar.temporal import TemporalFilter
 from .._data.subspace import sorted_eigh
-from ..covariance._temporal import Filter
 
 _MAX_FUNCTIONS = 60  # in a basis of time courses; the cost grows as their cube
 _WIDTH_RATIO = 1.6  # between the widths of the kernels that are tried
@@ -196,7 +196,7 @@ class Evidence:
 def make_evidences(
     data: np.ndarray,
     groups: np.ndarray,
-    filters: Iterator[Filter],
+    filters: Iterator[TemporalFilter],
     bases: list[np.ndarray],
 ) -> list[Evidence]:
     """Project (n_components, n_samples) data on each (n_samples, n_basis) basis."""

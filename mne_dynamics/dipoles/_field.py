@@ -15,7 +15,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ._head import Head
+from ._head import HeadModel
 
 _ENCLOSING = 1.25  # the radius of the kernel's sphere, over that of the brain
 _LOCAL_WEIGHT, _LOCAL_LENGTH = 1e-5, 0.01  # the length is in m
@@ -27,7 +27,7 @@ _STENCIL = _PIN_STEP * np.array(list(product((-1, 0, 1), repeat=3)))
 class Field:
     """The gains of a head, at the sensors and in some combinations of them."""
 
-    def __init__(self, head: Head, unmixing: np.ndarray) -> None:
+    def __init__(self, head: HeadModel, unmixing: np.ndarray) -> None:
         self.head, self._unmixing = head, unmixing
         self._pins, self._points = np.empty((0, 3)), np.empty((0, 3))
         self._values = np.empty((0, 3 * unmixing.shape[1]))

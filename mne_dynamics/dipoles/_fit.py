@@ -5,10 +5,13 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._ar.temporal import Temporal
 from .._data.instances import with_data
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
 from .._data.whitening import channel_rows, make_whitener, source_channels
+from .._noise.carrier import temporal_structure
+from .._noise.model import NoiseModel
 from .._utils.checks import (
     check_average,
     check_finite,
@@ -19,14 +22,11 @@ from .._utils.checks import (
 )
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, logger
-from ..covariance import StructuredNoiseCovariance
-from ..covariance._model import NoiseModel
-from ..covariance._temporal import Temporal
 from ._confidence import Posterior, posteriors
 from ._evidence import Evidence, list_widths, make_evidences, smooth_basis
 from ._field import Field
-from ._head import Head
-from ._search import Search
+from ._head import HeadModel
+from ._search import DipoleSearch
 
 _N_UNKNOWNS = 6  # of a dipole at one time: its position and its moment
 _MAX_LEVEL = 0.05  # of a corrected baseline, over its standard deviation
@@ -124,11 +124,11 @@ def fit_dipoles(
             f"{n_dipoles} dipole(s) need data of rank {_N_UNKNOWNS * n_dipoles}, "
             f"got {len(spatial)}. Fit fewer, or use more channels."
         )
-    head = Head(info, names, bem, trans)
+    head = HeadModel(info, names, bem, trans)
     unmixing, evidences, inside = _weigh(evoked, data, names, cov, spatial, window)
 
     field = Field(head, unmixing)
-    search = Search(evidences, field, orientation == "fixed")
+    search = DipoleSearch(evidences, field, orientation == "fixed")
     search.run(n_dipoles)
     points, moments = search.points(), search.moments()[..., inside]
     fields = field.at_sensors(points).mT @ moments
@@ -175,15 +175,12 @@ def _weigh(
     groups, white = np.zeros(len(spatial), int), [Temporal(np.empty(0))]
     model, centered = NoiseModel(spatial, spatial.T, groups, white, 0.0), False
     unmixing, baseline = spatial, np.empty(0, int)
-    if isinstance(cov, StructuredNoiseCovariance):
-        cov._structure.check_info(evoked.info, names)
-        if cov.model_ not in ("diagonal", "spatial"):
-            structure = cov._for_data(evoked.info, names)
-            model, centered = structure.model, structure.centered
-            projector = make_projector([*evoked.info["projs"], *cov["projs"]], names)
-            unmixing = model.unmixing @ projector * np.sqrt(evoked.nave)
-            # The baseline is all that ties the window to a level.
-            baseline = _baseline(evoked, unmixing @ data)
+    if structure := temporal_structure(cov, evoked.info, names):
+        model, centered = structure.model, structure.centered
+        projector = make_projector([*evoked.info["projs"], *cov["projs"]], names)
+        unmixing = model.unmixing @ projector * np.sqrt(evoked.nave)
+        # The baseline is all that ties the window to a level.
+        baseline = _baseline(evoked, unmixing @ data)
     samples = np.union1d(window, baseline)
     inside, bases = np.isin(samples, window), []
     for width in list_widths(len(window)):

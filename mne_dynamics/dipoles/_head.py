@@ -20,7 +20,7 @@ _MAX_RADIUS = 0.5  # m, five times a head's; the scan grows as its cube
 _MIN_RADIUS = 0.02  # m, below which the scan has too few points
 
 
-class Head:
+class HeadModel:
     """A conductor and the sensors. Points are in the conductor's own frame."""
 
     def __init__(self, info: mne.Info, names: list[str], bem: Any, trans: Any) -> None:

@@ -36,7 +36,7 @@ class Source:
         return self.moments.T @ self.gain
 
 
-class Search:
+class DipoleSearch:
     """The state of a search for dipoles."""
 
     def __init__(self, bases: list[Evidence], field: Field, fixed: bool) -> None:

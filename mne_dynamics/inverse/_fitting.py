@@ -15,6 +15,7 @@ from .._data.whitening import (
     make_whitener,
     source_channels,
 )
+from .._noise.carrier import band_covariances
 from .._utils.checks import (
     check_int,
     check_not_flat,
@@ -37,7 +38,6 @@ from ._em import History
 from ._limits import check_fit_size
 from ._response.filter import Response
 from ._response.prior import make_learner
-from ._response.structure import band_covariances
 from ._response.validation import DEFAULT_SPARSITY, cross_validate
 from ._results.fitted import Fitted
 from ._results.residual import (
@@ -211,7 +211,8 @@ def learn_response(problem: Problem) -> LearnedResponse:
             "of the response is undetermined: lower tmax.",
             ConvergenceWarning,
         )
-    structure = band_covariances(given.noise_cov, problem.whitener, problem.info)
+    names, matrix = problem.whitener.names, problem.whitener.matrix
+    structure = band_covariances(given.noise_cov, problem.info, names, matrix)
     learner = make_learner(problem.head, recording, n_cosines, structure)
     sparsity = None if isinstance(given.sparsity, str) else float(given.sparsity)
     score = None

@@ -5,9 +5,15 @@ import numpy as np
 from .._data.whitening import Whitener
 from .._io.encoding import Record
 from .._io.migration.separable import SeparablePrior, SeparableResponse
-from .._io.storage import FileName, read_object, register, settings_of
+from .._io.storage import (
+    FileName,
+    format_for,
+    format_of,
+    read_object,
+    register,
+    settings_of,
+)
 from ..covariance import StructuredNoiseCovariance
-from ..covariance import _record as noise_record
 from ._coupled.parameters import Parameters
 from ._coupled.smoother import Smoother
 from ._coupled.transition import CoupledHead, Kernels
@@ -101,7 +107,7 @@ def to_record(inverse: KalmanEMInverse) -> Record:
     return dict(
         settings=settings,
         noise_covariance=None if structured else cov,
-        structured_noise=noise_record.to_record(cov) if structured else None,
+        structured_noise=format_of(cov).to_record(cov) if structured else None,
         timing=_write(fitted.timing, _TIMING),
         whitener=_write(fitted.whitener, _WHITENER),
         sources=_write(fitted.head, _SOURCES),
@@ -119,7 +125,9 @@ def from_record(record: Record) -> KalmanEMInverse:
     """Rebuild an inverse."""
     cov = record["noise_covariance"]
     if record["structured_noise"] is not None:
-        cov = noise_record.from_record(record["structured_noise"])
+        cov = format_for(StructuredNoiseCovariance).from_record(
+            record["structured_noise"]
+        )
     inputs = dict(forward=record["forward"], noise_cov=cov)
     inverse = KalmanEMInverse(**inputs | record["settings"])
     kernels = Kernels(**_read(record["kernels"], _KERNELS))

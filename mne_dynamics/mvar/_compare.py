@@ -8,7 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._ar.lags import PartSums, lag_sums
+from .._ar.lags import lag_sums
 from .._data.containers import check_freqs, make_container
 from .._data.series import Series, as_instance
 from .._utils.checks import check_int, check_type, list_names
@@ -17,6 +17,7 @@ from .._utils.log import Verbose, logged, warn
 from .._utils.parallel import run_jobs
 from ._inference import BATCH
 from ._mvar import MVAR
+from ._parts import PartSums
 from ._resampling import differences, largest_scores, moments
 from ._sample import distinct_sample
 from ._space import make_space

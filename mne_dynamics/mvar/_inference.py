@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._ar.lags import PartSums
 from .._data.containers import check_freqs, make_container
 from .._data.series import Series, combine
 from .._utils.checks import check_int, check_number, check_option
@@ -21,6 +20,7 @@ from ._doubts import (
 )
 from ._noise import unit_mixing
 from ._orders import check_order
+from ._parts import PartSums
 from ._prediction import Predicting
 from ._resampling import Refit, bootstrap, interval
 from ._sample import Sample, distinct_sample, steady_sample
@@ -160,7 +160,8 @@ class Testing(Predicting):
             observed = _links.robust_statistics(sample, unmixing, dof)
         pvalues = stats.f.sf(observed, order, dof)
         if n_surrogates:
-            generators = np.random.default_rng(rng).spawn(n_surrogates)
+            seeds = np.random.default_rng(rng).integers(2**63, size=n_surrogates)
+            generators = [np.random.default_rng(seed) for seed in seeds]
             jobs = [
                 (sample, unmixing, observed, generators[start : start + BATCH])
                 for start in range(0, n_surrogates, BATCH)

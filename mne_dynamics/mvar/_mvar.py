@@ -6,7 +6,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._ar.autoregression import Process, Regression, best_ridge
+from .._ar.autoregression import Process, Regression
 from .._ar.lags import LagSums, lag_sums
 from .._ar.sensor_noise import NoisyFit
 from .._data.containers import make_container
@@ -22,7 +22,7 @@ from ._doubts import warn_of_late_link
 from ._granger import granger, group_granger, reversal_contrast, reversed_process
 from ._inference import Testing
 from ._noise import fit_noise
-from ._orders import best_order, check_order, highest_order, long_order
+from ._orders import best_order, best_ridge, check_order, highest_order, long_order
 from ._space import Space
 
 _BAND_POINTS = (np.arange(256) + 0.5) / 256  # at which a band is averaged
@@ -170,7 +170,8 @@ class MVAR(Testing):
         """
         check_y(y, inst)
         check_option("sensor_noise", self.sensor_noise, (False, True))
-        series, space = self._open(as_instance(inst, sfreq, names, tmin))
+        inst = as_instance(inst, sfreq, names, tmin, self.subtract_evoked)
+        series, space = self._open(inst)
         n, choosing = len(space.unmixing), isinstance(self.order, str)
         order = highest = highest_order(self.order, self.max_order, n, series.count)
         remedy = "Lower the order or n_components, or use ridge='auto'."

@@ -1,14 +1,15 @@
-"""The orders that data allow, and the choice among them."""
+"""The orders that data allow, the choice among them, and that of the ridge."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .._ar.autoregression import CRITERIA
+from .._ar.lags import LagSums
 from .._utils.checks import check_int, check_option
 from .._utils.limits import MAX_ORDER, check_size, largest_fit
 from .._utils.log import logger, warn
 
+CRITERIA = ("aic", "bic", "hq", "fpe")
 _MAX_ORDER = 30
 _MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes
 
@@ -70,3 +71,18 @@ def check_order(
             f"samples that have a past, and there are {count}. {remedy}"
         )
     check_size(name, order, n_bytes, most=MAX_ORDER, remedy="Or lower n_components.")
+
+
+def best_ridge(sums: LagSums, n: int) -> float:
+    """Choose the ridge whose Gaussian prior makes the data most probable."""
+    gram = sums.centered() / sums.count
+    values, vectors = np.linalg.eigh(gram[n:, n:])
+    values, cross = np.maximum(values, 0), vectors.T @ gram[n:, :n]
+    ridges, misfits = np.geomspace(1e-8, 1e2, 41) * values.mean(), []
+    for ridge in ridges:
+        sign, log_det = np.linalg.slogdet(
+            gram[:n, :n] - cross.T / (values + ridge) @ cross
+        )
+        misfit = n * np.log1p(values / ridge).sum() + (sums.count - 1) * log_det
+        misfits.append(misfit if sign > 0 else np.inf)
+    return float(ridges[np.argmin(misfits)])

@@ -31,9 +31,9 @@ class Predicting(Autoregressive):
         inst = as_instance(inst)
         check_sfreq(inst.info, self.info_["sfreq"])
         check_same_compensation(inst.info, self.info_)
-        fitted_rows(
-            inst.info, [n for n in self.ch_names_ if n not in self.info_["bads"]]
-        )
+        # As in a fit, a channel that is picked by name is taken even if it is bad.
+        taken = [*self.info_["bads"], *np.ravel(self.picks).tolist()]
+        fitted_rows(inst.info, [name for name in self.ch_names_ if name not in taken])
         evoked = self.subtract_evoked and isinstance(inst, mne.BaseEpochs)
         series = Series(inst, self.ch_names_, self.reject_by_annotation, evoked)
         if series.count(self._n_lags) < 2:

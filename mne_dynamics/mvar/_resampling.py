@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._ar.autoregression import Regression
-from .._ar.lags import LagSums, PartSums
+from .._ar.lags import LagSums
 from ._measures import measure, phased_measure
 from ._noise import denoised
+from ._parts import PartSums
 from ._space import Space
 
 _BOUNDED = ("coh", "imcoh", "pcoh", "pdc", "gpdc", "dtf")

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._ar.autoregression import Regression
-from .._ar.lags import LagSums, cut_blocks, lag_sums, stack_blocks
+from .._ar.lags import LagSums, lag_sums
 from .._data.series import Series, combine
 from .._data.spans import runs
 from .._utils.log import logger
 from . import _confounds, _lines, _responses
+from ._parts import cut_blocks, stack_blocks
 
 # Mains hum keeps its phase, and a recording its loudness, for about this long.
 _STEADY = 1.0  # s

@@ -7,10 +7,9 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._ar.autoregression import Regression, best_ridge
+from .._ar.autoregression import Regression
 from .._ar.lags import LagSums, complete_sums, lag_products, lag_sums
 from .._data.containers import make_container
-from .._data.instances import cut_epochs
 from .._data.series import Series, as_instance, combine, raw_start
 from .._utils.checks import check_events, check_number, check_y
 from .._utils.figures import Figure
@@ -18,7 +17,8 @@ from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, progress
 from . import _viz
 from ._base import Autoregressive, warn_rescued
-from ._orders import best_order, check_order, highest_order
+from ._epochs import cut_epochs
+from ._orders import best_order, best_ridge, check_order, highest_order
 
 _N_COMPARED = 50  # windows, whose mean criterion chooses the order
 
@@ -158,7 +158,8 @@ class SlidingMVAR(Autoregressive):
         first = None
         if events is None and not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
             first, tmin = tmin, None
-        inst, offset = as_instance(inst, sfreq, names, first), raw_start(inst, first)
+        offset = raw_start(inst, first)
+        inst = as_instance(inst, sfreq, names, first, aligned=True)
         if events is None and (tmin, tmax) != (None, None):
             raise ValueError("tmin and tmax go with events. Crop the data instead.")
         if events is not None:

@@ -8,8 +8,7 @@ import mne
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.series import combine
-from .._ica import Decomposition
+from .._ica import Decomposition, labels_as_y
 from .._utils.checks import check_int, check_number, list_names
 from .._utils.log import Verbose, logged, logger, warn
 from ..mvar import MVAR
@@ -104,6 +103,7 @@ class MVARICA(Decomposition):
         self.verbose = verbose
 
     @logged
+    @labels_as_y
     def fit(
         self,
         inst: mne.io.BaseRaw | mne.BaseEpochs,
@@ -157,7 +157,8 @@ class MVARICA(Decomposition):
         signs = draft.unmixing_matrix_ * np.sqrt(principal.variances[:n])
         draft._keep(principal, unmixing @ signs)
         sources = draft.get_sources(inst)
-        draft.mvar_ = model.fit(sources)
+        # Sources that are picked by name count even once ``exclude`` marks them bad.
+        draft.mvar_ = model.set_params(picks=sources.ch_names).fit(sources)
         draft._warn_if_gaussian(_residuals(model, sources))
         logger.info("%d sources at order %d, in %d iterations", n, model.order_, n_iter)
 
@@ -203,8 +204,6 @@ class MVARICA(Decomposition):
 
 def _residuals(model: MVAR, inst: Any) -> np.ndarray:
     """Get the residuals of all clean samples, shape (n_signals, n_samples)."""
-    series, process = model._series(inst), model._processes[0]
-    order, space = model.order_, model._space
-    blocks = (combine(block, space.unmixing) for block in series.blocks(order))
-    errors = [(x[order:] - process.predict(x)).reshape(-1, x.shape[2]) for x in blocks]
-    return space.mixing @ np.concatenate(errors).T
+    data = model.get_residual(inst).get_data()
+    flat = np.hstack(list(data)) if data.ndim == 3 else data
+    return flat[:, flat.any(axis=0)]  # Raw is zero where nothing is predicted

@@ -2,14 +2,16 @@
 
 from .._ica import ica_record, restore_ica
 from .._io.encoding import Record
-from .._io.storage import FileName, read_object, register, settings_of
-from ..mvar._record import mvar_from_record, mvar_to_record
+from .._io.storage import FileName, format_for, read_object, register, settings_of
+from ..mvar import MVAR
 from ._mvarica import MVARICA
 
 
 def mvarica_to_record(ica: MVARICA) -> Record:
     """Describe an MVARICA."""
-    own = dict(settings=settings_of(ica, MVARICA), mvar=mvar_to_record(ica.mvar_))
+    own = dict(
+        settings=settings_of(ica, MVARICA), mvar=format_for(MVAR).to_record(ica.mvar_)
+    )
     return ica_record(ica) | own
 
 
@@ -17,7 +19,7 @@ def mvarica_from_record(record: Record) -> MVARICA:
     """Rebuild an MVARICA."""
     ica = MVARICA(**record["settings"])
     restore_ica(ica, record)
-    ica.mvar_ = mvar_from_record(record["mvar"])
+    ica.mvar_ = format_for(MVAR).from_record(record["mvar"])
     return ica
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 
-import joblib
 import mne
 import numpy as np
 import pytest
@@ -167,10 +166,9 @@ def test_confidence_bands(fit, loop):
         errors = abs(paths(other) - loop.transfer_function(FREQS))
         covered.append((errors <= bands.get_data("dense"))[[0, 1], [1, 0]])
     assert 0.65 < np.mean(covered) < 0.95
-    with joblib.parallel_config(backend="threading"):
-        serial, parallel = (
-            fit.confidence_bands(n_resamples=30, rng=0, n_jobs=n) for n in (1, 2)
-        )
+    serial, parallel = (
+        fit.confidence_bands(n_resamples=30, rng=0, n_jobs=n) for n in (1, 2)
+    )
     assert_close(parallel.get_data(), serial.get_data(), 1e-9)
 
 

@@ -124,7 +124,7 @@ def test_projector_over_two_sensor_types(mixture):
 
 def test_is_an_ica(sobi, mixture, tmp_path):
     raw, sources, mixing = mixture
-    assert isinstance(sobi, mne.preprocessing.ICA) and "sobi" in sobi._repr_html_()
+    assert isinstance(sobi, mne.preprocessing.ICA) and "SOBI" in sobi._repr_html_()
     assert_close(md.SOBI(3).fit(raw).apply(raw.copy()).get_data(), raw.get_data())
     index = abs(sobi.score_sources(raw, sources[2])).argmax()
     removed = raw.get_data() - sobi.apply(raw.copy(), exclude=[index]).get_data()
@@ -192,3 +192,21 @@ def test_real_planar_pair(data_dir):
     assert combined.ch_names == ["+".join(sorted(raw.ch_names))]
     evoked = mne.Epochs(combined, mne.events_from_annotations(combined)[0]).average()
     assert evoked.get_peak()[1] == pytest.approx(0.097, abs=0.005)
+
+
+@pytest.mark.parametrize("kind", [md.SOBI, md.MVARICA])
+def test_wrong_picks_are_not_taken_for_labels(kind):
+    x = np.random.default_rng(0).standard_normal((6, 8, 100))
+    epochs = mne.EpochsArray(x, mne.create_info(list("abcdefgh"), 100, "eeg"))
+    for picks in (
+        list("abcdde"),
+        list("aaxxyy"),
+        [0, 1, 2, 3, 3, 4],
+        [0, 1, 2, 3, 9, 9],
+    ):
+        with pytest.raises(ValueError, match="picks"):
+            kind(2).fit(epochs, picks)
+    for picks in ([0, 1] * 3, np.arange(6.0), ["left", "right"] * 3):
+        with pytest.raises((ValueError, TypeError), match="picks"):
+            kind(2).fit(epochs, picks=picks)
+        assert len(md.SOBI(2).fit(epochs, picks).ch_names) == 8

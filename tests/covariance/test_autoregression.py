@@ -5,24 +5,30 @@ import pytest
 from covariance.noise import make_epochs
 from helpers import assert_close
 
+from mne_dynamics._ar.burg import burg
+from mne_dynamics._ar.lags import LagProducts
+from mne_dynamics._ar.temporal import Temporal
+from mne_dynamics._noise.bands import joint_diagonalizer
 from mne_dynamics.covariance import _selection
-from mne_dynamics.covariance._autoregression import LagProducts, burg, max_order
-from mne_dynamics.covariance._basis import joint_diagonalizer
+from mne_dynamics.covariance._autoregression import max_order
 from mne_dynamics.covariance._components import Components
-from mne_dynamics.covariance._noise import Candidate, Noise
-from mne_dynamics.covariance._temporal import Temporal
+from mne_dynamics.covariance._trials import Candidate, NoiseTrials
 
 
 def make_noise(n_trials, n_times, centered=False, seed=0):
     x = 1e6 * make_epochs(n_trials, n_times, seed=seed).get_data().swapaxes(0, 1)
-    return Noise(x - centered * x.mean(axis=2, keepdims=True), np.eye(6), centered)
+    return NoiseTrials(
+        x - centered * x.mean(axis=2, keepdims=True), np.eye(6), centered
+    )
 
 
 @pytest.mark.parametrize("n_times", [4, 11, 70])
 def test_burg_against_the_lattice(n_times):
     x = make_noise(5, n_times).x
     # So many series would support every order.
-    found = burg(LagProducts.of_series(x), np.full(6, 1e12), floor=0).reflections
+    found = burg(
+        LagProducts.of_series(x, max_order(x.shape[2])), np.full(6, 1e12), floor=0
+    ).reflections
     for trials, reflections in zip(x, found, strict=True):
         forward, backward, expected = trials, trials, []
         for _ in range(max_order(n_times)):
@@ -36,7 +42,7 @@ def test_error_forms_against_filtering():
     x, taps = make_noise(5, 70).x, np.random.default_rng(0).standard_normal(36)
     windows = np.lib.stride_tricks.sliding_window_view(x, len(taps), axis=2)
     errors = windows @ np.column_stack([taps, taps[::-1]])
-    found = LagProducts.of_series(x).error_forms() @ taps @ taps
+    found = LagProducts.of_series(x, max_order(x.shape[2])).error_forms() @ taps @ taps
     assert_close(found, np.mean(errors**2, axis=(1, 2, 3)))
 
 

@@ -2,7 +2,6 @@
 
 import pickle
 
-import joblib
 import mne
 import numpy as np
 import pytest
@@ -93,8 +92,7 @@ def test_units_order_evoked_and_jobs():
     cov = compute(epochs)
     data = 1e-7 * (epochs.get_data() + 1e-4 * np.sin(np.arange(12)))
     changed = mne.EpochsArray(data, epochs.info).reorder_channels(list("badcfe"))
-    with joblib.parallel_config("threading"):
-        other = compute(changed, n_jobs=2)
+    other = compute(changed, n_jobs=2)
     assert other.settings_ == cov.settings_ and other.ch_names == list("badcfe")
     other.pick_channels(cov.ch_names)
     assert_close(1e14 * dense(other), dense(cov), 1e-5)

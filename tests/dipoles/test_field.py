@@ -6,7 +6,7 @@ import pytest
 
 import mne_dynamics as md
 from mne_dynamics.dipoles._field import Field
-from mne_dynamics.dipoles._head import Head
+from mne_dynamics.dipoles._head import HeadModel
 
 
 @pytest.mark.parametrize("kind, layers", [("grad", 1), ("eeg", 1), ("grad", 0)])
@@ -15,7 +15,7 @@ def test_fields_in_a_sphere(evoked, kind, layers):
     sphere = md.simulation.make_sphere()
     if not layers:
         sphere = mne.make_sphere_model(sphere["r0"], None)
-    head = Head(info, info.ch_names, sphere, None)
+    head = HeadModel(info, info.ch_names, sphere, None)
     points = head.center + np.random.default_rng(0).uniform(-0.09, 0.09, (400, 3))
     points, exact = head.gains(points[head.inside(points)])
     field = Field(head, np.eye(info["nchan"]))
@@ -33,12 +33,12 @@ def test_fields_in_a_sphere(evoked, kind, layers):
 
 def test_heads_that_cannot_serve(info):
     with pytest.raises(ValueError, match="EEG needs a sphere with layers"):
-        Head(info, info.ch_names, mne.make_sphere_model((0, 0, 0.04), None), None)
+        HeadModel(info, info.ch_names, mne.make_sphere_model((0, 0, 0.04), None), None)
     with pytest.raises(ValueError, match="leaves room for dipoles only"):
-        Head(info, info.ch_names, mne.make_sphere_model((0, 0, 0.04), 0.009), None)
+        HeadModel(info, info.ch_names, mne.make_sphere_model((0, 0, 0.04), 0.009), None)
     with pytest.raises(TypeError, match="bem must be a conductor model or its file"):
-        Head(info, info.ch_names, None, None)
+        HeadModel(info, info.ch_names, None, None)
     empty_room = info.copy()
     empty_room["dev_head_t"] = None
     with pytest.raises(ValueError, match="no head position"):
-        Head(empty_room, info.ch_names, md.simulation.make_sphere(), None)
+        HeadModel(empty_room, info.ch_names, md.simulation.make_sphere(), None)

@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 from scipy.stats import multivariate_normal
 
 import mne_dynamics as md
-from mne_dynamics.covariance._temporal import Filter
+from mne_dynamics._ar.temporal import TemporalFilter
 from mne_dynamics.dipoles._evidence import make_evidences, smooth_basis
 
 POINTS = np.array([[0.0413, 0.0102, 0.0871], [-0.0452, -0.0208, 0.0733]])
@@ -83,7 +83,9 @@ def test_evidence_is_a_ratio_of_densities():
     rng = np.random.default_rng(0)
     groups, data = np.array([0, 1, 1]), rng.standard_normal((3, 8))
     matrices = [toeplitz(a ** np.arange(8)) for a in (0.3, 0.8)]
-    filters = (Filter(np.linalg.inv(np.linalg.cholesky(m)), False) for m in matrices)
+    filters = (
+        TemporalFilter(np.linalg.inv(np.linalg.cholesky(m)), False) for m in matrices
+    )
     basis, columns = smooth_basis(8, 1.5), rng.standard_normal((2, 3))
     (evidence,) = make_evidences(data, groups, filters, [basis])
     noise = sum(np.kron(np.diag(groups == g), m) for g, m in enumerate(matrices))
@@ -106,7 +108,7 @@ def test_rough_solution_is_exact_for_one_group():
     (evidence,) = make_evidences(
         rng.standard_normal((5, 8)),
         np.zeros(5, int),
-        iter([Filter(root, True)]),
+        iter([TemporalFilter(root, True)]),
         [smooth_basis(8, 1.5)],
     )
     arguments = rng.standard_normal((4, 3, 5)), np.array([2, 3, 0.5])

@@ -1,6 +1,5 @@
 """MVAR against statsmodels, the paper's equations and closed forms."""
 
-import joblib
 import mne
 import numpy as np
 import pytest
@@ -221,8 +220,7 @@ def test_resampling_does_not_depend_on_jobs(model, raw):
             [each.get_data().ravel() for each in (links, *bands, *pair)]
         )
 
-    with joblib.parallel_config(backend="threading"):
-        np.testing.assert_array_equal(results(1), results(2))
+    np.testing.assert_array_equal(results(1), results(2))
 
 
 def test_mixed_types_and_channel_order(model, raw):

@@ -7,8 +7,9 @@ from helpers import assert_close
 
 import mne_dynamics as md
 from mne_dynamics._ar.autoregression import Process
-from mne_dynamics._ar.lags import PartSums, cut_blocks, lag_sums
+from mne_dynamics._ar.lags import lag_sums
 from mne_dynamics.mvar._measures import MEASURES, measure
+from mne_dynamics.mvar._parts import PartSums, cut_blocks
 from mne_dynamics.mvar._space import make_space
 from mne_dynamics.simulation import simulate_chain
 

@@ -75,7 +75,7 @@ def test_is_an_ica(ica, network, tmp_path):
     ):
         assert_close(copy.get_sources(raw).get_data(), ica.get_sources(raw).get_data())
     report = md.add_to_report(mne.Report(), ica)
-    assert len(report) == 4 and "mvarica" in ica._repr_html_()
+    assert len(report) == 4 and "MVARICA" in ica._repr_html_()
 
 
 def test_record(tmp_path):
@@ -95,3 +95,13 @@ def test_doubts_and_bad_input(ica, network):
     with pytest.raises(ValueError, match="too short"):
         copy.fit(network.raw)
     np.testing.assert_array_equal(copy.unmixing_matrix_, ica.unmixing_matrix_)
+
+
+def test_excluded_sources_stay_in_the_model(info, forward):
+    raw = md.simulation.simulate_network(forward, info, duration=30, rng=0).raw
+    ica = md.MVARICA(4, order=5, rng=0).fit(raw, "eeg")
+    before = ica.mvar_.get_residual(ica.get_sources(raw)).get_data()
+    ica.exclude = [3]
+    sources = ica.get_sources(raw)
+    assert sources.info["bads"] == ["ICA003"] and "excluded: 3" in repr(ica)
+    np.testing.assert_array_equal(ica.mvar_.get_residual(sources).get_data(), before)

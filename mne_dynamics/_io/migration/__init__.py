@@ -27,7 +27,9 @@ _MIGRATIONS = dict(
     StructuredNoiseCovariance=covariance.covariance,
 )
 # For each kind whose record changed, the step from version 2 to version 3.
-_UPGRADES: dict[str, Callable[[Record], Record]] = {}
+_UPGRADES: dict[str, Callable[[Record], Record]] = dict(
+    MVARICA=mvar.mvarica_to_version_3,
+)
 
 
 def upgrade(kind: str, record: Record) -> Record:

@@ -1,4 +1,4 @@
-"""Version 1 of MVAR and SlidingMVAR."""
+"""Version 1 of MVAR and SlidingMVAR, and version 2 of MVARICA."""
 
 import numpy as np
 
@@ -56,3 +56,10 @@ def sliding(old: Record) -> Record:
         step=old["_step"],
         field=dict(times=times, data=data, channel=channel),
     )
+
+
+def mvarica_to_version_3(record: Record) -> Record:
+    """Let the model of the sources pick them by name, so that none can be bad."""
+    mvar = record["mvar"]
+    settings = mvar["settings"] | dict(picks=list(mvar["channels"]))
+    return record | dict(mvar=mvar | dict(settings=settings))

@@ -9,10 +9,10 @@ its mixture. Only what correlation is left between them is neglected.
 import numpy as np
 from scipy.linalg import null_space
 
-from ._autoregression import MAX_ORDER, LagProducts, burg
-from ._basis import joint_diagonalizer
-from ._noise import split_bands
-from ._temporal import Temporal
+from .._ar.burg import MAX_ORDER, burg
+from .._ar.lags import LagProducts
+from .._ar.temporal import Temporal
+from .bands import joint_diagonalizer, split_bands
 
 _FREQS = (np.arange(512) + 0.5) / 1024  # in cycles a sample
 _TOL = 1e-4  # of the log-likelihood of one value

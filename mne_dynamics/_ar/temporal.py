@@ -1,5 +1,6 @@
 """Covariances in time: stationary ones as autoregressions, and full matrices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,19 @@ from scipy.sparse.linalg import spsolve_triangular
 # would otherwise have a singular covariance.
 FLOOR = 1e-6
 _DENSE = 600  # the most samples for which a filter is a dense matrix
+
+
+def step_up(reflections: np.ndarray) -> Iterator[np.ndarray]:
+    """Run Levinson's recursion along the last axis: a <- a + k J a, where J reverses.
+
+    It yields one array of taps, updated in place for each order from 0.
+    """
+    taps = np.zeros((*reflections.shape[:-1], reflections.shape[-1] + 1))
+    taps[..., 0] = 1
+    yield taps
+    for m in range(1, taps.shape[-1]):
+        taps[..., : m + 1] += reflections[..., m - 1, None] * taps[..., m::-1]
+        yield taps
 
 
 @dataclass
@@ -26,11 +40,7 @@ class Temporal:
 
     def _predictors(self) -> np.ndarray:
         """Give the filters of each order that make errors of unit variance."""
-        size = len(self.reflections) + 1
-        rows = np.zeros((size, size))
-        rows[:, 0] = 1
-        for m, reflection in enumerate(self.reflections, 1):
-            rows[m, : m + 1] = rows[m - 1, : m + 1] + reflection * rows[m - 1, m::-1]
+        rows = np.array([taps.copy() for taps in step_up(self.reflections)])
         variances = np.cumprod(np.r_[1, 1 - self.reflections**2])
         return rows / np.sqrt(variances)[:, None]
 
@@ -69,7 +79,7 @@ class Temporal:
         return abs(np.polyval(taps[::-1], np.exp(-2j * np.pi * freqs))) ** -2
 
 
-class Filter:
+class TemporalFilter:
     """Whitening of one window in time, along the last axis.
 
     With ``centered``, a constant is unknown: only differences between samples

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._temporal import Filter, Temporal, full_matrix
+from .._ar.temporal import Temporal, TemporalFilter, full_matrix
 
 
 @dataclass
@@ -18,13 +18,13 @@ class NoiseModel:
     temporal: list[Temporal]
     log_volume: float  # the log determinant of mixing, within its span
 
-    def filter(self, group: int, n_times: int, centered: bool) -> Filter:
+    def filter(self, group: int, n_times: int, centered: bool) -> TemporalFilter:
         """Get the filter of a group."""
-        return Filter(self.temporal[group].root(n_times), centered)
+        return TemporalFilter(self.temporal[group].root(n_times), centered)
 
     def filters(
         self, n_times: int, centered: bool
-    ) -> Iterator[tuple[np.ndarray, Filter]]:
+    ) -> Iterator[tuple[np.ndarray, TemporalFilter]]:
         """Give the components and the filter of each group."""
         for group in range(len(self.temporal)):
             yield (
@@ -34,7 +34,7 @@ class NoiseModel:
 
     def filters_at(
         self, samples: np.ndarray, centered: bool, fitted_centered: bool
-    ) -> Iterator[Filter]:
+    ) -> Iterator[TemporalFilter]:
         """Give the filter of each group for increasing samples, which may have gaps."""
         lags = abs(samples[:, None] - samples)
         for temporal in self.temporal:
@@ -43,7 +43,7 @@ class NoiseModel:
                 temporal = replace(temporal, matrix=full_matrix(matrix, False))
             elif fitted_centered and not centered:
                 temporal = replace(temporal, matrix=None)
-            yield Filter(temporal.root(len(samples)), centered)
+            yield TemporalFilter(temporal.root(len(samples)), centered)
 
     def _in_time(self, method: Callable, x: np.ndarray, centered: bool) -> np.ndarray:
         for members, group in self.filters(x.shape[-1], centered):
@@ -52,17 +52,17 @@ class NoiseModel:
 
     def whiten(self, data: np.ndarray, centered: bool) -> np.ndarray:
         """Get the components, white in space and time."""
-        return self._in_time(Filter.whiten, self.unmixing @ data, centered)
+        return self._in_time(TemporalFilter.whiten, self.unmixing @ data, centered)
 
     def solve(self, data: np.ndarray, centered: bool) -> np.ndarray:
         """Apply the precision."""
         return self.unmixing.T @ self._in_time(
-            Filter.solve, self.unmixing @ data, centered
+            TemporalFilter.solve, self.unmixing @ data, centered
         )
 
     def color(self, white: np.ndarray, centered: bool) -> np.ndarray:
         """Turn white components into noise."""
-        return self.mixing @ self._in_time(Filter.color, white.copy(), centered)
+        return self.mixing @ self._in_time(TemporalFilter.color, white.copy(), centered)
 
     def log_det(self, n_times: int, centered: bool) -> float:
         """Get the log determinant, within the span of the data."""
@@ -77,7 +77,7 @@ class NoiseModel:
         return float(in_time - (n_times - centered) * self.log_volume)
 
 
-def group_likelihood(x: np.ndarray, group: Filter) -> float:
+def group_likelihood(x: np.ndarray, group: TemporalFilter) -> float:
     """Get the mean log-likelihood of a trial of (n_members, n_trials, n_times)."""
     white = group.whiten(x)
     constant = len(x) * (group.log_det + group.rank * np.log(2 * np.pi))

@@ -7,11 +7,11 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._ar.temporal import Temporal
 from .._data.subspace import make_projector, numerical_rank, sorted_eigh
 from .._data.whitening import channel_rows, check_compensation, check_sfreq
-from ._model import NoiseModel, from_unmixing
-from ._subset import seen_through
-from ._temporal import Temporal
+from .model import NoiseModel, from_unmixing
+from .subset import seen_through
 
 
 @dataclass

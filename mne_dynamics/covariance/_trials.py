@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import dct
 
+from .._noise.bands import split_bands
+
 MULTI_PAIR = ("orthogonal", "independent")
-_N_BANDS = 10
 # With fewer samples than this for each dimension, a covariance is unreliable.
 MIN_SAMPLES = 3
 _SCARCE_SHRINKAGE = 0.1
@@ -29,16 +30,16 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Noise:
+class NoiseTrials:
     """Trials in orthonormal coordinates of the span of the scaled sensors."""
 
     x: np.ndarray  # (rank, n_trials, n_times)
     axes: np.ndarray  # (n_channels, rank)
     centered: bool
 
-    def take(self, trials: np.ndarray) -> "Noise":
+    def take(self, trials: np.ndarray) -> "NoiseTrials":
         """Keep some of the trials."""
-        return Noise(self.x.take(trials, axis=1), self.axes, self.centered)
+        return NoiseTrials(self.x.take(trials, axis=1), self.axes, self.centered)
 
     def unmixed(self, unmixing: np.ndarray) -> np.ndarray:
         """Get components, shape (n_components, n_trials, n_times)."""
@@ -67,9 +68,3 @@ def spatial_covariance(x: np.ndarray, centered: bool) -> np.ndarray:
     if count < MIN_SAMPLES * n:
         matrix += _SCARCE_SHRINKAGE * (np.trace(matrix) / n * np.eye(n) - matrix)
     return matrix
-
-
-def split_bands(spectra: np.ndarray) -> list[np.ndarray]:
-    """Cut the last axis into bands that widen with frequency."""
-    edges = np.unique(np.linspace(0, 1, _N_BANDS + 1) ** 2 * spectra.shape[-1] // 1)
-    return np.split(spectra, edges[1:-1].astype(int), axis=-1)
