@@ -234,14 +234,17 @@ def visual(data_dir):
     return raw.filter(1, None)
 
 
-@pytest.mark.parametrize("train", [np.s_[:20], np.s_[120:140], np.s_[158:238]])
-def test_real_eeg_with_drifting_hum(visual, train):
+@pytest.mark.parametrize(
+    "train, gain", [(np.s_[:20], 0.1), (np.s_[120:140], 0.5), (np.s_[158:238], 0.4)]
+)
+def test_real_eeg_with_drifting_hum(visual, train, gain):
+    """The first 10 s, which lie furthest from the scored half, gain least."""
     epochs = mne.make_fixed_length_epochs(visual, 0.5, preload=True)
     spatial, pair, auto = (
         compute(epochs[train], model=model).score(epochs[238:]) / (32 * 64)
         for model in ("spatial", "kronecker", "auto")
     )
-    assert pair > spatial and auto >= pair + 0.1
+    assert pair >= spatial + gain and auto >= pair + 0.1
 
 
 def test_short_baselines_of_low_passed_eeg(visual):
