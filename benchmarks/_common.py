@@ -95,6 +95,20 @@ def real_forward(spacing, picks="meg", misplaced=None):
     return mne.make_forward_solution(info, trans, src, bem)
 
 
+def known_directions():
+    """Read pairs of signals whose first drives the second, each with its rate."""
+    folder = DATA / "known_direction"
+    sound = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1].reshape(-1, 20)
+    spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt").astype(int) // 1000
+    counts = np.bincount(spikes, minlength=len(sound))
+    body = np.loadtxt(folder / "SFI-heartRate_breathVol_bloodOx.txt", comments="%")
+    return {
+        "Sound in dB, spikes": (np.array([np.log(sound).mean(axis=1), counts]), 1000),
+        "Sound's amplitude, spikes": (np.array([sound.mean(axis=1), counts]), 1000),
+        "Breathing, heart rate": (body[2349:3550, [1, 0]].T, 2),
+    }
+
+
 def run_parts(*parts):
     """Run the functions that the command line names, or else all."""
     by_name = {part.__name__: part for part in parts}

@@ -1,14 +1,15 @@
 """The accuracy of identified paths, and SOBI beside pyRiemann and FastICA.
 
-Usage: python benchmarks/blind.py [loops] [noise] [tones] [jacobi] [fastica]
+Usage: python benchmarks/blind.py [loops] [noise] [direction] [tones] [jacobi] [fastica]
 """
 
+import time
 from functools import lru_cache, partial
 from itertools import product
 
 import mne
 import numpy as np
-from _common import DATA, print_head, print_row, run_parts, timed
+from _common import DATA, known_directions, print_head, print_row, run_parts, timed
 from pyriemann.geometry.ajd import rjd
 from scipy.signal import lfilter
 
@@ -49,18 +50,47 @@ def loops():
 def noise():
     """Add white noise to 100,000 samples of that loop; means of five seeds."""
     freqs = np.linspace(0, 350, 129)
-    print_head("noise over signal", "there (%)", "back (%)", "unmodelled there", "back")
+    print_head(
+        "noise over signal",
+        "there (%)",
+        "back (%)",
+        "unmodelled there",
+        "back",
+        "time (s)",
+        "unmodelled",
+    )
     for size in (0, 0.1, 0.25, 0.5):
-        rows = []
+        rows, times = [], []
         for rng in np.random.default_rng(1000).spawn(5):
             sim = simulate_feedback(100_000 / 700, rng=rng)
             x, truth = sim.raw.get_data(), sim.transfer_function(freqs)
             x += size * x.std(axis=1, keepdims=True) * rng.standard_normal(x.shape)
             for option in ("auto", False):
+                start = time.process_time()
                 fit = md.BlindIdentification(sensor_noise=option).fit(x, sfreq=700)
+                times.append(time.process_time() - start)
                 found = fit.transfer_function(freqs=freqs).get_data("dense")
                 rows.extend(errors(found, truth))
-        print_row(size, *np.reshape(rows, (-1, 4)).mean(axis=0))
+        print_row(
+            size,
+            *np.reshape(rows, (-1, 4)).mean(axis=0),
+            *np.reshape(times, (-1, 2)).mean(axis=0),
+        )
+
+
+def direction():
+    """Give RMS gains at unit variance, where the first signal drives the second."""
+    print_head("recording", "states", "there", "back", "peak (s)", "innovations' r")
+    for name, (x, sfreq) in known_directions().items():
+        fit = md.BlindIdentification().fit(
+            x / x.std(axis=1, keepdims=True), sfreq=sfreq
+        )
+        gains = np.sqrt(
+            np.mean(abs(fit.transfer_function().get_data("raveled")) ** 2, axis=1)
+        )
+        impulse = fit.impulse_response(duration=40 / sfreq)
+        peak = impulse.times[abs(impulse.get_data("dense")[0, 1]).argmax()]
+        print_row(name, fit.order_, *gains[[1, 2]], peak, fit.innovation_correlation_)
 
 
 @lru_cache(1)
@@ -165,4 +195,4 @@ def fastica():
 
 
 if __name__ == "__main__":
-    run_parts(loops, noise, tones, jacobi, fastica)
+    run_parts(loops, noise, direction, tones, jacobi, fastica)

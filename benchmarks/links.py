@@ -1,19 +1,22 @@
 """The error rates and the power of the tests and intervals of MVAR.
 
 Usage: python benchmarks/links.py [confounds] [real] [whiteness] [compare] [bands]
+       [windows] [delays] [direction]
 """
 
 import warnings
+from itertools import product
 
 import mne
 import numpy as np
-from _common import DATA, print_head, print_row, run_parts
+from _common import DATA, known_directions, print_head, print_row, run_parts
 from scipy import stats
-from scipy.signal import lfilter
+from scipy.signal import fftconvolve, lfilter
 
 import mne_dynamics as md
 from mne_dynamics._ar.autoregression import Process, Regression
 from mne_dynamics._ar.lags import lag_sums
+from mne_dynamics.mvar._links import adjust
 from mne_dynamics.mvar._measures import MEASURES, measure
 from mne_dynamics.mvar._space import make_space
 
@@ -94,6 +97,11 @@ def bursts(rng, link):
     return wrap(lfilter([1], [1, -0.9, 0.3], e))
 
 
+def band_passed(rng, link):
+    """Filter from 1 to 60 Hz, which leaves half the samples, so double the link."""
+    return wrap(signals(rng, 4, 12_000, link=2 * link)).filter(1, 60, method="iir")
+
+
 CASES = {
     "Sound data": (lambda r, k: wrap(signals(r, 4, 12_000, link=k)), {}, {}),
     "Mains hum": (lambda r, k: wrap(hum(r, k, 0.3)), {}, {}),
@@ -138,6 +146,7 @@ CASES = {
         dict(subtract_evoked=True),
         {},
     ),
+    "Band-passed, at order 5": (band_passed, dict(order=5), {}),
     "Sensor noise": (noisy, {}, {}),
     "The same with sensor_noise": (noisy, dict(order=2, sensor_noise=True), {}),
     "Field spread": (spread, {}, {}),
@@ -168,13 +177,13 @@ def tested(inst, settings, options):
     return plain_pvalues(model, inst), ours, bool(caught)
 
 
-def confounds(n_runs=50):
+def confounds(n_runs=50, first=1000):
     """Test one weak link and eleven absent ones, in 48 s of four channels."""
     print_head("data", "false, plain F (%)", "false (%)", "true (%)", "warned (%)")
     for name, (make, settings, options) in CASES.items():
         absent, rows = ~np.eye(4, dtype=bool), []
         absent[0, 1], absent[1, 2] = False, make is not noisy
-        for seed in range(1000, 1000 + n_runs):
+        for seed in range(first, first + n_runs):
             plain, ours, warned = tested(
                 make(np.random.default_rng(seed), 0.025), settings, options
             )
@@ -183,39 +192,68 @@ def confounds(n_runs=50):
         print_row(name, *100 * np.mean(rows, axis=0))
 
 
-def real(n_runs=50):
-    """Take six channels of real recordings, each from a moment of its own.
+BANDS = {
+    "unfiltered": None,
+    "0.5-40 Hz": dict(l_freq=0.5, h_freq=40),
+    "1-30 Hz, IIR": dict(l_freq=1, h_freq=30, method="iir"),
+    "8-13 Hz": dict(l_freq=8, h_freq=13),
+}
+RECORDINGS = {
+    "Motor cues": "eeg_motor_cue/cue-epo.fif",
+    "Spatial cues": "eeg_spatial_cue/cue-epo.fif",
+    "Key presses": "eeg_keypress/keypress-epo.fif",
+    "Flicker": "eeg_ssvep/ssvep-epo.fif",
+    "Visual task": "eeg_visual/test_raw.set",
+    "Foot movements": "eeg_emg_foot/dorsiflexion_raw.fif",
+    "People's averages, sounds": "group_auditory/ad-sta.set",
+    "People's averages, words": "group_words/words-ave.fif",
+}
 
-    The visual recording consists of trials of 385 samples, spliced with no mark.
-    Channels whose splices coincide have a common input, so the rate is also given for
-    pairs whose splices are at least 0.4 s apart.
+
+def read_eeg(file):
+    """Read a recording, or people's averages to one condition as trials."""
+    if file.endswith("ave.fif"):
+        evokeds = mne.read_evokeds(DATA / file)[::2]
+        return wrap(np.array([each.data for each in evokeds]), evokeds[0].info["sfreq"])
+    if file.startswith("group"):
+        return mne.read_epochs_eeglab(DATA / file).pick("eeg")
+    read = mne.read_epochs if file.endswith("epo.fif") else mne.io.read_raw
+    return read(DATA / file, preload=True).pick("eeg")
+
+
+def apart(rng, x, sfreq, n=4):
+    """Take channels from different trials, or 30 s of each from a moment of its own."""
+    picks = rng.choice(x.shape[-2], n, replace=False)
+    if x.ndim == 3:
+        # No two channels have one trial, nor two pairs of channels one pair of trials.
+        order, shifts = rng.permutation(len(x)), 2 ** np.arange(n)
+        return np.stack(
+            [x[np.roll(order, k)[:80], c] for k, c in zip(shifts, picks, strict=True)],
+            1,
+        )
+    size, length = x.shape[1] // n, round(30 * sfreq)
+    starts = size * np.arange(n) + rng.integers(size - length, size=n)
+    return x[picks[:, None], starts[:, None] + np.arange(length)]
+
+
+def real(n_runs=60, seed=2000):
+    """Count the links among four channels of real EEG that cannot have any.
+
+    The runs take turns at order 5, order 10 and the order that BIC chooses.
     """
-    eeg = mne.io.read_raw(DATA / "eeg_visual/test_raw.set", preload=True)
-    foot = mne.io.read_raw(next((DATA / "eeg_emg_foot").glob("*.fif")), preload=True)
-    recordings = {"Visual EEG": (eeg, 385), "Motor EEG": (foot.pick("eeg"), None)}
-    print_head(
-        "recording", "form", "plain F (%)", "ours (%)", "splices apart", "warned (%)"
-    )
-    for name, (raw, period) in recordings.items():
-        data, sfreq = raw.get_data(), raw.info["sfreq"]
-        size, second = data.shape[1] // 6, round(sfreq)
-        for form in ("continuous", "epochs of 1 s"):
-            rows, apart = [], []
-            for rng in np.random.default_rng(1000).spawn(n_runs):
-                picks = rng.choice(len(data), 6, replace=False)
-                starts = size * np.arange(6) + rng.integers(size - 30 * second, size=6)
-                x = data[picks[:, None], starts[:, None] + np.arange(30 * second)]
-                if form != "continuous":
-                    x = x.reshape(6, 30, second).swapaxes(0, 1)
-                *both, warned = tested(wrap(x, sfreq), {}, {})
-                false = [np.mean(p[~np.eye(6, dtype=bool)] < 0.05) for p in both]
+    print_head("recording", "band", "plain F (%)", "ours (%)", "warned (%)")
+    for name, file in RECORDINGS.items():
+        inst = read_eeg(file)
+        for band, options in BANDS.items():
+            x = (inst.copy().filter(**options) if options else inst).get_data()
+            sfreq, rows = inst.info["sfreq"], []
+            for run, rng in enumerate(np.random.default_rng(seed).spawn(n_runs)):
+                order = (5, 10, "bic")[run % 3]
+                settings = dict(order=order, subtract_evoked=x.ndim == 3)
+                *both, warned = tested(wrap(apart(rng, x, sfreq), sfreq), settings, {})
+                false = [np.mean(p[~np.eye(4, dtype=bool)] < 0.05) for p in both]
                 rows.append([*false, warned])
-                if period:
-                    gaps = (starts[:, None] - starts) % period
-                    apart.extend(both[1][np.minimum(gaps, gaps.T) > 0.4 * sfreq] < 0.05)
-            plain, ours, warned = 100 * np.mean(rows, axis=0)
-            apart = 100 * np.mean(apart) if period else ""
-            print_row(name, form, plain, ours, apart, warned)
+            print_row(name, band, *100 * np.mean(rows, axis=0))
 
 
 def whiteness(n_runs=100):
@@ -254,6 +292,8 @@ def compare(n_runs=60):
     for name, make in {
         "The same": simulated(0.2, 1),
         "One is three times as loud": simulated(0.2, 3),
+        "One unlinked channel is": simulated(0.2, np.c_[[1, 1, 1, 3]]),
+        "The link's target is": simulated(0.2, np.c_[[1, 3, 1, 1]]),
         "The same, 6 trials less their average": lambda r: (
             signals(r, 6, 4, 128, link=0.2),
             signals(r, 90, 4, 128, link=0.2),
@@ -298,5 +338,105 @@ def bands(n_runs=20):
         print_row(method, covered[present].mean(), covered[~present].mean())
 
 
+def passing(rng, link, size=0):
+    """Make 60 trials of 1.2 s with a link from 0.4 to 0.8 s, and maybe a response."""
+    e, times = rng.standard_normal((60, 3, 400)), np.arange(-100, 300)
+    gate = link * ((times >= 100) & (times < 200))
+    e[:, 1] += gate * lfilter([0, 1], [1, -0.9, 0.3], e[:, 0])
+    x = lfilter([1], [1, -0.9, 0.3], e)[..., 100:]
+    return x + size * rng.normal(1, 0.3, (60, 1, 1)) * bump(rng, np.arange(300))[:3]
+
+
+def windows(n_runs=100):
+    """Test links in windows of 0.2 s. A run is false if any absent link passes."""
+    motor = read_eeg(RECORDINGS["Motor cues"])
+    real = [
+        each.get_data() for each in (motor, motor.copy().filter(1, 30, method="iir"))
+    ]
+    print_head("data", "false runs (%)", "false, uncorrected (%)", "true windows (%)")
+    for name, make in {
+        "A passing link": lambda r: wrap(passing(r, 0.08)),
+        "With a response that varies": lambda r: wrap(passing(r, 0.08, 1)),
+        "With trials of unequal loudness": lambda r: wrap(
+            passing(r, 0.08) * r.lognormal(0, 0.5, (60, 1, 1))
+        ),
+        "Real EEG": lambda r: wrap(apart(r, real[0], 160, 3), 160),
+        "Real EEG, 1-30 Hz": lambda r: wrap(apart(r, real[1], 160, 3), 160),
+    }.items():
+        rows = []
+        for rng in np.random.default_rng(1000).spawn(n_runs):
+            epochs = make(rng)
+            model = md.SlidingMVAR(3, window=0.2, step=0.1, subtract_evoked=True)
+            p = model.fit(epochs).test_links(epochs, correction=None).get_data("dense")
+            absent = np.ones(p.shape, bool) & ~np.eye(3, dtype=bool)[..., None]
+            off = abs(model.times_ - (np.inf if name.startswith("Real") else 0.6))
+            absent[0, 1] = off > 0.29
+            passed = adjust(p, "holm") < 0.05
+            true = passed[0, 1, off < 0.11].mean() if off.min() < 1 else np.nan
+            rows.append([passed[absent].any(), np.mean(p[absent] < 0.05), true])
+        print_row(name, *100 * np.mean(rows, axis=0))
+    covered = []
+    coefs = np.array([0.9 * np.eye(3), -0.3 * np.eye(3)])
+    coefs[0, 1, 0] = 0.2
+    A = Process(coefs, np.eye(3), np.zeros(3)).whitening(np.array([10 / SFREQ]))[0]
+    truth = abs(A[1, 0]) / np.linalg.norm(A[:, 0])
+    for rng in np.random.default_rng(1000).spawn(n_runs):
+        epochs = wrap(passing(rng, 0.2))
+        model = md.SlidingMVAR(2, window=0.2, step=0.2).fit(epochs)
+        bounds = model.confidence_bands(epochs, "pdc", freqs=[10], rng=rng)
+        lower, upper = (each.get_data("dense")[0, 1, 0] for each in bounds)
+        covered.append(((lower < truth) & (truth < upper))[2:4].tolist())
+        covered[-1] += (lower[[0, 5]] == 0).tolist()
+    print_head("95% bands cover the link (%)", "its absence (%)")
+    print_row(*100 * np.mean(covered, axis=0).reshape(2, 2).mean(axis=1))
+
+
+def delays():
+    """Count the late links that are found to 0.1, or else draw a warning."""
+    print_head(
+        "rate (Hz)", "model", "links", "found", "named", "missed", "false alarms"
+    )
+    paths = [(0.02, 0.005, 0.7), (0.05, 0.01, 0.3), (0.1, 0.03, 0.5), (0.3, 0.02, 0.7)]
+    for sfreq, kind in product((250, 1000, 5000), (md.MVAR, md.BlindIdentification)):
+        verdicts = []
+        for seed, (delay, spread, gain) in enumerate(
+            3 * [*paths, (0.1, 0.01, 0)], 1000
+        ):
+            x = np.random.default_rng(seed).standard_normal((2, 60 * sfreq))
+            x = lfilter([1], [1, -np.exp(-16 * np.pi / sfreq)], x)
+            path = np.exp(
+                -0.5 * ((np.arange(sfreq // 2) / sfreq - delay) / spread) ** 2
+            )
+            x[1] += gain * fftconvolve(x[0], path / path.sum())[: x.shape[1]]
+            truth = gain * np.exp(-0.5 * (8 * np.pi * spread) ** 2)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model = kind(verbose="warning").fit(x, sfreq=sfreq)
+            if kind is md.MVAR:
+                value, truth = (
+                    model.connectivity("coh", freqs=[4]),
+                    truth / np.hypot(1, truth),
+                )
+            else:
+                value = model.transfer_function(freqs=[4])
+            named = any("does not reach" in str(each.message) for each in caught)
+            found = abs(abs(value.get_data("dense")[0, 1, 0]) - truth) < 0.1
+            verdict = "found" if found else "named" if named else "missed"
+            verdicts.append(verdict if gain else "false" * named)
+        counts = map(verdicts.count, ("found", "named", "missed", "false"))
+        print_row(sfreq, kind.__name__, 12, *counts)
+
+
+def direction():
+    """Test both directions in recordings whose first signal drives the second."""
+    print_head("recording", "order", "p there", "p back", "GC there", "GC back", "null")
+    for name, (x, sfreq) in known_directions().items():
+        model = md.MVAR().fit(x, sfreq=sfreq)
+        p = model.test_links(x, correction=None)
+        both = (
+            each.get_data("raveled")[[1, 2]] for each in (p, model.granger_causality())
+        )
+        print_row(name, model.order_, *np.concatenate(list(both)), p.attrs["null"])
+
+
 if __name__ == "__main__":
-    run_parts(confounds, real, whiteness, compare, bands)
+    run_parts(confounds, real, whiteness, compare, bands, windows, delays, direction)

@@ -91,19 +91,24 @@ class Decomposition(Estimator, mne.preprocessing.ICA):
         tmin: float | None,
         tmax: float | None,
         reject: bool,
+        own_levels: bool = False,
     ) -> Principal:
         check_type("inst", inst, (mne.io.BaseRaw, mne.BaseEpochs), "Raw or Epochs")
         inst = as_instance(inst)
         # Sorted channels make even the rounding independent of their order.
         names = sorted(pick_names(inst.info, picks))
         window = time_slice(inst.times, tmin, tmax)
-        series = Series(inst, names, reject, window=window, project=False)
+        series = Series(
+            inst, names, reject, window=window, project=False, own_levels=own_levels
+        )
         # ICA's methods project within the picked channels, so the fit must too.
         projector = make_projector(inst.info["projs"], names)
         covariance = projector @ series.covariance @ projector.T
         scales = scales_by_type(np.diag(covariance), series.types)
         values, axes = sorted_eigh(covariance / np.outer(scales, scales))
         n = self._count(values)
+        if n < len(names):
+            series.warn_if_dwarfed()
         whitener = (axes[:, :n] / np.sqrt(values[:n])).T / scales @ projector
         return Principal(series, projector, scales, axes, values, whitener)
 

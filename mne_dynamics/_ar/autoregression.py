@@ -14,6 +14,9 @@ from .lags import LagSums
 # Normal equations lose as many digits as their smallest pivot has zeros. Below
 # this one, a ridge of its size takes over.
 MIN_PIVOT = 1e-10
+# Filtered data lose more: rounding errors reach the residual variance times the squares
+# of the coefficients. That is checked below this pivot, with a margin of 100.
+_SMALL_PIVOT, _ROUNDING = 1e-3, 1e-14
 
 
 @dataclass
@@ -142,15 +145,27 @@ class Regression:
         diagonal = np.diag_indices(len(gram) - n)
         gram[n:, n:][diagonal] += ridge
         try:
-            self.factor = np.linalg.cholesky(gram[n:, n:])
-            self.rescued = np.diag(self.factor).min() ** 2 < least
+            self._factorize(gram)
+            pivot = np.diag(self.factor).min() ** 2
+            self.rescued = pivot < least or (
+                pivot < _SMALL_PIVOT and self._is_rounded()
+            )
         except np.linalg.LinAlgError:
             self.rescued = True
         if self.rescued:
             gram[n:, n:][diagonal] += least
             self.power[np.diag_indices(n)] += least
-            self.factor = np.linalg.cholesky(gram[n:, n:])
-        self.B = _substitute(self.factor, gram[n:, :n], lower=True)
+            self._factorize(gram)
+
+    def _factorize(self, gram: np.ndarray) -> None:
+        self.factor = np.linalg.cholesky(gram[self.n :, self.n :])
+        self.B = _substitute(self.factor, gram[self.n :, : self.n], lower=True)
+
+    def _is_rounded(self) -> bool:
+        """Tell whether some residual variance is lost in rounding."""
+        process = self.process()
+        error = _ROUNDING * np.einsum("mik,mjk->ij", process.coefs, process.coefs)
+        return bool(np.linalg.eigvalsh(process.cov - error * self.power.max())[0] < 0)
 
     def process(self) -> Process:
         """Solve for the model of the full order."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._utils.checks import check_finite, check_not_flat, check_number, list_names
 from .._utils.limits import check_duration, check_size
+from .._utils.log import warn
 from .instances import loaded_epochs
 from .picks import pick_names
 from .spans import Span, chunk_spans, split_raw
@@ -16,6 +17,10 @@ from .subspace import make_projector
 from .whitening import channel_rows
 
 _BLOCK_SIZE = 4_000_000  # values
+_TRIAL_EDGE = "EDGE trial"  # marks the joins in a Raw of trials that differ in length
+# Channels of one type differ less in size than these, unless their units do. Those of
+# an array have no type that would vouch for a common unit.
+_UNLIKE_SENSORS, _UNLIKE_ARRAYS = 100, 10
 _VERTEX = re.compile(r"(lh|rh|vol\d+) \d+")
 _ESTIMATES = mne.SourceEstimate, mne.VolSourceEstimate, mne.MixedSourceEstimate
 
@@ -30,7 +35,8 @@ def as_instance(
     """Make Raw of one set of time courses, and Epochs of several.
 
     ``names`` may be labels. Raw starts at 0, so it drops ``tmin``. ``aligned``
-    tells that trials will be averaged, so their times must agree.
+    tells that trials will be averaged, so their first times must agree. Trials of
+    unequal length are joined in a Raw, which a Series takes apart again.
     """
     if isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
         if sfreq is not None or names is not None or tmin is not None:
@@ -53,11 +59,15 @@ def as_instance(
             "inst must be Raw, Epochs, or scalar source estimates or arrays, got "
             f"{type(inst).__name__}."
         )
-    if len(shapes := sorted({item.shape for item in items})) > 1:
-        raise ValueError(
-            f"Trials must have one shape, got {shapes[:4]}. Crop them alike."
-        )
-    data = np.array(items)
+    shapes, lengths = sorted({item.shape for item in items}), []
+    if len(shapes) > 1:
+        if any(len(s) != 2 or s[0] != shapes[0][0] or not s[1] for s in shapes):
+            raise ValueError(
+                "Trials must have shape (n_signals, n_times), with the same signals "
+                f"and some samples, got {shapes[:4]}."
+            )
+        lengths = [item.shape[1] for item in items]
+    data = np.hstack(items) if lengths else np.array(items)
     data = data[0] if isinstance(inst, (np.ndarray, *_ESTIMATES)) else data
     if data.ndim not in (2, 3) or data.dtype.kind not in "iuf":
         raise ValueError(
@@ -74,7 +84,10 @@ def as_instance(
         raise ValueError(f"names must be {data.shape[-2]} different ones, got {names}.")
     info = mne.create_info(names, check_number("sfreq", sfreq, 0, strict=True))
     if data.ndim == 2:
-        return mne.io.RawArray(data, info, verbose=False)
+        raw = mne.io.RawArray(data, info, verbose=False)
+        if lengths:
+            raw.annotations.append(np.cumsum(lengths[:-1]) / sfreq, 0, _TRIAL_EDGE)
+        return raw
     return mne.EpochsArray(data, info, tmin=tmin, verbose=False)
 
 
@@ -109,11 +122,58 @@ def _check_alike(estimates: list, sfreq: float | None, aligned: bool) -> None:
         )
 
 
+def listed(inst: Any) -> Any:
+    """Run a generator of trials out, so that it can be read twice."""
+    is_generator = isinstance(inst, Iterator) and not isinstance(inst, mne.BaseEpochs)
+    return list(inst) if is_generator else inst
+
+
+def are_joined_trials(inst: Any) -> bool:
+    """Tell whether data are the Raw that stands for trials of unequal length."""
+    is_raw = isinstance(inst, mne.io.BaseRaw)
+    return is_raw and set(inst.annotations.description) == {_TRIAL_EDGE}
+
+
 def raw_start(inst: Any, tmin: float | None) -> float:
-    """Get the first time of one set of time courses, which their Raw has lost."""
-    if isinstance(inst, _ESTIMATES):
-        return float(inst.tmin)
-    return (tmin or 0.0) if isinstance(inst, np.ndarray) and inst.ndim == 2 else 0.0
+    """Get the first time of time courses, in case they become Raw, which loses it."""
+    first = inst[0] if isinstance(inst, list | tuple) and len(inst) else inst
+    return float(first.tmin) if isinstance(first, _ESTIMATES) else tmin or 0.0
+
+
+def subtract_averages(blocks: list[np.ndarray], codes: np.ndarray) -> float:
+    """Subtract each condition's average in place; give the share that stays free.
+
+    The trials of the (n_times, n_trials, n) blocks start together.
+    """
+    edges, lost = np.cumsum([x.shape[1] for x in blocks])[:-1], 0
+    for code in np.unique(codes):
+        members = list(zip(blocks, np.split(codes == code, edges), strict=True))
+        total = np.zeros((max(map(len, blocks)), 1, blocks[0].shape[2]))
+        counts = np.zeros((len(total), 1, 1))
+        for x, alike in members:
+            total[: len(x), 0] += x[:, alike].sum(axis=1)
+            counts[: len(x)] += alike.sum()
+        for x, alike in members:
+            x[:, alike] -= (total / counts.clip(1))[: len(x)]
+        lost += int(np.count_nonzero(counts))
+    return 1 - lost / sum(x[..., 0].size for x in blocks)
+
+
+def warn_of_units(
+    sizes: np.ndarray, types: Sequence[str], names: list[str], consequence: str
+) -> None:
+    """Warn if channels of one type differ so much in RMS that their units may."""
+    for kind in sorted(set(types)):
+        rows = np.flatnonzero(np.equal(types, kind))
+        low, high = rows[sizes[rows].argmin()], rows[sizes[rows].argmax()]
+        most = _UNLIKE_ARRAYS if kind == "misc" else _UNLIKE_SENSORS
+        if sizes[high] > most * sizes[low] > 0:
+            warn(
+                f"{names[high]!r} is {sizes[high] / sizes[low]:.3g} times as large as "
+                f"{names[low]!r}, as if their units differed. {consequence} Or give "
+                "them different channel types, or scale each to unit variance."
+            )
+            return
 
 
 def signal_names(info: mne.Info, picks: Any) -> list[str]:
@@ -130,7 +190,7 @@ class Series:
     """Some channels, projected and less their level.
 
     Blocks have shape (n_times, n_segments, n_channels). Each run of a recording,
-    between joins, has a level of its own; epochs share one.
+    between joins, has a level of its own; trials share one, unless ``own_levels``.
     """
 
     def __init__(
@@ -141,6 +201,7 @@ class Series:
         subtract_evoked: bool = False,
         window: slice = slice(None),
         project: bool = True,
+        own_levels: bool = False,
     ) -> None:
         self.inst, self.names, info = inst, list(names), inst.info
         self.sfreq, self.is_raw = float(info["sfreq"]), isinstance(inst, mne.io.BaseRaw)
@@ -152,23 +213,31 @@ class Series:
         self.size = max(_BLOCK_SIZE // len(self._rows), 1024)
         start, stop, _ = window.indices(len(inst.times))
         self._spread, self.subtracted = np.zeros(len(self._rows)), subtract_evoked
+        self.free_share = 1.0  # of the samples, after subtracting averages
+        self._held: np.ndarray | None = None
         if self.is_raw:
-            if subtract_evoked:
-                raise ValueError("subtract_evoked needs Epochs.")
             spans = split_raw(inst, reject_by_annotation)[0]
             spans = [(max(a, start), min(b, stop)) for a, b in spans]
             self.spans: list[Span] = [(a, b) for a, b in spans if b > a]
-            self.n_segments = 1
+            self.n_segments = self.n_trials = 1
             self._runs = [a for a, _ in split_raw(inst, False)[0]]
+            if are_joined_trials(inst):
+                self.n_trials, self._runs = len(self.spans), [0]
+                self._held = self._get(0, inst.n_times)
+                trials = [self._held[a:b] for a, b in self.spans]
+                codes = np.zeros(self.n_trials, int)
+            elif subtract_evoked:
+                raise ValueError("subtract_evoked needs Epochs.")
         else:
-            self.spans, self.n_segments, self._runs = [(start, stop)], len(inst), [0]
-            data = inst.get_data(self._rows, verbose=False)
-            self._epochs = self._project(data)
-            for code in np.unique(inst.events[:, 2]) if subtract_evoked else ():
-                alike = inst.events[:, 2] == code
-                self._epochs[:, alike] -= self._epochs[:, alike].mean(
-                    axis=1, keepdims=True
-                )
+            self.spans, self._runs = [(start, stop)], [0]
+            self.n_segments = self.n_trials = len(inst)
+            self._held = self._project(inst.get_data(self._rows, verbose=False))
+            trials, codes = [self._held], inst.events[:, 2]
+            if own_levels:
+                levels = self._held[window].mean(axis=0)
+                self._held -= levels - levels.mean(axis=0)
+        if subtract_evoked:
+            self.free_share = subtract_averages(trials, codes)
         if (count := self.count(0)) < 3:
             raise ValueError(
                 f"There are only {count} samples outside BAD spans. Use a longer "
@@ -183,8 +252,8 @@ class Series:
         return np.asarray(data.transpose(2, 0, 1), float)
 
     def _get(self, start: int, stop: int) -> np.ndarray:
-        if not self.is_raw:
-            return self._epochs[start:stop]
+        if self._held is not None:
+            return self._held[start:stop]
         return self._project(
             self.inst.get_data(self._rows, start, stop, verbose=False)[None]
         )
@@ -255,6 +324,13 @@ class Series:
             )
             for span in self.spans
         ]
+
+    def warn_if_dwarfed(self) -> None:
+        """Warn, if only some principal components are kept, of channels far apart."""
+        consequence = "So the principal components leave it out. Keep all of them."
+        warn_of_units(
+            np.diag(self.covariance) ** 0.5, self.types, self.names, consequence
+        )
 
     def check_distinct(self) -> None:
         """Refuse channels that are copies of each other."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._data.series import as_instance
+from .._data.series import are_joined_trials, as_instance
 from .._data.whitening import (
     compensation_grade,
 )
@@ -191,6 +191,7 @@ class BlindIdentification(IdentifiedPaths):
             trials = isinstance(inst, mne.BaseEpochs) and min(
                 np.unique(inst.events[:, 2], return_counts=True)[1]
             )
+            trials = trials or 2 * are_joined_trials(inst)
             signals = plain_signals(
                 inst, sites, reject, self.subtract_evoked and trials > 1
             )
@@ -209,7 +210,9 @@ class BlindIdentification(IdentifiedPaths):
         model = hankel.realize(
             order or hankel.best_order(int(correlations.counts.sum()))
         )
-        _trust.check_horizon(model, segments, correlations.horizon, inst.info["sfreq"])
+        _trust.check_horizon(
+            model, segments, correlations.horizon, list(sites), inst.info["sfreq"]
+        )
         found, asked = None, self.sensor_noise != "auto"
         # Remixing shares each sensor's noise among the sites.
         if self.sensor_noise and (asked or signals.sobi is None):

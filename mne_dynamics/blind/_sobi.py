@@ -62,7 +62,8 @@ class SOBI(Decomposition):
     Notes
     -----
     Components are sorted by the variance that they explain, and the largest value
-    of each pattern is positive.
+    of each pattern is positive. The fit ignores the offset of each epoch, which the
+    sources of such epochs keep.
 
     References
     ----------
@@ -132,7 +133,10 @@ class SOBI(Decomposition):
         """
         check_int("max_iter", self.max_iter)
         check_number("tol", self.tol, 0)
-        principal = self._principal(inst, picks, tmin, tmax, reject_by_annotation)
+        # Offsets are alike at all lags, and would pass for sources of one spectrum.
+        principal = self._principal(
+            inst, picks, tmin, tmax, reject_by_annotation, own_levels=True
+        )
         series, n = principal.series, len(principal.whitener)
         lags = self._lags(series)
         check_size(

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.signal import oaconvolve
 
+from .._ar.late import LATEST, MOST_VALUES, find_late_link, late_advice
 from .._data.subspace import numerical_rank, sorted_eigh
 from .._utils.checks import list_names
 from .._utils.log import warn
@@ -10,6 +11,7 @@ from ._correlations import Correlations
 from ._realization import Innovations, radius
 
 _FREQS = (np.arange(128) + 0.5) / 256
+_REACH = 100  # lags times sites, which a model covers with room to spare
 _MAX_CORRELATION, _MAX_SPREAD = 0.1, 0.3
 
 
@@ -24,36 +26,24 @@ def check_rank(samples: np.ndarray, names: list[str]) -> None:
 
 
 def check_horizon(
-    model: Innovations, segments: list[np.ndarray], horizon: int, sfreq: float
+    model: Innovations,
+    segments: list[np.ndarray],
+    horizon: int,
+    names: list[str],
+    sfreq: float,
 ) -> None:
-    """Warn if the innovations of two sites are related at a lag beyond the horizon."""
-    x, n = max(segments, key=len)[:50_000], len(model.C)
-    reach = min(round(0.5 * sfreq), len(x) // 4)
-    if reach <= horizon:
-        return
-    taps = model.whitening(2 * horizon)[:, :, :, None]
-    errors = np.stack(
-        [
-            oaconvolve(x.swapaxes(1, 2), taps[:, k], axes=0)[: len(x)].sum(1)
-            for k in range(n)
-        ]
-    )
-    spectra = np.fft.rfft(
-        errors / errors.std(axis=(1, 2), keepdims=True), 2 * len(x), 1
-    )
-    count, sizes = x[..., 0].size, []
-    for k in range(n):
-        cross = np.sum(np.delete(spectra, k, 0) * spectra[k].conj(), axis=2)
-        sizes.append(
-            abs(np.fft.irfft(cross)[:, horizon + 1 : reach + 1]).max(0) / count
-        )
-    largest = np.max(sizes, axis=0)
-    if largest.max() > max(0.05, 6 / np.sqrt(count)):
-        warn(
-            "The sites are related at a lag of "
-            f"{(horizon + 1 + largest.argmax()) / sfreq:.3f} s, which the model does "
-            "not reach, so a path is missing. Resample to a lower rate."
-        )
+    """Warn if the innovations of two sites are related at a long lag."""
+    taps, n = model.whitening(2 * horizon)[:, :, :, None], len(names)
+    errors, left = [], MOST_VALUES // n
+    for x in segments:
+        if left > 0 and len(x) > len(taps):
+            x = x[: left + len(taps), : -(-left // len(x))].swapaxes(1, 2)
+            each = [oaconvolve(x, taps[:, k], "valid", axes=0).sum(1) for k in range(n)]
+            errors.append(np.dstack(each))
+            left -= each[0].size
+    last = max(round(LATEST * sfreq), 3 * horizon)
+    if link := find_late_link(errors, horizon // 2 + 1, last, horizon):
+        warn(f"{late_advice(link, names, sfreq, _REACH // n)}: a path is missing.")
 
 
 def paths(model: Innovations) -> np.ndarray:
@@ -90,8 +80,9 @@ def assess(
     if correlations.truncated and zeros > 0.9 and zeros**correlations.horizon > 0.02:
         warn(
             f"The model is barely minimum phase: a zero has modulus {zeros:.3f}. "
-            "Filters put zeros there, so use unfiltered data, or resample to the "
-            "pass band."
+            "Filters put zeros there, and so does a delay near the "
+            f"{correlations.horizon} samples that the model reaches. Use unfiltered "
+            "data, or resample to a lower rate."
         )
     if model.stabilized:
         warn("A pole was drawn into the unit circle. Remove drifts and pure sinusoids.")

@@ -7,15 +7,38 @@ import numpy as np
 from scipy.signal import welch
 
 from .._ar.autoregression import Process
+from .._ar.lags import LagSums, lag_sums
 from .._data.containers import check_freqs
-from .._data.series import Series, signal_names
-from .._data.whitening import channel_rows
+from .._data.series import (
+    Series,
+    are_joined_trials,
+    as_instance,
+    combine,
+    signal_names,
+    warn_of_units,
+)
+from .._data.whitening import (
+    channel_rows,
+    check_same_compensation,
+    check_sfreq,
+    fitted_rows,
+)
 from .._io.storage import SavedEstimator
 from .._utils.checks import check_int, check_number, check_option
 from .._utils.figures import Figure
+from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import progress, warn
 from . import _viz
-from ._measures import MEASURES, NEED_FULL_RANK, OF_LEAST_NORM, measure, power_spectra
+from ._measures import (
+    MEASURES,
+    NEED_FULL_RANK,
+    OF_LEAST_NORM,
+    OF_SIZES,
+    measure,
+    power_spectra,
+)
+from ._orders import check_order
+from ._resampling import N_PARTS
 from ._space import Space, make_space
 
 
@@ -34,6 +57,9 @@ class Autoregressive(SavedEstimator):
     info_: mne.Info
     _space: Space
     _processes: list[Process]
+    _n_lags: int  # that a prediction uses: more than the order, under sensor noise
+    _tmin: float  # of the fitted data, which arrays take on
+    ridge_: float
 
     def _open(self, inst: Any) -> tuple[Series, Space]:
         """Check the settings and the data, and find the components."""
@@ -46,7 +72,30 @@ class Autoregressive(SavedEstimator):
         if self.n_components is None:
             series.check_distinct()
         _warn_if_low_passed(series)
-        return series, make_space(series.covariance, series.types, self.n_components)
+        space = make_space(series.covariance, series.types, self.n_components)
+        if not space.is_full:
+            series.warn_if_dwarfed()
+        return series, space
+
+    def _series(self, inst: Any) -> Series:
+        """Open data that have the fitted channels."""
+        self._check_fitted()
+        if not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
+            inst = as_instance(inst, self.info_["sfreq"], self._all_names, self._tmin)
+        inst = as_instance(inst)
+        check_sfreq(inst.info, self.info_["sfreq"])
+        check_same_compensation(inst.info, self.info_)
+        # As in a fit, a channel that is picked by name is taken even if it is bad.
+        taken = [*self.info_["bads"], *np.ravel(self.picks).tolist()]
+        fitted_rows(inst.info, [name for name in self.ch_names_ if name not in taken])
+        trials = isinstance(inst, mne.BaseEpochs) or are_joined_trials(inst)
+        evoked = self.subtract_evoked and trials
+        series = Series(inst, self.ch_names_, self.reject_by_annotation, evoked)
+        if series.count(self._n_lags) < 2:
+            raise ValueError(
+                f"The data are too short for {self._n_lags} lags: use more."
+            )
+        return series
 
     def _keep(self, series: Series, space: Space, processes: list[Process]) -> None:
         info = series.inst.info
@@ -79,6 +128,13 @@ class Autoregressive(SavedEstimator):
         check_option("method", method, MEASURES)
         if method in NEED_FULL_RANK:
             self._require_full_rank(repr(method))
+        if method in OF_SIZES:
+            warn_of_units(
+                np.linalg.norm(self._space.mixing, axis=1),
+                self.info_.get_channel_types(),
+                self.ch_names_,
+                f"That inflates {method!r} into the larger one. Use 'gpdc' or 'gc'.",
+            )
         if method in OF_LEAST_NORM and not self._space.is_full:
             warn(
                 f"The {len(self.ch_names_)} channels have rank {self.n_components_}, "
@@ -105,6 +161,43 @@ class Autoregressive(SavedEstimator):
                 method, process, self._space, freqs / sfreq, sfreq
             ).T
         return freqs, values
+
+    def _check_bootstrap(
+        self, freqs: Any, level: float, n_resamples: int, count: int
+    ) -> np.ndarray:
+        """Check the options for models of ``count`` samples; give the frequencies."""
+        if check_number("level", level, 0, 1, strict=True) == 1:
+            raise ValueError("level must be below 1, such as 0.95.")
+        n, sfreq = len(self.ch_names_), self.info_["sfreq"]
+        each = 48 * (n**2 * len(self._processes) + self.order_**2)
+        freqs = check_freqs(freqs, sfreq, each)
+        check_size(
+            "n_resamples",
+            check_int("n_resamples", n_resamples, round(1 / (1 - level))),
+            lambda k: k * (64.0 * n**2 * len(freqs) + 16 * N_PARTS),
+            most=MAX_COUNT,
+            remedy="Or ask for fewer freqs.",
+        )
+        self._warn_if_unstable()
+        # A resample holds only 63% of the samples.
+        remedy = "A bootstrap needs twice that: use more data."
+        check_order(self._n_lags, self.n_components_, count // 2, self.ridge_, remedy)
+        return freqs
+
+    def _check_bands(self, bands: Any, method: str, freqs: Any) -> np.ndarray:
+        """Require bands of this measure and these channels; give their frequencies."""
+        pair = isinstance(bands, tuple | list) and len(bands) == 2
+        if not pair or not all(
+            getattr(each, "method", None) == method
+            and list(each.names) == self.ch_names_
+            and (freqs is None or np.array_equal(each.freqs, freqs))
+            for each in bands
+        ):
+            raise ValueError(
+                f"bands must be the two results of confidence_bands for {method!r}, "
+                "with the channels of this model and the same freqs."
+            )
+        return np.array(bands[0].freqs)
 
     def plot_order(self, *, show: bool = True) -> Figure:
         """Plot the criteria against the order.
@@ -164,3 +257,9 @@ def _warn_if_low_passed(series: Series) -> None:
         "Hz, so the model will mostly describe the filter. Resample to about "
         f"{advice}, or fit unfiltered data."
     )
+
+
+def series_sums(series: Series, space: Space, order: int) -> LagSums:
+    """Sum the lagged products of the components, in one pass over the data."""
+    blocks = (combine(block, space.unmixing) for block in series.blocks(order))
+    return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from math import comb
 from typing import Any
 
@@ -10,15 +11,15 @@ import numpy as np
 
 from .._ar.lags import lag_sums
 from .._data.containers import check_freqs, make_container
-from .._data.series import Series, as_instance
+from .._data.series import Series, are_joined_trials, as_instance
+from .._data.subspace import scales_by_type
 from .._utils.checks import check_int, check_type, list_names
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, warn
 from .._utils.parallel import run_jobs
-from ._inference import BATCH
 from ._mvar import MVAR
 from ._parts import PartSums
-from ._resampling import differences, largest_scores, moments
+from ._resampling import BATCH, channel_sizes, differences, largest_scores, moments
 from ._sample import distinct_sample
 from ._space import make_space
 
@@ -43,7 +44,9 @@ def compare_connectivity(
     """Test where a measure of connectivity differs between two conditions.
 
     Whole trials are permuted between the conditions. That keeps their counts, and so
-    the bias of a measure, which is larger for fewer trials.
+    the bias of a measure, which is larger for fewer trials. Each channel is first
+    brought to one size in both, so a change of amplitude alone is never significant,
+    except for ``"csd"``.
 
     Parameters
     ----------
@@ -72,7 +75,7 @@ def compare_connectivity(
     Returns
     -------
     difference : mne_connectivity.SpectralConnectivity
-        The first condition less the second, as ``[source, target, frequency]``.
+        The first condition's fit less the second's, as ``[source, target, frequency]``.
     pvalues : mne_connectivity.SpectralConnectivity
         Two-sided, and corrected for the family-wise error over all links and
         frequencies by the largest standardised difference. The diagonal is 1.
@@ -121,10 +124,28 @@ def compare_connectivity(
         "The number of trials", sum(counts), lambda k: 24.0 * k * (lags + 1) * n**2
     )
 
-    pooled = np.average([each.covariance for each in series], 0, counts)
-    space = make_space(pooled, series[0].types, min(f.n_components_ for f in fits))
-    refit = fit._refit(method, freqs, space)
-    samples = [distinct_sample(s, space.unmixing, lags, fit.ridge_) for s in series]
+    rank = min(each.n_components_ for each in fits)
+    # Channels of deficient rank stay in one subspace only if whole types are scaled.
+    groups = tuple(channels if rank == n else series[0].types)
+    sizes = [scales_by_type(np.diag(each.covariance), groups) for each in series]
+    if method == "csd":
+        sizes = [sizes[0]] * 2
+    covariances = [
+        s.covariance / np.outer(k, k) for s, k in zip(series, sizes, strict=True)
+    ]
+    space = make_space(np.average(covariances, 0, counts), series[0].types, rank)
+    samples, refits = [], []
+    for each, size in zip(series, sizes, strict=True):
+        scales = scales_by_type(np.diag(each.covariance), each.types)
+        own = replace(space.rescaled(size), type_scales=scales)
+        samples.append(distinct_sample(each, own.unmixing, lags, fit.ridge_))
+        refits.append(fit._refit(method, freqs, own))
+        if method != "csd":
+            # Whatever trials stand in for a condition are given its amplitudes.
+            sums = lag_sums(samples[-1].blocks, lags)
+            power = sums.centered()[:rank, :rank] / sums.count
+            size = channel_sizes(own, power, groups)
+            refits[-1] = replace(refits[-1], sizes=size, groups=groups)
     if any(sample.had_response for sample in samples):
         warn(
             "The epochs hold an evoked response, so a change in it would pass for a "
@@ -133,9 +154,6 @@ def compare_connectivity(
     trials = [
         _independent(s.blocks, each) for s, each in zip(samples, series, strict=True)
     ]
-    if method != "csd":
-        # A condition that is merely louder would dominate every permutation.
-        trials = [_at_unit_power(blocks) for blocks in trials]
     counts = [sum(x.shape[1] for x in blocks) for blocks in trials]
     parts = PartSums([*trials[0], *trials[1]], lags)
     given = np.arange(sum(counts))[None]
@@ -145,7 +163,7 @@ def compare_connectivity(
 
     def run(function: Any, orders: np.ndarray, label: str, *more: Any) -> list:
         batches = [orders[k : k + BATCH] for k in range(0, len(orders), BATCH)]
-        jobs = [(refit, parts, counts[0], batch, *more) for batch in batches]
+        jobs = [(refits, parts, counts[0], batch, *more) for batch in batches]
         return run_jobs(function, jobs, n_jobs, label)
 
     center, power = np.sum(run(moments, orders[:_N_PILOT], "Scaling"), 0) / _N_PILOT
@@ -154,12 +172,14 @@ def compare_connectivity(
     varies = variance > 1e-16 * variance.max(axis=0)
     weights = varies / np.sqrt(np.where(varies, variance, 1))
     largest = run(largest_scores, orders[_N_PILOT:], "Permutations", center, weights)
-    (observed,) = differences(refit, parts, counts[0], given)
-    # The margin lets a permutation that repeats the given split count as a tie.
-    scores = abs(observed - center) * weights * (1 - 1e-9)
+    (observed,) = differences(refits, parts, counts[0], given)
+    a, b = (f(lag_sums(s.blocks, lags)) for f, s in zip(refits, samples, strict=True))
+    # The centre is what amplitudes and counts make of equal links. Departing from it is
+    # no difference unless the fits show one. The margin lets a permutation that
+    # repeats the given split count as a tie.
+    scores = np.minimum(abs(observed - center), abs(a - b)) * weights * (1 - 1e-9)
     below = np.searchsorted(np.sort(np.concatenate(largest)), scores)
     pvalues = (n_permutations - below + 1) / (n_permutations + 1)
-    a, b = (refit(lag_sums(sample.blocks, lags)) for sample in samples)
     return (
         make_container((a - b).T, channels, method, freqs),
         make_container(pvalues.T, channels, "pvalue", freqs),
@@ -168,6 +188,10 @@ def compare_connectivity(
 
 def _check_trials(first: Any, second: Any) -> None:
     """Require trials that can be exchanged."""
+    if any(map(are_joined_trials, (first, second))):
+        raise ValueError(
+            "Only trials of one length can be exchanged. Crop them alike, or cut them."
+        )
     if not all(isinstance(each, mne.BaseEpochs) for each in (first, second)):
         raise TypeError(
             "Both conditions must be trials. Cut a continuous recording with "
@@ -196,8 +220,3 @@ def _independent(blocks: list[np.ndarray], series: Series) -> list[np.ndarray]:
     codes = series.inst.events[:, 2]
     alike = [blocks[0][:, codes == code] for code in np.unique(codes)]
     return [np.hstack([x[:, 1:] - x[:, :1] / (x.shape[1] ** 0.5 + 1) for x in alike])]
-
-
-def _at_unit_power(blocks: list[np.ndarray]) -> list[np.ndarray]:
-    power = sum(np.sum(x**2) for x in blocks) / sum(x.size for x in blocks)
-    return [x / np.sqrt(power) for x in blocks]

@@ -1,22 +1,23 @@
-"""Finding what passes for a link: drift, glitches, overlap, loudness, a late lag.
+"""Finding what passes for a link: drift, glitches, overlap, coloured errors.
 
 Blocks have shape (n_times, n_trials, n_signals), and errors are the residuals of an
 autoregression in that shape.
 """
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
 # Evidence is in standard deviations. Chance reaches this in no search made here, so
 # sound data are left exactly as they are.
 CERTAIN = 6.0
 # A response or a drift invents links before it is certain, and costs little to model.
 LIKELY = 3.0
+LEAST_TRIALS = 10  # that tell what is usual at a time, and can be shuffled
 _JUMP = 4.0  # standard deviations, which a Gaussian exceeds once in 16,000 samples
 _MEDIAN = 0.6745  # of the modulus of a standard normal
 FLAT = 1e-3  # the least power of a stretch, so that it cannot outweigh all others
 _LEAST_OVERLAP_CORRELATION = 0.4  # a shift by half a sample leaves 0.64
-_LEAST_LATE_CORRELATION = 0.05  # below which a missed link changes no result
+_OWN_LAGS = 30  # at which errors must be uncorrelated, or a quarter of a trial
 
 
 def whitened(errors: list[np.ndarray]) -> list[np.ndarray]:
@@ -47,9 +48,15 @@ def repeated_samples(white: np.ndarray, sequence: np.ndarray) -> np.ndarray:
 
 
 def large_errors(errors: np.ndarray, length: int) -> np.ndarray:
-    """Mark the errors that jump out of the ``length`` samples around them."""
+    """Mark the errors that jump out of the ``length`` samples around them.
+
+    They must exceed those of other trials too, as a filter's transient does not.
+    """
     parts = np.array_split(abs(errors), max(len(errors) // length, 1))
-    return np.concatenate([e * _MEDIAN > _JUMP * np.median(e, axis=0) for e in parts])
+    usual = np.concatenate([0 * e + np.median(e, axis=0) for e in parts])
+    if errors.shape[1] >= LEAST_TRIALS:
+        usual = np.maximum(usual, np.median(abs(errors), axis=1, keepdims=True))
+    return abs(errors) * _MEDIAN > _JUMP * usual
 
 
 def coinciding(marks: np.ndarray, reach: int) -> np.ndarray:
@@ -76,41 +83,33 @@ def has_drift(blocks: list[np.ndarray], length: int) -> bool:
     return bool(max(evidence[-2], evidence.sum() / len(evidence) ** 0.5) > LIKELY)
 
 
-def loudness(white: list[np.ndarray]) -> list[np.ndarray] | None:
-    """Get the RMS of each trial's errors, or None if they differ only by chance."""
-    powers = [np.mean(e**2, axis=(0, 2)) for e in white]
-    sizes = np.concatenate([np.full(e.shape[1], e[:, 0].size) for e in white])
-    scatter = np.mean((np.concatenate(powers) - 1) ** 2 * sizes / 2)
-    if scatter - 1 < CERTAIN * np.sqrt(2 / len(sizes)) + 0.5:
-        return None
-    return [np.sqrt(np.maximum(power, FLAT)) for power in powers]
+def are_white_noise(errors: list[np.ndarray]) -> bool:
+    """Tell whether errors are what the F test assumes: white, steady and Gaussian.
 
-
-def has_heavy_tails(errors: list[np.ndarray]) -> bool:
-    """Tell whether a kurtosis exceeds the Gaussian's, as when a variance changes."""
-    flat = np.concatenate([e.reshape(-1, e.shape[2]) for e in errors]) ** 2
-    excess = np.mean(flat**2, axis=0) / np.mean(flat, axis=0) ** 2 - 3
-    return bool(excess.max() > CERTAIN * np.sqrt(24 / len(flat)))
-
-
-def own_filters(errors: list[np.ndarray], n_lags: int) -> np.ndarray | None:
-    """Get taps (n_lags + 1, n) that whiten each signal's errors; None if white."""
-    lags = range(n_lags + 1)
-    # Each trial counts alike, or a few loud ones would seem coloured by chance.
-    errors = [e / (e.std(axis=(0, 2))[:, None] + np.finfo(float).tiny) for e in errors]
-    lagged = np.array(
+    Faint drift or hum hardly shows in one signal's correlations. What it adds to the
+    statistic of a link is the overlap of two spectra, so that is tested too.
+    """
+    white = whitened(errors)
+    flat = np.concatenate([e.swapaxes(0, 1).reshape(-1, e.shape[2]) for e in white])
+    (count, n), n_lags = flat.shape, min(_OWN_LAGS, max(map(len, white)) // 4)
+    power = abs(fft.rfft(flat, axis=0)) ** 2
+    power = power / power.mean(axis=0) - 1
+    shared = np.sum(power.sum(axis=1) ** 2) - np.sum(power**2)
+    if shared > CERTAIN * np.sqrt(2 * n * max(n - 1, 1) * len(power)):
+        return False
+    lags = np.arange(n_lags + 1)
+    own = np.array(
         [
             sum(np.sum(e[k:] * e[: max(len(e) - k, 0)], (0, 1)) for e in errors)
             for k in lags
         ]
     )
-    count, correlations = sum(e[..., 0].size for e in errors), lagged[1:] / lagged[0]
-    excess = count * np.sum(correlations**2, axis=0).mean() - n_lags
-    if not n_lags or excess < CERTAIN * np.sqrt(2 * n_lags / lagged.shape[1]):
-        return None
-    return np.array(
-        [np.r_[1, -linalg.solve_toeplitz(r[:-1], r[1:])] for r in lagged.T]
-    ).T
+    counts = sum(np.maximum(len(e) - lags[1:], 0) * e.shape[1] for e in errors)
+    squares = (own[1:] / own[0] * count).T ** 2 / counts
+    if np.sum(squares - 1) > CERTAIN * np.sqrt(2 * n * n_lags):
+        return False
+    excess = (np.mean(np.square(flat**2), axis=0) - 3) / np.sqrt(24 / count)
+    return bool(excess.max() < CERTAIN and excess.sum() < LIKELY * np.sqrt(n))
 
 
 def inflation(errors: list[np.ndarray], order: int) -> np.ndarray:
@@ -134,36 +133,3 @@ def inflation(errors: list[np.ndarray], order: int) -> np.ndarray:
     factors = joint * count / np.outer(present, past)
     excess = (factors - 1)[~np.eye(n, dtype=bool)].max(initial=0)
     return factors if excess > CERTAIN * 2 / np.sqrt(order * count) else np.ones((n, n))
-
-
-def late_link(
-    errors: list[np.ndarray], first: int, last: int
-) -> tuple[int, int, int] | None:
-    """Find the source, target and lag of a link that stands out from first to last."""
-    last = min(last, max(map(len, errors)) // 2)
-    if last < max(first, 20) or errors[0].shape[2] < 2:
-        return None
-    length, size = 3 * last, fft.next_fast_len(4 * last, real=True)
-    # Clipping keeps two artefacts that follow each other from counting as a link.
-    parts = [
-        np.clip(e[start : start + length], -3, 3)
-        for e in whitened(errors)
-        for start in range(0, len(e), length)
-    ]
-    spectra = np.hstack([fft.rfft(part, size, 0) for part in parts])
-    lags = np.arange(1, last + 1)
-    counts = sum(np.maximum(len(part) - lags, 0) * part.shape[1] for part in parts)
-    best, found = CERTAIN, None
-    for source in range(spectra.shape[2]):
-        cross = (spectra[:, None, :, source].conj() @ spectra)[:, 0]
-        scores = abs(fft.irfft(cross, size, 0)[lags].T) / np.sqrt(counts)
-        large = scores / np.sqrt(counts) > _LEAST_LATE_CORRELATION
-        # A line or a rhythm raises all lags alike.
-        scores *= large / np.maximum(
-            np.median(scores, axis=1, keepdims=True) / _MEDIAN, 1
-        )
-        scores[source], scores[:, : first - 1] = 0, 0
-        if scores.max() > best:
-            target, lag = np.unravel_index(scores.argmax(), scores.shape)
-            best, found = scores.max(), (source, int(target), int(lag) + 1)
-    return found

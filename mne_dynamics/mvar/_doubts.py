@@ -3,26 +3,27 @@
 import numpy as np
 
 from .._ar.autoregression import Process
-from .._data.series import Series, combine
+from .._ar.late import LATEST, MOST_VALUES, find_late_link, late_advice
+from .._data.series import Series, combine, subtract_averages
 from .._utils.log import warn
-from . import _confounds, _links
+from . import _links
+from ._confounds import has_drift
 from ._noise import unit_mixing
+from ._orders import MAX_ORDER_TRIED
 from ._sample import Sample
 from ._space import Space
 
-_ALPHA = 0.05  # the level at which warnings take a link as found
+ALPHA = 0.05  # the level at which warnings take a link as found
 # Field spread needs innovations that are this correlated, and links that keep this
 # share of their statistic in reversed time.
 _SPREAD_CORRELATION, _SPREAD_SURVIVAL = 0.1, 0.5
-# The search for a late link covers so many seconds, in at most so many values.
-_LATEST, _LATE_VALUES = 1.0, 500_000
 
 
 def warn_of_late_link(
-    series: Series, space: Space, process: Process, reached: int, setting: str
+    series: Series, space: Space, process: Process, tried: int = 0
 ) -> None:
-    """Warn if the residuals show a link at a longer lag than the model could have."""
-    order, left = len(process.coefs), _LATE_VALUES // len(series.names)
+    """Warn if the residuals show a link at a longer lag than the model has."""
+    order, left = len(process.coefs), MOST_VALUES // len(series.names)
     mixing, blocks, errors = unit_mixing(space), [], []
     for start, stop in series.spans:
         if left > 0 and stop - start > order:
@@ -31,18 +32,23 @@ def warn_of_late_link(
             blocks.append(combine(x, mixing))
             errors.append(combine(x[order:] - process.predict(x), mixing))
             left -= x[..., 0].size
-    last = max(round(_LATEST * series.sfreq), 3 * reached)
+    if series.is_raw and series.n_trials > 1:
+        subtract_averages(errors, np.zeros(len(errors)))
+    last = max(round(LATEST * series.sfreq), 3 * max(order, MAX_ORDER_TRIED))
     # Drift bends the coefficients, which leaves a trace just beyond their lags.
-    drifts = _confounds.has_drift(blocks, round(series.sfreq) or 1)
-    first = max(reached, 3 * order * drifts) + 1
-    if found := _confounds.late_link(errors, first, last):
-        source, target, lag = found
-        warn(
-            f"The residuals show a link from {series.names[source]!r} to "
-            f"{series.names[target]!r} at a lag of {lag} samples "
-            f"({lag / series.sfreq:.3f} s), beyond the {reached} that were tried. "
-            f"Raise {setting} above {lag}, or resample to a lower rate."
-        )
+    drifts = has_drift(blocks, round(series.sfreq) or 1)
+    if link := find_late_link(errors, order * (1 + 2 * drifts) + 1, last, tried):
+        # A criterion pays for every lag up to the link, so it seldom takes the last.
+        advice = late_advice(link, series.names, series.sfreq, MAX_ORDER_TRIED // 2)
+        warn(f"{advice}, or give an order of at least {link.lag + 2 * link.width}.")
+
+
+def warn_of_response() -> None:
+    """Warn that the fitted trials have an average in common."""
+    warn(
+        "The epochs hold an evoked response, which passes for links in the model's "
+        "measures, though test_links leaves it out. Fit with subtract_evoked=True."
+    )
 
 
 def warn_of_few_surrogates(
@@ -50,11 +56,11 @@ def warn_of_few_surrogates(
 ) -> None:
     """Warn if no link passes, and not even one that beat all surrogates would."""
     n = len(pvalues)
-    needed = round(max(n * (n - 1) if correction else 1, 1) / _ALPHA)
-    if n_surrogates < needed and _links.adjust(pvalues, correction).min() >= _ALPHA:
+    needed = round(max(n * (n - 1) if correction else 1, 1) / ALPHA)
+    if n_surrogates < needed and _links.adjust(pvalues, correction).min() >= ALPHA:
         warn(
             f"n_surrogates={n_surrogates} is too few for a lone link to reach "
-            f"p < {_ALPHA}, however strong it is. Use at least {needed}, or 0 for the "
+            f"p < {ALPHA}, however strong it is. Use at least {needed}, or 0 for the "
             "F test."
         )
 
@@ -63,9 +69,9 @@ def warn_of_noise(
     pvalues: np.ndarray, sample: Sample, unmixing: np.ndarray, names: list[str]
 ) -> bool:
     """Warn of links that vanish in a simpler model with sensor noise; tell if any."""
-    found = _links.adjust(pvalues, "fdr") < _ALPHA
+    found = _links.adjust(pvalues, "fdr") < ALPHA
     others = _links.noise_pvalues(sample, unmixing) if found.any() else None
-    if others is None or not (lost := found & (others > _ALPHA)).any():
+    if others is None or not (lost := found & (others > ALPHA)).any():
         return False
     target, source = np.argwhere(lost)[pvalues[lost].argmin()]
     warn(
@@ -87,7 +93,7 @@ def warn_of_spread(
     std = np.sqrt(np.diag(cov))
     alike = abs(cov) / np.outer(std, std)
     suspect = alike > np.maximum(_SPREAD_CORRELATION, 5 / np.sqrt(counts))
-    suspect &= (_links.adjust(pvalues, "fdr") < _ALPHA / 5) & (kept > _SPREAD_SURVIVAL)
+    suspect &= (_links.adjust(pvalues, "fdr") < ALPHA / 5) & (kept > _SPREAD_SURVIVAL)
     if suspect.any():
         target, source = np.unravel_index((alike * suspect).argmax(), alike.shape)
         warn(

@@ -5,38 +5,41 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._data.containers import check_freqs, make_container
+from .._data.containers import make_container
 from .._data.series import Series, combine
-from .._utils.checks import check_int, check_number, check_option
+from .._utils.checks import check_int, check_option
 from .._utils.limits import MAX_COUNT, check_size
-from .._utils.log import logged, warn
+from .._utils.log import logged
 from .._utils.parallel import run_jobs
 from . import _confounds, _links, _whiteness
 from ._doubts import (
+    ALPHA,
     warn_of_few_surrogates,
     warn_of_late_link,
     warn_of_noise,
+    warn_of_response,
     warn_of_spread,
 )
 from ._noise import unit_mixing
 from ._orders import check_order
-from ._parts import PartSums
 from ._prediction import Predicting
-from ._resampling import Refit, bootstrap, interval
-from ._sample import Sample, distinct_sample, steady_sample
+from ._resampling import BATCH, Refit, bootstrap_bands
+from ._sample import (
+    Sample,
+    distinct_sample,
+    given_sample,
+    piece_length,
+    without_interference,
+)
 from ._space import Space
 
-BATCH = 25  # resamples in a job
 _GENERATOR_BYTES = 1500  # for the random generator of each surrogate
-_N_PARTS = 200  # into which the bootstrap cuts the data, unless trials are more
-_LEAST_PARTS = 10
 
 
 class Testing(Predicting):
     """One fitted process, with tests of its fit and of its links."""
 
     order: int | str
-    ridge_: float
 
     def _refit(self, method: str, freqs: np.ndarray, space: Space) -> Refit:
         order = self.order_ if self.sensor_noise_.any() else None
@@ -84,15 +87,18 @@ class Testing(Predicting):
                 n * order
             )
             absorbed = _whiteness.absorbed_shares(process, past, counts)
-        return statistic, _whiteness.whiteness_pvalue(
-            statistic, n, n_lags, absorbed, sums.count
-        )
+        pvalue = _whiteness.whiteness_pvalue(statistic, n, n_lags, absorbed, sums.count)
+        # The lags that were tested may end before a delay does.
+        if pvalue > ALPHA and not isinstance(self.order, str):
+            warn_of_late_link(series, self._space, process)
+        return statistic, pvalue
 
     @logged
     def test_links(
         self,
         inst: Any,
         *,
+        clean: bool = True,
         n_surrogates: int = 0,
         correction: str | None = "fdr",
         time_reversed: bool = False,
@@ -101,20 +107,25 @@ class Testing(Predicting):
     ) -> Any:
         """Test each link for conditional Granger causality, at the fitted order.
 
-        Mains hum and other spectral lines, drift, an evoked response, overlapping
-        epochs and a changing variance would all pass for links. Each is looked for,
-        and allowed for where it is found. Field spread and sensor noise are warned of.
+        Where the residuals are white noise this is the F test. Otherwise the null comes
+        from pairing the source with the target at other times, which holds for filtered
+        data, drift and a changing variance. Field spread, sensor noise and a delay
+        beyond the order are warned of.
 
         Parameters
         ----------
         inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
             The data.
+        clean : bool
+            Whether to leave out the common inputs that pass for links, where they are
+            found: spectral lines, drift, glitches, responses to stimuli, and the
+            overlap of epochs. False tests the data as given.
         n_surrogates : int
-            0 refers the F statistic to its distribution. Otherwise it is compared
-            with that of so many surrogates with independent channels, and no
-            p-value is below ``1 / (n_surrogates + 1)``.
-        correction : "fdr" | None
-            Whether to adjust for the false discovery rate over all links.
+            If not 0, the F statistic must also exceed that of so many surrogates with
+            independent channels. No p-value is then below ``1 / (n_surrogates + 1)``.
+        correction : "fdr" | "holm" | None
+            Whether to control the false discovery rate over all links, or by Holm's
+            method the chance of any false one.
         time_reversed : bool
             Whether a link's net flow must also exceed that in reversed time, which
             field spread cannot bring about. Of two signals that drive each other,
@@ -127,11 +138,14 @@ class Testing(Predicting):
         Returns
         -------
         pvalues : mne_connectivity.Connectivity
-            As ``[source, target]``, with 1 on the diagonal.
+            As ``[source, target]``, with 1 on the diagonal. In its ``attrs``,
+            ``"removed"`` names what was left out, and ``"null"`` is ``"F"``,
+            ``"pairing"``, or with sensor noise ``"Wald"``.
         """
         series, order, noisy = self._series(inst), self.order_, self.sensor_noise_.any()
         self._require_full_rank("A test of links")
-        check_option("correction", correction, ("fdr", None))
+        check_option("correction", correction, _links.CORRECTIONS)
+        check_option("clean", clean, (False, True))
         check_option("time_reversed", time_reversed, (False, True))
         check_size(
             "n_surrogates",
@@ -149,26 +163,33 @@ class Testing(Predicting):
         by_name = np.argsort(self.ch_names_)
         names, mixing = sorted(self.ch_names_), unit_mixing(self._space)[by_name]
         unmixing = np.linalg.inv(mixing)
-        sample = steady_sample(self._sample(series, True), mixing, series.sfreq)
-        errors = [combine(e, mixing) for e in sample.errors()]
+        if clean:
+            sample = self._sample(series, True)
+            sample = without_interference(sample, mixing, series.sfreq)
+        else:
+            sample = given_sample(series, self._space.unmixing, lags, self.ridge_)
         plain, dof = _links.link_statistics(sample, unmixing)
-        observed = plain
         if noisy:
+            errors = [combine(e, mixing) for e in sample.errors()]
             observed = _links.noisy_statistics(sample, unmixing, order)
             observed /= _confounds.inflation(errors, lags)
-        elif _confounds.has_heavy_tails(errors):
-            observed = _links.robust_statistics(sample, unmixing, dof)
-        pvalues = stats.f.sf(observed, order, dof)
+            pvalues, null = stats.f.sf(observed, order, dof), "Wald"
+        else:
+            length = piece_length(series.sfreq)
+            pvalues, null = _links.link_pvalues(sample, unmixing, length)
         if n_surrogates:
             seeds = np.random.default_rng(rng).integers(2**63, size=n_surrogates)
             generators = [np.random.default_rng(seed) for seed in seeds]
             jobs = [
-                (sample, unmixing, observed, generators[start : start + BATCH])
+                (sample, unmixing, plain, generators[start : start + BATCH])
                 for start in range(0, n_surrogates, BATCH)
             ]
             counts = np.sum(
                 run_jobs(_links.count_larger, jobs, n_jobs, "Surrogates"), 0
             )
+            if null != "F":
+                # Independent channels are never loud together, as real ones may be.
+                counts = np.maximum(counts, np.floor(pvalues * n_surrogates))
             pvalues = (counts + 1) / (n_surrogates + 1)
             warn_of_few_surrogates(pvalues, n_surrogates, correction)
         if time_reversed:
@@ -181,16 +202,16 @@ class Testing(Predicting):
             counts = dof * np.outer(seen, seen)
             warn_of_spread(pvalues, backward / plain.clip(1e-12), cov, counts, names)
         if sample.had_response:
-            warn(
-                "The epochs hold an evoked response, which would pass for links. This "
-                "test leaves it out, but the model's measures do not: fit with "
-                "subtract_evoked=True."
-            )
+            warn_of_response()
         if not isinstance(self.order, str):
-            warn_of_late_link(series, self._space, self._predictor(), lags, "the order")
+            warn_of_late_link(series, self._space, self._predictor())
         back = np.ix_(*[by_name.argsort()] * 2)
         return make_container(
-            _links.adjust(pvalues[back], correction).T, self.ch_names_, "pvalue"
+            _links.adjust(pvalues[back], correction).T,
+            self.ch_names_,
+            "pvalue",
+            removed="; ".join(sample.removed),
+            null=null,
         )
 
     @logged
@@ -231,50 +252,16 @@ class Testing(Predicting):
             the data allow that the link is absent. They take the order as known.
         """
         self._check_method(method)
-        series, n = self._series(inst), len(self.ch_names_)
-        if check_number("level", level, 0, 1, strict=True) == 1:
-            raise ValueError("level must be below 1, such as 0.95.")
-        freqs = check_freqs(freqs, series.sfreq, 48 * (n**2 + self.order_**2))
-        check_size(
-            "n_resamples",
-            check_int("n_resamples", n_resamples, round(1 / (1 - level))),
-            lambda k: k * (64.0 * n**2 * len(freqs) + 16 * _N_PARTS),
-            most=MAX_COUNT,
-            remedy="Or ask for fewer freqs.",
+        series = self._series(inst)
+        freqs = self._check_bootstrap(
+            freqs, level, n_resamples, series.count(self._n_lags)
         )
-        self._warn_if_unstable()
-        lags = self._n_lags
-        # A resample holds only 63% of the samples.
-        check_order(
-            lags,
-            self.n_components_,
-            series.count(lags) // 2,
-            self.ridge_,
-            "A bootstrap needs twice that: use more data.",
-        )
-        sample = self._sample(series)
-        sample = sample.cut(max(series.count(lags) // _N_PARTS, 2 * lags))
-        parts = PartSums(sample.blocks, lags)
-        if (size := len(parts.counts)) < _LEAST_PARTS:
-            raise ValueError(
-                f"The data are too short for a bootstrap at order {lags}: they make "
-                f"{size} parts of the {_LEAST_PARTS} needed. Use more data."
-            )
-        refit = self._refit(method, freqs, self._space)
-        draws = np.random.default_rng(rng).integers(size, size=(n_resamples, size))
-        jobs = [
-            (refit, parts, draws[k : k + BATCH]) for k in range(0, n_resamples, BATCH)
-        ]
-        value = refit(parts.sums(np.arange(size)), phased=True)
-        deviations = (
-            np.concatenate(run_jobs(bootstrap, jobs, n_jobs, "Bootstrap")) - value
-        )
-        # Few parts understate a variance, and leave it uncertain as in Student's t.
-        tail = (1 + level) / 2
-        deviations *= np.sqrt(size / (size - 1) / sample.share)
-        deviations *= stats.t.ppf(tail, size - 1) / stats.norm.ppf(tail)
+        sample, refit = self._sample(series), self._refit(method, freqs, self._space)
+        generator = np.random.default_rng(rng)
         lower, upper = (
             make_container(bound.T, self.ch_names_, method, freqs)
-            for bound in interval(method, value, deviations, level)
+            for bound in bootstrap_bands(
+                sample, refit, level, n_resamples, generator, n_jobs
+            )
         )
         return lower, upper

@@ -11,6 +11,7 @@ from .._data.lines import FASTEST_RHYTHM, QuietSpectrum
 _LINE_WINDOW = 8.0  # s, which resolves a line from a rhythm; half of it still does
 _LEAST_WINDOW = 24  # samples, which leave a peak some bins to stand out from
 _PHASE_JUMP = 3.0  # medians, which the modulus of noise exceeds once in 500 times
+_LEEWAY = 1.25  # for the noise in the size of a line
 _SLACK = 3  # samples, by which the time of such a jump is uncertain
 
 
@@ -63,8 +64,23 @@ def phase_jumps(block: np.ndarray, line: float, width: int) -> np.ndarray:
         sums = np.cumsum(np.diff(block, axis=0) * wave, axis=0)
         start, stop = np.maximum(at - width, 0), np.minimum(at + width, last)
         a, b = (at - start)[:, None, None], (stop - at)[:, None, None]
-        steps = abs((sums[stop] - sums[at]) / b - (sums[at] - sums[start]) / a)
+        before, after = (sums[at] - sums[start]) / a, (sums[stop] - sums[at]) / b
+        steps = abs(after - before)
+        # No phase moves a line by more than twice its size, but other waves leak in.
+        steps *= steps < 2 * _LEEWAY * np.median(abs(before), axis=(0, 1))
+        typical = np.median(abs(after - before) / np.sqrt(1 / a + 1 / b), axis=(0, 1))
         steps /= np.sqrt(1 / a + 1 / b)
         peaks = steps == ndimage.maximum_filter1d(steps, 2 * width + 1, axis=0)
-        marks[at + 1] = peaks & (steps > _PHASE_JUMP * np.median(steps, axis=(0, 1)))
+        marks[at + 1] = peaks & (steps > _PHASE_JUMP * typical)
     return ndimage.maximum_filter1d(marks, 2 * _SLACK + 1, axis=0)
+
+
+def clean_window(
+    block: np.ndarray, window: slice, lines: np.ndarray, length: int
+) -> np.ndarray:
+    """Cut out a short window, less the lines in the ``length`` samples around it."""
+    start = np.clip((window.start + window.stop - length) // 2, 0, None)
+    start = min(start, max(len(block) - length, 0))
+    around = block[start : start + length]
+    cleaned = without_lines(around, lines) + around.mean(axis=0) * bool(len(lines))
+    return cleaned[window.start - start : window.stop - start]

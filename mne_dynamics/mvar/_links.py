@@ -12,15 +12,14 @@ from .._ar.autoregression import Regression
 from .._ar.lags import LagSums
 from .._ar.sensor_noise import Whittle
 from .._data.series import combine
-from .._utils.log import progress
+from ._confounds import LEAST_TRIALS, are_white_noise
 from ._granger import reversal_contrast
-from ._lines import without_lines
 from ._orders import long_order
+from ._pairing import paired_pvalues
 from ._sample import Sample
 
-_CHUNK = 1000  # samples whose regressors are written out at a time
+CORRECTIONS = ("fdr", "holm", None)
 _N_GROUPS = 25  # of the jackknife
-_LEAST_TRIALS = 10  # that have enough orders to be shuffled
 # Unasked, sensor noise is looked for only in models that take about a second.
 _NOISY_ORDER, _NOISY_COEFFICIENTS, _NOISY_LAGS = 5, 300, 16
 
@@ -41,49 +40,14 @@ def link_statistics(
     return values * dof / nominal, dof
 
 
-def robust_statistics(sample: Sample, unmixing: np.ndarray, dof: float) -> np.ndarray:
-    """Get the same for errors whose variance changes, by White's sandwich.
-
-    A link's coefficients are b = Σ z[t] y[t], with z its rows of Γ⁻¹ times the
-    regressors. Their covariance is Σ e[t]² z[t] z[t]', with e the target's errors
-    without the link, and the statistic is b' cov⁻¹ b / order.
-    """
-    n, order, mixing = sample.n, sample.order, np.linalg.inv(unmixing)
-    sums = sample.sums()[0]
-    regression, mean = Regression(sums, n, sample.ridge), sums.total / sums.count
-    flat = np.hstack(list(regression.process().coefs))
-    # Axes are [source, its lag, regressor].
-    rows = np.einsum(
-        "aj,mar->jmr", unmixing, regression.precision().reshape(order, n, -1)
-    )
-    rows /= sums.count
-    links = np.einsum(
-        "ia,amb,bj->jmi", mixing, flat.reshape(n, order, n), unmixing, optimize=True
-    )
-    spread = np.einsum("jmka,aj->jmk", rows.reshape(n, order, order, n), unmixing)
-    explained, covs = np.linalg.solve(spread, links), np.zeros((n, n, order**2))
-    pieces = sample if len(sample.lines) else sample.cut(_CHUNK // 4)
-    chunks = [
-        x[:, start : start + size]
-        for x in pieces.blocks
-        for size in [max(_CHUNK // len(x), 1)]
-        for start in range(0, x.shape[1], size)
-    ]
-    for x in progress(chunks, "Robust variances"):
-        lagged = np.concatenate(
-            [x[order - k : len(x) - k] for k in range(order + 1)], 2
-        )
-        lagged = without_lines(lagged, sample.lines).reshape(-1, len(mean)) - mean
-        errors = (lagged[:, :n] - lagged[:, n:] @ flat.T) @ mixing.T
-        weights = (rows.reshape(n * order, -1) @ lagged[:, n:].T).reshape(n, order, -1)
-        for source, z in enumerate(weights):
-            squares = (errors.T + explained[source].T @ z) ** 2
-            covs[source] += squares @ (z[:, None] * z).reshape(order**2, -1).T
-    links = links.swapaxes(1, 2)[..., None]
-    wald = np.sum(
-        links * np.linalg.solve(covs.reshape(n, n, order, order), links), (2, 3)
-    )
-    return wald.T * (dof + order) / sums.count / order
+def link_pvalues(
+    sample: Sample, unmixing: np.ndarray, length: int
+) -> tuple[np.ndarray, str]:
+    """Test each link, and name the null. The F test is exact where it holds at all."""
+    values, dof = link_statistics(sample, unmixing)
+    if are_white_noise([combine(e, np.linalg.inv(unmixing)) for e in sample.errors()]):
+        return stats.f.sf(values, sample.order, dof), "F"
+    return paired_pvalues(sample, unmixing, length), "pairing"
 
 
 def _likelihood(sample: Sample, unmixing: np.ndarray) -> Whittle:
@@ -138,13 +102,13 @@ def count_larger(
     channels = [combine(x, np.linalg.inv(unmixing)) for x in sample.blocks]
     # Of what was subtracted from the trials, only their mean outlasts a shuffle.
     most = max(x.shape[1] for x in channels)
-    share = max(sample.share, 1 - 1 / most) if most >= _LEAST_TRIALS else 1
+    share = max(sample.share, 1 - 1 / most) if most >= LEAST_TRIALS else 1
     sample = replace(sample, share=share)
     for rng in generators:
         blocks = []
         for x in channels:
             n_times, n_trials, n = x.shape
-            if n_trials >= _LEAST_TRIALS:
+            if n_trials >= LEAST_TRIALS:
                 trials = rng.permuted(np.tile(np.arange(n_trials), (n, 1)), axis=1)
                 blocks.append(x[:, trials.T, np.arange(n)])
             else:
@@ -169,7 +133,7 @@ def reversal_pvalues(sample: Sample, unmixing: np.ndarray) -> np.ndarray:
             flows.append(np.log1p(values * order / dof))
         return reversal_contrast(*flows)
 
-    count = sum((len(x) - order) * x.shape[1] for x in sample.blocks)
+    count = sample.count
     if not len(sample.lines):
         sample = sample.cut(max(count // (4 * _N_GROUPS), 1))
     trials = [x[:, [k]] for x in sample.blocks for k in range(x.shape[1])]
@@ -183,9 +147,14 @@ def reversal_pvalues(sample: Sample, unmixing: np.ndarray) -> np.ndarray:
 
 
 def adjust(pvalues: np.ndarray, correction: str | None) -> np.ndarray:
-    """Control the false discovery rate over the links; the diagonal becomes 1."""
+    """Correct (n, n, ...) p-values over all that is off the diagonal, which gets 1."""
     links, result = ~np.eye(len(pvalues), dtype=bool), np.ones_like(pvalues)
-    result[links] = (
-        stats.false_discovery_control(pvalues[links]) if correction else pvalues[links]
-    )
+    values = pvalues[links].ravel()
+    if correction == "fdr":
+        values = stats.false_discovery_control(values)
+    elif correction == "holm":
+        rising = values.argsort()
+        scaled = values[rising] * np.arange(len(values), 0, -1)
+        values[rising] = np.maximum.accumulate(scaled).clip(max=1)
+    result[links] = values.reshape(-1, *pvalues.shape[2:])
     return result

@@ -17,6 +17,8 @@ MEASURES = ("csd", "coh", "imcoh", "pcoh", "pdc", "gpdc", "dtf", "ffdtf", "ddtf"
 NEED_FULL_RANK = ("pcoh", "ddtf", "gc")
 # These describe single coefficients, which deficient data do not determine.
 OF_LEAST_NORM = ("pdc", "gpdc", "dtf", "ffdtf")
+# These compare the sizes of channels of one type, and so depend on their units.
+OF_SIZES = ("pdc", "dtf", "ffdtf", "ddtf")
 # The normalisation of the ffDTF integrates over these, whatever else is asked for.
 _WHOLE_BAND = (np.arange(512) + 0.5) / 1024
 

@@ -15,9 +15,9 @@ from .._data.series import Series, as_instance, combine
 from .._data.whitening import channel_rows
 from .._utils.checks import check_number, check_option, check_type, check_y, list_names
 from .._utils.figures import Figure
-from .._utils.log import Verbose, logged, logger, progress
+from .._utils.log import Verbose, logged, logger
 from . import _viz
-from ._base import warn_rescued
+from ._base import series_sums, warn_rescued
 from ._doubts import warn_of_late_link
 from ._granger import granger, group_granger, reversal_contrast, reversed_process
 from ._inference import Testing
@@ -151,7 +151,8 @@ class MVAR(Testing):
         ----------
         inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
             The data. Epochs are pooled. Time courses have shape (n_signals,
-            n_times), and a list of them, or a third axis, holds trials.
+            n_times), and a list of them, or a third axis, holds trials. Those in a list
+            may differ in length.
         y : array-like | None
             Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         sfreq : float | None
@@ -177,7 +178,7 @@ class MVAR(Testing):
         remedy = "Lower the order or n_components, or use ridge='auto'."
         name = "max_order" if choosing else "order"
         check_order(highest, n, series.count(highest), self.ridge, remedy, name)
-        sums = _sums(series, space, highest)
+        sums = series_sums(series, space, highest)
         ridge = best_ridge(sums, n) if self.ridge == "auto" else float(self.ridge)
         regression = Regression(sums, n, ridge)
         criteria, noisy = regression.criteria(), None
@@ -197,7 +198,7 @@ class MVAR(Testing):
         both = space.synchronization(process.cov, regression.power)
         logger.info("Order %d for %d channels of rank %d", order, len(series.names), n)
         if choosing and n_lags == order:
-            warn_of_late_link(series, space, process, highest, "max_order")
+            warn_of_late_link(series, space, process, highest)
 
         channels = space.in_channels(process)
         self.coef_, self.residual_cov_ = channels.coefs, channels.cov
@@ -226,7 +227,7 @@ class MVAR(Testing):
                 "leave n_components at None."
             )
         most = long_order(max(_LONG_ORDER, 2 * highest), n, series.count)
-        sums = _sums(series, space, most)
+        sums = series_sums(series, space, most)
         memory = int(Regression(sums, n, ridge).criteria()["aic"].argmin())
         orders, criterion = range(highest, highest + 1), "bic"
         if isinstance(self.order, str):
@@ -450,21 +451,6 @@ class MVAR(Testing):
         limits = [each.get_data("dense")[np.ix_(rows, rows)] for each in bands or ()]
         return _viz.plot_grid(freqs, values, power, limits, names, method, show)
 
-    def _check_bands(self, bands: Any, method: str, freqs: Any) -> np.ndarray:
-        """Require bands of this measure and these channels; give their frequencies."""
-        pair = isinstance(bands, tuple | list) and len(bands) == 2
-        if not pair or not all(
-            getattr(each, "method", None) == method
-            and list(each.names) == self.ch_names_
-            and (freqs is None or np.array_equal(each.freqs, freqs))
-            for each in bands
-        ):
-            raise ValueError(
-                f"bands must be the two results of confidence_bands for {method!r}, "
-                "with the channels of this model and the same freqs."
-            )
-        return np.array(bands[0].freqs)
-
     def _describe(self) -> dict[str, Any]:
         return {
             "order": self.order_,
@@ -473,12 +459,6 @@ class MVAR(Testing):
             "samples": self.n_samples_,
             "synchronization": f"{self.synchronization_:.4g}",
         }
-
-
-def _sums(series: Series, space: Space, order: int) -> LagSums:
-    """Sum the lagged products of the components, in one pass over the data."""
-    blocks = (combine(block, space.unmixing) for block in series.blocks(order))
-    return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)
 
 
 def _lower(sums: LagSums, series: Series, space: Space, order: int) -> LagSums:

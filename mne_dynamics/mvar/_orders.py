@@ -10,7 +10,7 @@ from .._utils.limits import MAX_ORDER, check_size, largest_fit
 from .._utils.log import logger, warn
 
 CRITERIA = ("aic", "bic", "hq", "fpe")
-_MAX_ORDER = 30
+MAX_ORDER_TRIED = 30  # unless max_order is given
 _MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes
 
 
@@ -22,7 +22,7 @@ def highest_order(
         return check_int("order", order)
     check_option("order", order, CRITERIA)
     if max_order is None:
-        wanted, per_regressor = min(_MAX_ORDER, max(_MAX_REGRESSORS // n, 2)), 4
+        wanted, per_regressor = min(MAX_ORDER_TRIED, max(_MAX_REGRESSORS // n, 2)), 4
     else:
         wanted, per_regressor = check_int("max_order", max_order), 2
     highest = 1

@@ -1,6 +1,7 @@
 """Trials and stretches of time, as blocks of shape (n_times, n_trials, n_signals)."""
 
 from collections.abc import Iterable
+from itertools import groupby
 
 import numpy as np
 
@@ -36,11 +37,8 @@ class PartSums:
 
 
 def stack_blocks(blocks: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """Join the blocks that have one length, as trials."""
-    by_length: dict[int, list[np.ndarray]] = {}
-    for block in blocks:
-        by_length.setdefault(len(block), []).append(block)
-    return [np.hstack(alike) for alike in by_length.values()]
+    """Join the successive blocks that have one length, as trials."""
+    return [np.hstack(list(alike)) for _, alike in groupby(blocks, len)]
 
 
 def cut_blocks(blocks: list[np.ndarray], order: int, length: int) -> list[np.ndarray]:
@@ -48,6 +46,9 @@ def cut_blocks(blocks: list[np.ndarray], order: int, length: int) -> list[np.nda
     pieces = []
     for x in blocks:
         count = max((len(x) - order) // length, 1)
-        edges = np.linspace(order, len(x), count + 1).round().astype(int).tolist()
-        pieces += [x[a - order : b] for a, b in zip(edges, edges[1:], strict=False)]
+        size, n_longer = divmod(len(x) - order, count)
+        # The longer ones come first, so that a recording's pieces stay in its order.
+        edges = np.cumsum([order] + [size + (k < n_longer) for k in range(count)])
+        pairs = zip(edges.tolist(), edges[1:].tolist(), strict=False)
+        pieces += [x[a - order : b] for a, b in pairs]
     return stack_blocks(pieces)

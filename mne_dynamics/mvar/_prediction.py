@@ -7,9 +7,8 @@ import numpy as np
 
 from .._ar.autoregression import Process
 from .._data.instances import with_data
-from .._data.series import Series, as_instance, combine
+from .._data.series import combine
 from .._data.spans import runs
-from .._data.whitening import check_same_compensation, check_sfreq, fitted_rows
 from .._utils.checks import check_number
 from .._utils.limits import check_duration
 from ._base import Autoregressive
@@ -20,27 +19,6 @@ class Predicting(Autoregressive):
     """One fitted process, which predicts and simulates its channels."""
 
     sensor_noise_: np.ndarray
-    _n_lags: int  # that a prediction uses: more than the order, under sensor noise
-    _tmin: float  # of the fitted trials, which arrays take on
-
-    def _series(self, inst: Any) -> Series:
-        """Open data that have the fitted channels."""
-        self._check_fitted()
-        if not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
-            inst = as_instance(inst, self.info_["sfreq"], self._all_names, self._tmin)
-        inst = as_instance(inst)
-        check_sfreq(inst.info, self.info_["sfreq"])
-        check_same_compensation(inst.info, self.info_)
-        # As in a fit, a channel that is picked by name is taken even if it is bad.
-        taken = [*self.info_["bads"], *np.ravel(self.picks).tolist()]
-        fitted_rows(inst.info, [name for name in self.ch_names_ if name not in taken])
-        evoked = self.subtract_evoked and isinstance(inst, mne.BaseEpochs)
-        series = Series(inst, self.ch_names_, self.reject_by_annotation, evoked)
-        if series.count(self._n_lags) < 2:
-            raise ValueError(
-                f"The data are too short for {self._n_lags} lags: use more."
-            )
-        return series
 
     def _predictor(self) -> Process:
         """Get the process of the channels as they are recorded, noise included."""

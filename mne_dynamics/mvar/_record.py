@@ -89,6 +89,7 @@ def sliding_to_record(model: SlidingMVAR) -> Record:
         settings=settings_of(model, SlidingMVAR),
         times=model.times_,
         step=model._step,
+        had_response=model._had_response,
         field=dict(times=times, data=data, channel=channel),
     )
 
@@ -99,6 +100,8 @@ def sliding_from_record(record: Record) -> SlidingMVAR:
     _restore_common(model, record)
     model.times_, model._step = record["times"], record["step"]
     model._field = field["times"], field["data"], field["channel"]
+    model._had_response = record["had_response"]
+    model._n_lags, model._tmin = model.order_, float(field["times"][0])
     return model
 
 

@@ -3,14 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from .._ar.autoregression import Regression
 from .._ar.lags import LagSums
+from .._data.subspace import scales_by_type
+from .._utils.parallel import run_jobs
 from ._measures import measure, phased_measure
 from ._noise import denoised
 from ._parts import PartSums
+from ._sample import Sample
 from ._space import Space
 
+BATCH = 25  # resamples in a job
+N_PARTS = 200  # into which the bootstrap cuts the data, unless trials are more
+_LEAST_PARTS = 10
 _BOUNDED = ("coh", "imcoh", "pcoh", "pdc", "gpdc", "dtf")
 
 
@@ -24,21 +31,63 @@ class Refit:
     method: str
     freqs: np.ndarray  # Hz
     sfreq: float
+    # The RMS at which each channel is taken, and the groups that are scaled together.
+    sizes: np.ndarray | None = None
+    groups: tuple[str, ...] = ()
 
     def __call__(self, sums: LagSums, phased: bool = False) -> np.ndarray:
         """Fit, and compute the measure or the complex value behind it."""
-        process = Regression(sums, len(self.space.unmixing), self.ridge).process()
+        space = self.space
+        regression = Regression(sums, len(space.unmixing), self.ridge)
+        process = regression.process()
         if self.noisy_order:
-            process = denoised(process, self.space, sums.count, self.noisy_order)
+            process = denoised(process, space, sums.count, self.noisy_order)
+        if self.sizes is not None:
+            gains = self.sizes / channel_sizes(space, regression.power, self.groups)
+            space = space.rescaled(gains)
         function = phased_measure if phased else measure
         return function(
-            self.method, process, self.space, self.freqs / self.sfreq, self.sfreq
+            self.method, process, space, self.freqs / self.sfreq, self.sfreq
         )
+
+
+def channel_sizes(
+    space: Space, power: np.ndarray, groups: tuple[str, ...]
+) -> np.ndarray:
+    """Get the RMS of each channel's group, from the covariance of the components."""
+    return scales_by_type(np.sum(space.mixing @ power * space.mixing, axis=1), groups)
 
 
 def bootstrap(refit: Refit, parts: PartSums, draws: np.ndarray) -> np.ndarray:
     """Get the complex values for each row of drawn parts."""
     return np.array([refit(parts.sums(drawn), phased=True) for drawn in draws])
+
+
+def bootstrap_bands(
+    sample: Sample,
+    refit: Refit,
+    level: float,
+    n_resamples: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bound a measure by resampling trials, or stretches of them."""
+    order = sample.order
+    parts = PartSums(sample.cut(max(sample.count // N_PARTS, 2 * order)).blocks, order)
+    if (size := len(parts.counts)) < _LEAST_PARTS:
+        raise ValueError(
+            f"The data are too short for a bootstrap at order {order}: they make "
+            f"{size} parts of the {_LEAST_PARTS} needed. Use more data."
+        )
+    draws = rng.integers(size, size=(n_resamples, size))
+    jobs = [(refit, parts, draws[k : k + BATCH]) for k in range(0, n_resamples, BATCH)]
+    value = refit(parts.sums(np.arange(size)), phased=True)
+    deviations = np.concatenate(run_jobs(bootstrap, jobs, n_jobs, "Bootstrap")) - value
+    # Few parts understate a variance, and leave it uncertain as in Student's t.
+    tail = (1 + level) / 2
+    deviations *= np.sqrt(size / (size - 1) / sample.share)
+    deviations *= stats.t.ppf(tail, size - 1) / stats.norm.ppf(tail)
+    return interval(refit.method, value, deviations, level)
 
 
 def interval(
@@ -71,27 +120,27 @@ def interval(
 
 
 def differences(
-    refit: Refit, parts: PartSums, n_first: int, orders: np.ndarray
+    refits: list[Refit], parts: PartSums, n_first: int, orders: np.ndarray
 ) -> np.ndarray:
     """Subtract the measure of the other trials from that of each order's first."""
     return np.array(
         [
-            refit(parts.sums(k[:n_first])) - refit(parts.sums(k[n_first:]))
+            refits[0](parts.sums(k[:n_first])) - refits[1](parts.sums(k[n_first:]))
             for k in orders
         ]
     )
 
 
 def moments(
-    refit: Refit, parts: PartSums, n_first: int, orders: np.ndarray
+    refits: list[Refit], parts: PartSums, n_first: int, orders: np.ndarray
 ) -> np.ndarray:
     """Sum those differences, and their squared moduli."""
-    values = differences(refit, parts, n_first, orders)
+    values = differences(refits, parts, n_first, orders)
     return np.array([values.sum(axis=0), np.sum(abs(values) ** 2, axis=0)])
 
 
 def largest_scores(
-    refit: Refit,
+    refits: list[Refit],
     parts: PartSums,
     n_first: int,
     orders: np.ndarray,
@@ -99,5 +148,5 @@ def largest_scores(
     weights: np.ndarray,
 ) -> np.ndarray:
     """Get each order's largest standardised difference over links and frequencies."""
-    scores = abs(differences(refit, parts, n_first, orders) - center) * weights
+    scores = abs(differences(refits, parts, n_first, orders) - center) * weights
     return scores.max(axis=(1, 2, 3))

@@ -1,12 +1,12 @@
 """Finding responses in whitened errors, of shape (n_times, n_trials, n_signals)."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, stats
 
 from ._confounds import CERTAIN, FLAT, LIKELY
 
 LEAST_CYCLES = 4  # whose average is a quarter noise
-_MAX_TRIALS = 200  # more add time, and no evidence that is needed
+_N_SHUFFLES = 20  # which tell the spread of chance to a sixth
 
 
 def response_evidence(white: np.ndarray, codes: np.ndarray, repeats: float) -> float:
@@ -30,41 +30,43 @@ def response_evidence(white: np.ndarray, codes: np.ndarray, repeats: float) -> f
     return evidence
 
 
-def _agreement(white: np.ndarray) -> float:
-    """Tell how surely trials that are alike in one signal are so in the others."""
-    pairs, sums = np.triu_indices(white.shape[1], 1), np.zeros(())
-    for x in white.T:
-        alike = (x @ x.T)[pairs]
-        sums = sums + np.array([alike, alike**2, (alike**2) ** 2])
-    variance = 2 * np.sum(sums[1] ** 2 - sums[2])
-    return float(np.sum(sums[0] ** 2 - sums[1]) / np.sqrt(max(variance, 1e-12)))
-
-
 def shared_courses(
     white: np.ndarray, width: int, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find time courses that trials hold in varying amounts, as a response does.
 
-    They are the singular vectors of the trials × (times, signals) matrix beyond the
-    largest that chance gives, by Tracy and Widom's law. Sums over ``width``
-    samples bring out smooth ones. Returns the matrices that take trials to those
-    amounts, (n_courses, n_trials), and back.
+    With G[c] the products of signal c's trials, amounts that several signals share are
+    eigenvectors of Σ G[c] G[d], over c ≠ d. They count if they exceed what remains when
+    each signal has its trials in an order of its own. Sums over ``width`` samples bring
+    out smooth courses. Returns the matrices that take trials to those amounts,
+    (n_courses, n_trials), and back.
     """
     levels = np.sqrt(np.mean(white**2, axis=(0, 2))).clip(FLAT**0.5)
-    starts = np.arange(0, len(white), width)
-    sums = np.add.reduceat(white, starts) / np.sqrt(width) / levels[:, None]
-    # Taking out what single channels have would make the others seem related to them.
-    if _agreement(sums[:, :_MAX_TRIALS]) < LIKELY:
-        return np.empty((0, len(levels))), np.empty((len(levels), 0))
-    flat = sums.swapaxes(0, 1).reshape(len(levels), -1)
-    wide = len(flat) <= flat.shape[1]
-    values, vectors = np.linalg.eigh(flat @ flat.T if wide else flat.T @ flat)
-    roots = np.sqrt(flat.shape)
-    edge = roots.sum() ** 2 + LIKELY * roots.sum() * np.sum(1 / roots) ** (1 / 3)
-    kept = np.flatnonzero(values > edge)[::-1][:most]
-    amounts = (
-        vectors[:, kept] if wide else flat @ vectors[:, kept] / values[kept] ** 0.5
-    )
+    starts, (_, n_trials, n) = np.arange(0, len(white), width), white.shape
+    sums = (np.add.reduceat(white, starts) / levels[:, None]).T
+    # Sorted signals make the shuffles independent of the channels' order.
+    sums = sums[np.argsort(np.sum(sums**2, axis=(1, 2)))]
+    left, sizes, _ = np.linalg.svd(sums, full_matrices=False)
+    roots = (
+        left * sizes[:, None],
+        left * sizes[:, None] ** 2,
+    )  # of each G and its square
+
+    def shared(orders: np.ndarray) -> np.ndarray:
+        once, twice = (
+            each[np.arange(n), orders.T].reshape(n_trials, -1) for each in roots
+        )
+        total = once @ once.T
+        return total @ total - twice @ twice.T
+
+    given = np.tile(np.arange(n_trials), (n, 1))
+    values, vectors = np.linalg.eigh(shared(given))
+    rng = np.random.default_rng(0)
+    by_chance: list[float] = []
+    while len(by_chance) < _N_SHUFFLES and max(by_chance, default=-np.inf) < values[-1]:
+        by_chance.append(np.linalg.eigvalsh(shared(rng.permuted(given, axis=1)))[-1])
+    edge = max(*by_chance, np.mean(by_chance) + LIKELY * np.std(by_chance))
+    amounts = vectors[:, np.flatnonzero(values > edge)[::-1][: most * (n > 1)]]
     return amounts.T / levels, amounts * levels[:, None]
 
 
@@ -83,4 +85,8 @@ def find_period(white: list[np.ndarray], shortest: int) -> int | None:
         counts[: len(e)] += np.arange(len(e), 0, -1) * e.shape[2]
     periods = range(shortest, longest // LEAST_CYCLES + 1)
     evidence = [products[k::k].sum() / counts[k::k].sum() ** 0.5 for k in periods]
-    return periods[np.argmax(evidence)] if max(evidence, default=0) > CERTAIN else None
+    if not evidence:
+        return None
+    # Errors that are not white spread the evidence of all periods alike.
+    chance = CERTAIN * max(stats.median_abs_deviation(evidence, scale="normal"), 1)
+    return periods[np.argmax(evidence)] if max(evidence) > chance else None

@@ -1,13 +1,14 @@
 """The samples on which a test rests: each one once, and free of what is no link."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from .._ar.autoregression import Regression
+from .._ar.autoregression import Process, Regression
 from .._ar.lags import LagSums, lag_sums
-from .._data.series import Series, combine
+from .._data.lines import FASTEST_RHYTHM
+from .._data.series import Series, combine, subtract_averages
 from .._data.spans import runs
 from .._utils.log import logger
 from . import _confounds, _lines, _responses
@@ -15,11 +16,10 @@ from ._parts import cut_blocks, stack_blocks
 
 # Mains hum keeps its phase, and a recording its loudness, for about this long.
 _STEADY = 1.0  # s
-_OWN_LAGS = 30  # of a filter that whitens residuals, or an eighth of a trial
 _WIDTHS = (4, 1, 8, 4, 2)  # samples, summed in each search for shared time courses
 _LEAST_RUN = 24  # predicted samples between two glitches, enough to fit two lines
 _LEAST_KEPT = 0.7  # of the samples, after cutting at glitches
-_WEIGHTINGS = 3  # passes, as a fit to the loudest trials hides how loud they are
+LEAST_PIECES = 25  # whose scatter tells a variance well enough even at order 1
 _LEAST_PIECE = 100  # samples, which tell a variance to 15%
 
 
@@ -33,6 +33,12 @@ class Sample:
     share: float = 1.0  # of the samples that subtracting averages has left free
     lines: np.ndarray = field(default_factory=lambda: np.empty(0))
     had_response: bool = False  # whether the trials certainly had an average in common
+    removed: tuple[str, ...] = ()  # what was left out, in words for the user
+
+    @property
+    def count(self) -> int:
+        """Count the predicted samples."""
+        return sum((len(x) - self.order) * x.shape[1] for x in self.blocks)
 
     @property
     def n(self) -> int:
@@ -55,9 +61,9 @@ class Sample:
             sums.total[:], lost = 0, lost + len(weights)
         return sums, (sums.count - lost) * self.share
 
-    def errors(self) -> list[np.ndarray]:
-        """Fit an autoregression, and give its residuals."""
-        process = Regression(self.sums()[0], self.n, self.ridge).process()
+    def errors(self, process: Process | None = None) -> list[np.ndarray]:
+        """Give the residuals of an autoregression, or else of the best one."""
+        process = process or Regression(self.sums()[0], self.n, self.ridge).process()
         return [
             _lines.without_lines(x[self.order :] - process.predict(x), self.lines)
             for x in self.blocks
@@ -67,6 +73,52 @@ class Sample:
         """Cut long trials into pieces that predict about so many samples."""
         return replace(self, blocks=cut_blocks(self.blocks, self.order, length))
 
+    def pieces(self, length: int) -> "Sample":
+        """Do the same, but leave trials whole for longer if there are enough of them.
+
+        Whole trials are independent, as the parts of one are not.
+        """
+        enough = sum(x.shape[1] for x in self.blocks) >= LEAST_PIECES
+        return self.cut(2 * length if enough else length)
+
+    def less(self, what: str, **changes: Any) -> "Sample":
+        """Note that something was left out, with the changes that did so."""
+        logger.info("Leaving out %s", what)
+        return replace(self, removed=(*self.removed, what), **changes)
+
+
+def piece_length(sfreq: float) -> int:
+    """Count the samples over which a recording is taken as steady."""
+    return max(round(_STEADY * sfreq), _LEAST_PIECE)
+
+
+def given_sample(
+    series: Series, matrix: np.ndarray, order: int, ridge: float
+) -> Sample:
+    """Load combinations of the channels, as they are."""
+    blocks = stack_blocks(x for x in series.segments(matrix) if len(x) > order)
+    return Sample(blocks, order, ridge, series.free_share)
+
+
+def _trial_errors(sample: Sample, matrix: np.ndarray) -> np.ndarray:
+    """Get the white errors of all trials, padded with zeros to one length.
+
+    They are turned to lie near the channels, which ``matrix`` made the signals of. A
+    principal component would hold alone what the channels share.
+    """
+    errors = sample.errors()
+    if len(matrix) == matrix.shape[1]:
+        mixing = np.linalg.inv(matrix)
+        mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
+        errors = [combine(e, mixing) for e in errors]
+    size = max(map(len, errors))
+    return np.hstack(
+        [
+            np.pad(e, [(0, size - len(e)), (0, 0), (0, 0)])
+            for e in _confounds.whitened(errors)
+        ]
+    )
+
 
 def distinct_sample(
     series: Series,
@@ -74,65 +126,80 @@ def distinct_sample(
     order: int,
     ridge: float,
     remove_response: bool = False,
+    aligned: bool = False,
 ) -> Sample:
-    """Load combinations of the channels, with what overlapping epochs share once."""
-    blocks = [x for x in series.segments(matrix) if len(x) > order]
-    sample = Sample(blocks, order, ridge)
-    if series.n_segments < 2:
+    """Load the same, with what overlapping epochs share once, unless ``aligned``."""
+    sample = given_sample(series, matrix, order, ridge)
+    if series.n_trials < 2:
         return _without_cycle(sample, series.sfreq) if remove_response else sample
-    (x,), (times, _, codes) = blocks, series.inst.events.T
-    lines = _lines.shared_lines(blocks, series.sfreq)
-    (white,) = _confounds.whitened(replace(sample, lines=lines).errors())
-    repeated = _confounds.repeated_samples(white, np.argsort(times, kind="stable"))
-    repeats = 1 / (1 - repeated.mean() / len(white))
-    evidence = 0.0
+    lines = _lines.shared_lines(sample.blocks, series.sfreq)
+    white = _trial_errors(replace(sample, lines=lines), matrix)
+    codes, repeated = np.zeros(white.shape[1], int), np.zeros(white.shape[1], int)
+    if not series.is_raw:
+        times, _, codes = series.inst.events.T
+        repeated = _confounds.repeated_samples(white, np.argsort(times, kind="stable"))
     if not series.subtracted:
+        repeats = 1 / (1 - repeated.mean() / len(white))
         evidence = _responses.response_evidence(white, codes, repeats)
-    removed = remove_response and evidence > _confounds.LIKELY
-    for code in np.unique(codes) if removed else ():
-        x[:, codes == code] -= x[:, codes == code].mean(axis=1, keepdims=True)
-    lost = len(np.unique(codes)) * (removed or series.subtracted)
-    if remove_response:
-        lost += _remove_courses(replace(sample, lines=lines), (len(codes) - lost) // 4)
-    if repeated.any():
-        logger.info("The epochs overlap: each sample is counted once")
+        sample = replace(sample, had_response=evidence > _confounds.CERTAIN)
+        if remove_response and evidence > _confounds.LIKELY:
+            share = subtract_averages(sample.blocks, codes)
+            sample = sample.less("the evoked response", share=share)
+    if remove_response and len(sample.blocks) == 1:
+        sample = _without_courses(sample, lines, matrix)
+    if repeated.any() and not aligned:
+        (x,) = sample.blocks
         blocks = stack_blocks(x[start:, [k]] for k, start in enumerate(repeated))
-    certain = evidence > _confounds.CERTAIN
-    return Sample(blocks, order, ridge, 1 - lost / len(codes), had_response=certain)
+        sample = sample.less("the overlap of epochs", blocks=blocks)
+    return sample
 
 
 def _without_cycle(sample: Sample, sfreq: float) -> Sample:
-    """Subtract the average cycle of what repeats, such as responses at one rate."""
-    white, lost = _confounds.whitened(sample.errors()), 0
-    if (period := _responses.find_period(white, 2 * sample.order + 20)) is None:
+    """Cut what repeats, such as responses at one rate, into trials less their average.
+
+    Subtracting a cycle from the whole would put its jumps into a filter's stop band.
+    """
+    order, blocks, lost = sample.order, [], 0
+    spans = [x[:, [k]] for x in sample.blocks for k in range(x.shape[1])]
+    # Hum repeats too, but costs less to model as a line.
+    lines, length = _lines.shared_lines(spans, sfreq), piece_length(sfreq)
+    hum, errors = lines[lines * sfreq > FASTEST_RHYTHM], []
+    for e in replace(sample, blocks=spans).errors():
+        parts = np.array_split(e, max(len(e) // length, 1))
+        errors.append(np.concatenate([_lines.without_lines(k, hum) for k in parts]))
+    white = _confounds.whitened(errors)
+    if (period := _responses.find_period(white, 2 * order + 20)) is None:
         return sample
-    logger.info("Leaving out what repeats every %.3f s", period / sfreq)
-    for x in sample.blocks:
-        if len(x) >= _responses.LEAST_CYCLES * period:
-            phases, total = np.arange(len(x)) % period, np.zeros_like(x[:period])
-            np.add.at(total, phases, x)
-            x -= (total / np.bincount(phases)[:, None, None])[phases]
-            lost += period
-    return replace(sample, share=1 - lost / sum(map(len, sample.blocks)))
+    size = period * -(-length // period)
+    for x in spans:
+        if (count := (len(x) - order) // size) >= _responses.LEAST_CYCLES:
+            x = np.hstack([x[k * size : (k + 1) * size + order] for k in range(count)])
+            x, lost = x - x.mean(axis=1, keepdims=True), lost + size
+        blocks.append(x)
+    if not lost:
+        return sample
+    what = f"what repeats every {period / sfreq:.3f} s"
+    return sample.less(what, blocks=blocks, share=1 - lost / sample.count)
 
 
-def _remove_courses(sample: Sample, most: int) -> int:
-    """Take out, in place, what trials share in varying amounts; count those courses.
+def _without_courses(sample: Sample, lines: np.ndarray, matrix: np.ndarray) -> Sample:
+    """Take out, in place, the time courses that trials share in varying amounts.
 
     Like subtracting an average, this only combines trials, so it changes no link. The
     model mimics a part of each course, so more show once the strongest have gone.
     """
-    (x,), count = sample.blocks, 0
-    (white,) = _confounds.whitened(sample.errors())
+    (x,), count, with_lines = sample.blocks, 0, replace(sample, lines=lines)
+    white = _trial_errors(with_lines, matrix)
+    most = round(sample.share * x.shape[1]) // 4
     for width in _WIDTHS:
         to_amounts, to_trials = _responses.shared_courses(white, width, most - count)
         if len(to_amounts):
             x -= to_trials @ (to_amounts @ x)
-            count += len(to_amounts)
-            (white,) = _confounds.whitened(sample.errors())
-    if count:
-        logger.info("Leaving out %d time course(s) that the trials share", count)
-    return count
+            count, white = count + len(to_amounts), _trial_errors(with_lines, matrix)
+    if not count:
+        return sample
+    what = f"{count} time course(s) of a response that varies"
+    return sample.less(what, share=sample.share - count / x.shape[1])
 
 
 def _between_glitches(
@@ -146,66 +213,33 @@ def _between_glitches(
             channels = combine(x, mixing)
             jumps |= _lines.phase_jumps(channels, line, length // 2)[order:]
         marks = _confounds.coinciding(jumps, order)
-        marked, count = marks.any(axis=0), count + marks.sum()
-        blocks += [] if marked.all() else [x[:, ~marked]]
-        for trial in np.flatnonzero(marked):
-            clean = runs(~np.pad(marks[:, trial], (order, 0))).tolist()
-            blocks += [x[a:b, [trial]] for a, b in clean if b - a > order + _LEAST_RUN]
-    kept, before = (
-        sum((len(x) - order) * x.shape[1] for x in each)
-        for each in (blocks, sample.blocks)
-    )
-    # Jumps that are everywhere are the signals' nature, which the sandwich allows for.
-    if not count or kept < _LEAST_KEPT * before:
+        count += marks.sum()
+        for trial, marked in enumerate(marks.T):
+            clean = runs(~np.pad(marked, (order, 0))).tolist()
+            least = order + _LEAST_RUN * marked.any()
+            blocks += [x[a:b, [trial]] for a, b in clean if b - a > least]
+    # Jumps that are everywhere are the signals' nature, which the null allows for.
+    if not count or replace(sample, blocks=blocks).count < _LEAST_KEPT * sample.count:
         return sample
-    logger.info("Cutting the data at %d sample(s) where channels jump together", count)
-    return replace(sample, blocks=stack_blocks(blocks))
+    what = f"{count} sample(s) at which channels jump together"
+    return sample.less(what, blocks=stack_blocks(blocks))
 
 
-def steady_sample(sample: Sample, mixing: np.ndarray, sfreq: float) -> Sample:
-    """Model lines and drift, whiten what the order has left, and weigh down loud parts.
+def name_lines(lines: np.ndarray, sfreq: float) -> str:
+    """Describe spectral lines to the user."""
+    return f"lines at {', '.join(f'{line * sfreq:.1f}' for line in sorted(lines))} Hz"
 
-    ``mixing`` makes the channels. A causal filter of each by itself changes no link.
+
+def without_interference(sample: Sample, mixing: np.ndarray, sfreq: float) -> Sample:
+    """Cut out the glitches, and model the lines and drift, that channels share.
+
+    ``mixing`` makes the channels.
     """
-    length = max(round(_STEADY * sfreq), _LEAST_PIECE)
-    if len(lines := _lines.shared_lines(sample.blocks, sfreq)):
-        logger.info("Modelling lines at %s Hz", np.round(lines * sfreq, 1).tolist())
-    between = _between_glitches(sample, mixing, lines, length)
-    if _confounds.has_drift([combine(x, mixing) for x in sample.blocks], length):
-        logger.info("The channels drift: each stretch gets a level and a slope")
-        lines = np.r_[lines, 0]
-    sample = replace(between, lines=lines)
-    errors = sample.cut(length).errors()
-    n_lags = min(_OWN_LAGS, max(map(len, errors)) // 8)
-    taps = _confounds.own_filters([combine(e, mixing) for e in errors], n_lags)
-    if taps is not None:
-        logger.info("The order leaves residuals coloured: each channel is whitened")
-        channels = [
-            combine(x, mixing) for x in sample.blocks if len(x) > sample.order + n_lags
-        ]
-        filtered = [
-            np.einsum("tjnk,kn->tjn", sliding_window_view(x, len(taps), 0), taps[::-1])
-            for x in channels
-        ]
-        sample = replace(
-            sample, blocks=[combine(x, np.linalg.inv(mixing)) for x in filtered]
-        )
-        errors = sample.cut(length).errors()
-    pieces, weighted = sample.cut(length), False
-    for _ in range(_WEIGHTINGS):
-        if (levels := _confounds.loudness(_confounds.whitened(errors))) is None:
-            break
-        pieces, weighted = _weighted(pieces, levels), True
-        errors = pieces.errors()
-    if weighted:
-        logger.info("The variance changes: stretches are weighted by its inverse")
-    return pieces if weighted or len(lines) else sample
-
-
-def _weighted(sample: Sample, levels: list[np.ndarray]) -> Sample:
-    """Divide each trial by its level."""
-    pairs = list(zip(sample.blocks, levels, strict=True))
-    # The plain mean is that of the loud trials, and an offset in the quiet ones.
-    total = np.sum([level**-2 @ x.sum(axis=0) for x, level in pairs], axis=0)
-    mean = total / sum(len(x) * np.sum(level**-2) for x, level in pairs)
-    return replace(sample, blocks=[(x - mean) / level[:, None] for x, level in pairs])
+    length, lines = piece_length(sfreq), _lines.shared_lines(sample.blocks, sfreq)
+    drifts = _confounds.has_drift([combine(x, mixing) for x in sample.blocks], length)
+    sample = _between_glitches(sample, mixing, lines, length)
+    if len(lines):
+        sample = sample.less(name_lines(lines, sfreq), lines=lines)
+    if drifts:
+        sample = sample.less("drift", lines=np.r_[lines, 0])
+    return sample.pieces(length) if len(sample.lines) else sample

@@ -1,6 +1,5 @@
 """Autoregressive models in short windows."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -8,22 +7,28 @@ import mne
 import numpy as np
 
 from .._ar.autoregression import Regression
-from .._ar.lags import LagSums, complete_sums, lag_products, lag_sums
+from .._ar.lags import LagSums, lag_sums
 from .._data.containers import make_container
-from .._data.series import Series, as_instance, combine, raw_start
+from .._data.picks import pick_names
+from .._data.series import as_instance, listed, raw_start
+from .._data.whitening import channel_rows
 from .._utils.checks import check_events, check_number, check_y
 from .._utils.figures import Figure
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, progress
 from . import _viz
-from ._base import Autoregressive, warn_rescued
+from ._base import series_sums, warn_rescued
+from ._doubts import warn_of_late_link
 from ._epochs import cut_epochs
 from ._orders import best_order, best_ridge, check_order, highest_order
+from ._sample import distinct_sample
+from ._window_tests import WindowTesting
+from ._windows import Windows, strongest_field
 
 _N_COMPARED = 50  # windows, whose mean criterion chooses the order
 
 
-class SlidingMVAR(Autoregressive):
+class SlidingMVAR(WindowTesting):
     """Autoregressive models in short windows, for changes over time.
 
     All windows share one set of components, so that they compare.
@@ -45,7 +50,8 @@ class SlidingMVAR(Autoregressive):
     ridge : float | "auto"
         As in :class:`MVAR`. ``"auto"`` chooses one value for all windows.
     subtract_evoked : bool
-        Whether to remove each condition's average from trials.
+        Whether to remove each condition's average from trials. If it is left in, it
+        passes for a link while it lasts, and the measures warn of that.
     reject_by_annotation : bool
         Whether to leave out the windows or trials of Raw that touch a BAD span.
     verbose : bool | str | int | None
@@ -134,7 +140,9 @@ class SlidingMVAR(Autoregressive):
         Parameters
         ----------
         inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
-            The data, as in :meth:`MVAR.fit`. Each window pools all trials.
+            The data, as in :meth:`MVAR.fit`. Each window pools all trials. If they
+            differ in length they start together, and windows go on for as long as half
+            of them do.
         y : array-like | None
             Ignored: the labels that scikit-learn's ``Pipeline`` passes.
         events : ndarray, shape (n_events, 3) | None
@@ -158,8 +166,9 @@ class SlidingMVAR(Autoregressive):
         first = None
         if events is None and not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs):
             first, tmin = tmin, None
-        offset = raw_start(inst, first)
-        inst = as_instance(inst, sfreq, names, first, aligned=True)
+        inst = listed(inst)
+        given, inst = inst, as_instance(inst, sfreq, names, first, aligned=True)
+        offset = raw_start(given, first) if isinstance(inst, mne.io.BaseRaw) else 0.0
         if events is None and (tmin, tmax) != (None, None):
             raise ValueError("tmin and tmax go with events. Crop the data instead.")
         if events is not None:
@@ -171,20 +180,17 @@ class SlidingMVAR(Autoregressive):
         width = round(check_number("window", self.window, 0, strict=True) * rate)
         step = max(round(check_number("step", self.step, 0, strict=True) * rate), 1)
         series, space = self._open(inst)
-        n = len(space.unmixing)
+        n, windows = len(space.unmixing), Windows(series, space.unmixing, width)
         remedy = (
             "Lengthen the window, lower the order or n_components, or use ridge='auto'."
         )
 
         def count(lags: int) -> int:
-            return max(width - lags, 0) * series.n_segments
+            return max(width - lags, 0) * windows.least_trials
 
         order = highest_order(self.order, self.max_order, n, count)
         check_order(order, n, count(order), self.ridge, remedy)
-        by_span = [
-            np.arange(a + -a % step, b - width + 1, step) for a, b in series.spans
-        ]
-        starts = np.concatenate(by_span)
+        starts = np.concatenate(windows.starts(step))
         if not len(starts):
             raise ValueError(
                 f"No window of {self.window:g} s fits in the data: shorten it."
@@ -197,12 +203,9 @@ class SlidingMVAR(Autoregressive):
             remedy="Lengthen step in proportion, or lower n_components.",
         )
 
-        def read(start: int, stop: int) -> np.ndarray:
-            return combine(series.read(start, stop), space.unmixing)
-
         def some_sums(most: int) -> Iterator[LagSums]:
             for start in starts[:: -(-len(starts) // most)].tolist():
-                yield lag_sums([read(start, start + width)], order)
+                yield lag_sums([windows.read(start, start + width)], order)
 
         if self.ridge == "auto":
             ridges = [best_ridge(sums, n) for sums in some_sums(9)]
@@ -215,20 +218,12 @@ class SlidingMVAR(Autoregressive):
                 for name in each[0]
             }
             order = best_order(criteria, self.order)
-        # Each group of windows is one block in memory.
-        size = max(series.size // (step * series.n_segments), 1)
-        groups = [at[k : k + size] for at in by_span for k in range(0, len(at), size)]
-        windows = (
-            sums
-            for at in groups
-            for sums in window_sums(
-                read(at[0], at[-1] + width), at - at[0], width, order
-            )
-        )
         times = offset + inst.times[0] + (starts + (width - 1) / 2) / rate
         processes, measures, rescued = [], [], False
         for sums, time in zip(
-            progress(windows, "Windows", len(starts)), times, strict=True
+            progress(windows.sums(step, order), "Windows", len(starts)),
+            times,
+            strict=True,
         ):
             power = np.linalg.eigvalsh(sums.centered()[:n, :n]) / sums.count
             if power[0] < 1e-12 * max(power[-1], 1):
@@ -242,14 +237,23 @@ class SlidingMVAR(Autoregressive):
             rescued |= regression.rescued
         if rescued:
             warn_rescued()
+        had_response = False
+        if series.n_trials > 1 and not series.subtracted:
+            had_response = distinct_sample(
+                series, space.unmixing, order, ridge
+            ).had_response
+        if criteria is not None:
+            whole = Regression(series_sums(series, space, order), n, ridge)
+            warn_of_late_link(series, space, whole.process(), len(criteria["bic"]) - 1)
 
         self.times_, self.ridge_, self.criteria_ = times, ridge, criteria
         self.synchronization_, self.normalized_synchronization_ = np.array(
             measures
         ).T.copy()
-        field_times, field, channel = _field(series, space.type_scales)
+        field_times, field, channel = strongest_field(series, space.type_scales)
         self._field = offset + field_times, field, channel
-        self._step = step / rate
+        self._step, self._had_response = step / rate, had_response
+        self._n_lags, self._tmin = order, float(self._field[0][0])
         self._keep(series, space, processes)
         return self
 
@@ -270,6 +274,7 @@ class SlidingMVAR(Autoregressive):
             Its dense data are ``[source, target, frequency, window]``.
         """
         freqs, values = self._measure(method, freqs)
+        self._warn_if_evoked()
         return make_container(values, self.ch_names_, method, freqs, self.times_)
 
     @logged
@@ -296,6 +301,79 @@ class SlidingMVAR(Autoregressive):
         )
         return mne.time_frequency.AverageTFRArray(
             info, power, times, freqs, method="mvar"
+        )
+
+    def plot_connectivity(
+        self,
+        method: str = "pdc",
+        *,
+        freqs: Any = None,
+        picks: Any = None,
+        bands: tuple[Any, Any] | None = None,
+        pvalues: Any = None,
+        alpha: float = 0.05,
+        show: bool = True,
+    ) -> Figure:
+        """Plot a measure over time, in a grid of sources and targets.
+
+        Parameters
+        ----------
+        method : str
+            As in :meth:`MVAR.connectivity`.
+        freqs : array-like | None
+            The frequencies in Hz. One gives curves, and several give images.
+        picks : str | list | None
+            The channels to show. None is the first eight.
+        bands : tuple | None
+            What :meth:`confidence_bands` returned for this method. Its frequencies are
+            the default. Curves are shaded by it, and images are pale where it holds 0.
+        pvalues : mne_connectivity.TemporalConnectivity | None
+            What :meth:`test_links` returned. A bar marks each window below ``alpha``.
+        alpha : float
+            The level of significance.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure. The diagonal has the power.
+        """
+        self._check_fitted()
+        check_number("alpha", alpha, 0, 1)
+        if bands is not None:
+            freqs = self._check_bands(bands, method, freqs)
+        names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
+        rows = channel_rows(self.ch_names_, names)
+
+        def dense(result: Any, what: str) -> np.ndarray:
+            times = getattr(result, "times", ())
+            if not np.array_equal(times, self.times_) or result.names != self.ch_names_:
+                raise ValueError(
+                    f"{what}, with the channels and windows of this model."
+                )
+            return result.get_data("dense")[np.ix_(rows, rows)]
+
+        limits = [dense(b, "bands must be from confidence_bands") for b in bands or ()]
+        found = None
+        if pvalues is not None:
+            if getattr(pvalues, "method", None) != "pvalue":
+                raise ValueError("pvalues must be what test_links returned.")
+            found = dense(pvalues, "pvalues must be from test_links") < alpha
+        freqs, values = self._measure(method, freqs)
+        self._warn_if_evoked()
+        values, power = values[np.ix_(rows, rows)], self._power(freqs)[1][rows]
+        return _viz.plot_time_grid(
+            self.times_,
+            self._step,
+            freqs,
+            values,
+            power,
+            limits,
+            found,
+            names,
+            method,
+            show,
         )
 
     def plot_synchronization(
@@ -332,44 +410,3 @@ class SlidingMVAR(Autoregressive):
             "windows": len(self.times_),
             "times": f"{self.times_[0]:.3f} to {self.times_[-1]:.3f} s",
         }
-
-
-def window_sums(
-    block: np.ndarray, starts: np.ndarray, width: int, order: int
-) -> Iterator[LagSums]:
-    """Give the sums of each window, multiplying the samples of an overlap once."""
-    edges = np.union1d(starts + order, starts + width).tolist()
-    pieces, held = zip(edges, edges[1:], strict=False), deque[tuple[int, np.ndarray]]()
-    reached = 0
-    for start in starts.tolist():
-        stop = start + width
-        while reached < stop:
-            first, reached = next(pieces)
-            if first >= start + order:
-                part = block[first - order : reached]
-                held.append((first, lag_products(part, range(order + 1), order)))
-        while held[0][0] < start + order:
-            held.popleft()
-        window = block[start:stop]
-        row, total = (
-            np.sum([p for _, p in held], axis=0),
-            window[order:].sum(axis=(0, 1)),
-        )
-        count = (width - order) * block.shape[1]
-        yield complete_sums(row, total, count, window[:order], window[-order:])
-
-
-def _field(series: Series, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
-    """Get the times, the average and the name of the channel that varies most."""
-    if series.is_raw:
-        best = int(np.argmax(np.diag(series.covariance) / scales**2))
-        parts = series.segments(np.eye(len(scales))[[best]])
-        field = np.full(len(series.inst.times), np.nan)
-        for span, part in zip(series.spans, parts, strict=True):
-            field[slice(*span)] = part[:, 0, 0]
-    else:
-        average = series.inst.get_data(series.names, verbose=False).mean(axis=0)
-        best = int(np.argmax(average.std(axis=1) / scales))
-        field = average[best]
-    skip = -(-len(field) // 20000)
-    return series.inst.times[::skip].copy(), field[::skip].copy(), series.names[best]

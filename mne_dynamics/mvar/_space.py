@@ -1,7 +1,7 @@
 """The white components in which a model is fitted, and the way back to channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,11 @@ class Space:
     def is_full(self) -> bool:
         """Tell whether there are as many components as channels."""
         return len(self.unmixing) == len(self.mixing)
+
+    def rescaled(self, gains: np.ndarray) -> "Space":
+        """Lead the same components to channels that are so many times as large."""
+        mixing = gains[:, None] * self.mixing
+        return replace(self, unmixing=self.unmixing / gains, mixing=mixing)
 
     def in_channels(self, process: Process, scaled: bool = False) -> Process:
         """Express a process in channels, in their own units or scaled by type."""

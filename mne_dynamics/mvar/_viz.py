@@ -1,5 +1,7 @@
 """Figures of autoregressive models."""
 
+from typing import Any
+
 import numpy as np
 
 from .._utils.figures import Figure, finish, new_figure, plain
@@ -44,13 +46,84 @@ def plot_grid(
                 ax.plot(freqs, values[source, target], lw=1)
             ax.set_ylim(limits)
             ax.tick_params(labelleft=target == (source == 0))
-        if not source:
-            ax.set_title(plain(f"to {names[target]}"), fontsize="medium")
-        if not target:
-            ax.set_ylabel(plain(f"from {names[source]}"))
+        _name_cell(ax, names, source, target)
     figure.suptitle(f"{_TITLES[method]}\n(log power on the diagonal)")
     figure.supxlabel("Frequency (Hz)", fontsize="medium")
     return finish(figure, show)
+
+
+def plot_time_grid(
+    times: np.ndarray,
+    step: float,
+    freqs: np.ndarray,
+    values: np.ndarray,
+    power: np.ndarray,
+    bands: list[np.ndarray],
+    found: np.ndarray | None,
+    names: list[str],
+    method: str,
+    show: bool,
+) -> Figure:
+    """Draw [source, target, frequency, window] values, with a bar where links are."""
+    n, values = len(names), abs(values) if np.iscomplexobj(values) else values
+    figure, axes = new_figure(n, n, (3 + 1.9 * n, 2 + 1.3 * n), sharex=True)
+    # Windows that are missing become gaps.
+    places = np.round((times - times[0]) / step).astype(int)
+    grid = times[0] + step * np.arange(places[-1] + 1)
+    rising = np.argsort(freqs)
+
+    def spaced(data: np.ndarray) -> np.ndarray:
+        result = np.full((len(data), len(grid)), np.nan)
+        result[:, places] = data[rising] if len(data) > 1 else data
+        return result
+
+    links = np.array([values, *bands * (len(freqs) == 1)])[:, ~np.eye(n, dtype=bool)]
+    low, high = links.min(initial=0), links.max(initial=0) or 1
+    colors = dict(cmap="Reds", vmin=0, vmax=high)
+    if low < 0:
+        colors = dict(cmap="RdBu_r", vmin=-max(high, -low), vmax=max(high, -low))
+    for (source, target), ax in np.ndenumerate(axes):
+        own = source == target
+        data = spaced(np.log10(power[source]) if own else values[source, target])
+        edges = [] if own else [spaced(each[source, target]) for each in bands]
+        if len(freqs) > 1:
+            options = dict(cmap="Greys") if own else colors
+            image = ax.pcolormesh(
+                grid, freqs[rising], data, shading="nearest", **options
+            )
+            if edges:
+                image.set_alpha(np.where((edges[0] > 0) | (edges[1] < 0), 1, 0.25))
+            ax.tick_params(labelleft=not target)
+        elif own:
+            ax.plot(grid, data[0], color="0.4", lw=1)
+            ax.set(facecolor="0.95", yticks=[])
+        else:
+            ax.plot(grid, data[0], lw=1)
+            if edges:
+                ax.fill_between(grid, edges[0][0], edges[1][0], alpha=0.35, lw=0)
+            ax.set_ylim(1.15 * low, 1.15 * high)
+            ax.tick_params(labelleft=target == (source == 0))
+        if found is not None and not own:
+            bars = [(time - step / 2, step) for time in times[found[source, target]]]
+            where = ax.get_xaxis_transform()
+            ax.broken_barh(bars, (0.94, 0.06), color="k", lw=0, transform=where)
+        _name_cell(ax, names, source, target)
+    if len(freqs) > 1:
+        figure.supylabel("Frequency (Hz)", fontsize="medium")
+        if n > 1:
+            figure.colorbar(axes[0, 1].collections[0], ax=axes, shrink=0.6, alpha=1)
+    at = f" at {freqs[0]:g} Hz" * (len(freqs) == 1)
+    bars_mean = "; bars mark significant links" * (found is not None)
+    figure.suptitle(f"{_TITLES[method]}{at}\n(log power on the diagonal{bars_mean})")
+    figure.supxlabel("Time (s)", fontsize="medium")
+    return finish(figure, show)
+
+
+def _name_cell(ax: Any, names: list[str], source: int, target: int) -> None:
+    if not source:
+        ax.set_title(plain(f"to {names[target]}"), fontsize="medium")
+    if not target:
+        ax.set_ylabel(plain(f"from {names[source]}"))
 
 
 def plot_order(criteria: dict[str, np.ndarray], order: int, show: bool) -> Figure:

@@ -118,7 +118,7 @@ def test_long_delays():
     assert_close(
         fit.impulse_response().get_data("dense")[0, 1], 0.7 * np.eye(71)[45], 0.03
     )
-    with pytest.warns(RuntimeWarning, match="lag of 0.200 s"):
+    with pytest.warns(RuntimeWarning, match="lag of 140 .*0.200 s"):
         md.BlindIdentification().fit(delayed(140), sfreq=700)
 
 

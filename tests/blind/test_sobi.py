@@ -210,3 +210,16 @@ def test_wrong_picks_are_not_taken_for_labels(kind):
         with pytest.raises((ValueError, TypeError), match="picks"):
             kind(2).fit(epochs, picks=picks)
         assert len(md.SOBI(2).fit(epochs, picks).ch_names) == 8
+
+
+def test_an_offset_in_each_epoch_changes_nothing(mixture):
+    raw, sources, _ = mixture
+    epochs = mne.make_fixed_length_epochs(raw, 1, preload=True)
+    x = epochs.get_data()
+    offsets = 3 * x.std() * np.random.default_rng(0).standard_normal((*x.shape[:2], 1))
+    shifted = mne.EpochsArray(x + offsets, epochs.info)
+    found, expected = (md.SOBI(8).fit(each) for each in (shifted, epochs))
+    assert_close(found.get_components(), expected.get_components(), 1e-4)
+    alike = np.corrcoef(sources, found.get_sources(raw).get_data())[:8, 8:]
+    assert abs(alike).max(axis=1).min() > 0.95
+    assert_close(found.apply(shifted.copy()).get_data(), shifted.get_data())

@@ -1,5 +1,6 @@
 """The error rates of the tests of links and of whiteness, and what they warn of."""
 
+import re
 import warnings
 
 import mne
@@ -7,10 +8,13 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import assert_close
-from scipy.signal import lfilter
+from mne_connectivity import read_connectivity
+from scipy import stats
+from scipy.signal import fftconvolve, lfilter
 
 import mne_dynamics as md
-from mne_dynamics.mvar._links import link_statistics, robust_statistics
+from mne_dynamics.mvar._links import link_statistics
+from mne_dynamics.mvar._pairing import _fit_weighted, paired_pvalues
 from mne_dynamics.mvar._sample import Sample
 
 N = 8
@@ -94,6 +98,7 @@ CONFOUNDS = dict(
         signals(rng, 40, N, 100) * rng.lognormal(0, 0.6, (40, 1, 1))
     ),
     bursts=bursts,
+    band_passed=lambda rng: wrap(signals(rng, N, 4000)).filter(1, 50, method="iir"),
     low_order=lambda rng: wrap(
         lfilter([1], np.r_[1, np.zeros(7), -0.7], signals(rng, N, 4000))
     ),
@@ -106,6 +111,7 @@ def assert_nominal(pvalues):
     assert np.median(np.array(pvalues)[:, 0, 1]) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:The data are low-passed")
 @pytest.mark.parametrize("name", CONFOUNDS)
 def test_confounds_invent_no_links(name):
     assert_nominal([links(CONFOUNDS[name](np.random.default_rng(k))) for k in range(6)])
@@ -138,7 +144,7 @@ def test_confounds_in_other_units_and_order():
     assert_close(other[::-1, ::-1], links(wrap(x)), 1e-3)
 
 
-def test_lines_and_sandwich_against_statsmodels():
+def test_lines_against_statsmodels():
     rng = np.random.default_rng(0)
     x, unmixing = signals(rng, 3, 300) * rng.lognormal(0, 0.5, 300), np.eye(3) + 0.3
     past, y = np.vstack([x[:, 1:-1], x[:, :-2]]).T, x[2, 2:]
@@ -152,12 +158,36 @@ def test_lines_and_sandwich_against_statsmodels():
     expected = sm.OLS(y, design).fit().f_test(tested)
     assert dof == expected.df_denom - 1
     assert values[2, 0] / dof == pytest.approx(expected.fvalue / expected.df_denom)
-    others = np.delete(design, [0, 3], axis=1)
-    errors = sm.OLS(y, others).fit().resid
-    scores = np.array([errors * sm.OLS(past[:, k], others).fit().resid for k in (0, 3)])
-    score_test = scores.sum(1) @ np.linalg.solve(scores @ scores.T, scores.sum(1))
-    found = robust_statistics(sample, unmixing, dof)[2, 0]
-    assert found == pytest.approx(score_test / 2 * (dof + 2) / 298)
+
+
+@pytest.mark.parametrize("values", [8_000_000, 1500])
+def test_pairing_against_loops(values, monkeypatch):
+    """Weighted least squares, every pair of trials and every shift, one by one."""
+    monkeypatch.setattr("mne_dynamics.mvar._pairing._STRETCH", values)
+    rng, unmixing = np.random.default_rng(0), np.eye(3) + 0.3
+    x = signals(rng, 26, 3, 12) * rng.lognormal(0, 0.5, (26, 1, 1)) + 1
+    sample = Sample([(unmixing @ x).transpose(2, 0, 1)], 2, 0)
+    (gains,) = _fit_weighted(sample)[1]
+    assert np.corrcoef(np.log(gains), np.log(x.std(axis=(1, 2))))[0, 1] < -0.7
+    columns = np.hstack([x[..., 2:], x[..., 1:-1], x[..., :-2], np.ones((26, 1, 10))])
+    columns = (columns * gains[:, None, None]).swapaxes(1, 2).reshape(260, 10)
+    y, lags, rest = columns[:, 2], columns[:, [3, 6]], columns[:, [4, 5, 7, 8, 9]]
+    z = lags - rest @ np.linalg.lstsq(rest, lags)[0]
+    r, e = sm.OLS(y, rest).fit().resid, sm.OLS(y, columns[:, 3:]).fit().resid
+    z, r, e = z.reshape(26, 10, 2), r.reshape(26, 10), e.reshape(26, 10)
+    paired, shifted = np.zeros((2, 2, 2))
+    for run in np.split(np.arange(26), 1 + (values == 1500)):
+        scores = np.array([e[a] @ z[b] for a in run for b in run if a != b])
+        paired += scores.T @ scores / (len(run) - 1)
+        rolled = [np.roll(r[run].ravel(), k) for k in range(10 * len(run))]
+        scores = rolled @ z[run].reshape(-1, 2)
+        shifted += scores.T @ scores / len(scores)
+    own, expected = np.einsum("at,atk->ak", r, z), []
+    for precision in np.linalg.inv([paired, shifted]):
+        scatter = np.trace(precision @ np.cov(own.T)) * 26 / 2
+        value = own.sum(0) @ precision @ own.sum(0) / 2 * (1 - 6 / 260)
+        expected.append(stats.f.sf(value / max(scatter, 1), 2, 50))
+    assert paired_pvalues(sample, unmixing, 100)[2, 0] == pytest.approx(max(expected))
 
 
 def test_field_spread_and_time_reversal():
@@ -197,9 +227,9 @@ def test_too_few_surrogates():
 def test_late_link():
     x = signals(np.random.default_rng(0), 3, 6000)
     x[2, 45:] += 0.3 * x[0, :-45]
-    with pytest.warns(RuntimeWarning, match="'0' to '2' at a lag of 45 .*max_order"):
+    with pytest.warns(RuntimeWarning, match="'0' to '2' at a lag of 45 .*at least 47"):
         md.MVAR().fit(wrap(x))
-    with pytest.warns(RuntimeWarning, match="lag of 45 .*Raise the order"):
+    with pytest.warns(RuntimeWarning, match="lag of 45 .*Resample to 64 Hz"):
         links(wrap(x))
     assert links(wrap(x), md.MVAR(50))[0, 2] < 1e-9
 
@@ -227,3 +257,97 @@ def test_real_eeg_from_different_moments(data_dir):
         with warnings.catch_warnings(action="ignore"):
             pvalues.append(links(raw, md.MVAR())[~np.eye(N, dtype=bool)])
     assert np.mean(np.array(pvalues) < 0.05) < 0.086
+
+
+@pytest.mark.filterwarnings("ignore:The data are low-passed")
+@pytest.mark.parametrize("band", [(1, 30), (8, 13)])
+def test_band_passed_eeg_from_different_trials(data_dir, band):
+    epochs = mne.read_epochs(data_dir / "eeg_spatial_cue/cue-epo.fif")
+    x, pvalues = epochs.filter(*band, method="iir").get_data(), []
+    for rng in np.random.default_rng(0).spawn(6):
+        order, picks = rng.permutation(len(x)), rng.choice(19, 6, replace=False)
+        apart = np.stack([x[np.roll(order, 2**k), c] for k, c in enumerate(picks)], 1)
+        model = md.MVAR(5, subtract_evoked=True)
+        pvalues.append(links(wrap(apart, 128), model)[~np.eye(6, dtype=bool)])
+    assert np.mean(np.array(pvalues) < 0.05) < 0.09 and np.mean(pvalues) < 0.7
+
+
+def test_filtered_data_at_a_high_order_keep_a_positive_variance():
+    x = signals(np.random.default_rng(0), 80, 4, 240)
+    epochs = wrap(x, 160).filter(1, 30, method="iir")
+    with pytest.warns(RuntimeWarning) as caught:
+        for order in range(16, 31, 2):
+            assert np.linalg.eigvalsh(md.MVAR(order).fit(epochs).residual_cov_)[0] > 0
+    assert any("tiny ridge" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    "name, words",
+    [
+        ("mains", "lines at 50.0 Hz"),
+        ("drift", "drift"),
+        ("spikes", "jump together"),
+        ("varying_response", "a response that varies"),
+        ("periodic_response", "repeats every 0.450 s"),
+        ("overlap", "overlap"),
+    ],
+)
+def test_what_is_removed_is_named_and_can_be_kept(name, words, tmp_path):
+    inst = CONFOUNDS[name](np.random.default_rng(0))
+    model = md.MVAR(3).fit(inst)
+    with warnings.catch_warnings(action="ignore"):
+        cleaned, given = (model.test_links(inst, clean=k) for k in (True, False))
+    assert words in cleaned.attrs["removed"] and given.attrs["removed"] == ""
+    assert not np.allclose(cleaned.get_data(), given.get_data())
+    with warnings.catch_warnings(action="ignore"):  # mne-connectivity's, of netCDF
+        cleaned.save(tmp_path / "p.nc")
+    assert words in read_connectivity(tmp_path / "p.nc").attrs["removed"]
+
+
+def test_the_null_is_named_and_corrections_match_statsmodels():
+    rng = np.random.default_rng(0)
+    raw, model = wrap(signals(rng, 4, 2000)), md.MVAR(2)
+    plain, off = model.fit(raw).test_links(raw, correction=None), ~np.eye(4, dtype=bool)
+    assert (plain.attrs["null"], plain.attrs["removed"]) == ("F", "")
+    for ours, theirs in dict(holm="holm", fdr="fdr_bh").items():
+        expected = sm.stats.multipletests(plain.get_data("dense")[off], method=theirs)
+        found = model.test_links(raw, correction=ours).get_data("dense")
+        assert_close(found[off], expected[1])
+    assert model.fit(raw := bursts(rng)).test_links(raw).attrs["null"] == "pairing"
+
+
+@pytest.mark.parametrize("kind", [md.MVAR, md.BlindIdentification])
+@pytest.mark.parametrize("sfreq", [1000, 5000])
+def test_a_spread_delay_is_named_and_the_remedy_works(kind, sfreq):
+    x = np.random.default_rng(0).standard_normal((2, 60 * sfreq))
+    x = lfilter([1], [1, -np.exp(-50 / sfreq)], x)
+    kind().fit(x, sfreq=sfreq)
+    path = np.exp(-0.5 * ((np.arange(sfreq // 4) / sfreq - 0.15) / 0.01) ** 2)
+    x[1] += 0.7 * fftconvolve(x[0], path / path.sum())[: x.shape[1]]
+    with pytest.warns(RuntimeWarning, match=r"'0' to '1' .*\(0.1[345].*") as caught:
+        kind().fit(x, sfreq=sfreq)
+    rate = float(re.search(r"Resample to (\d+) Hz", str(caught[0].message))[1])
+    with warnings.catch_warnings(action="ignore"):
+        model = kind().fit(wrap(x, sfreq).resample(rate))
+    if kind is md.MVAR:
+        found, truth = model.connectivity("coh", freqs=[4]), 0.56
+    else:
+        found, truth = model.transfer_function(freqs=[4]), 0.68
+    assert abs(found.get_data("dense")[0, 1, 0]) == pytest.approx(truth, abs=0.1)
+
+
+def test_whiteness_names_a_delay_beyond_its_lags():
+    x = signals(np.random.default_rng(0), 2, 6000)
+    x[0, 80:] += 0.3 * lfilter([1, -0.9, 0.3], [1], x[1, :-80])
+    with pytest.warns(RuntimeWarning, match="'1' to '0' at a lag of 80"):
+        assert md.MVAR(4).fit(x, sfreq=200).test_whiteness(x)[1] > 0.05
+
+
+def test_a_sound_drives_spikes_and_not_the_reverse(data_dir):
+    folder = data_dir / "known_direction"
+    sound = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1].reshape(-1, 20)
+    spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt").astype(int) // 1000
+    # The sound was made as Gaussian noise in decibels.
+    x = np.array([np.log(sound).mean(1), np.bincount(spikes, minlength=len(sound))])
+    found = links(wrap(x, 1000), md.MVAR(20))
+    assert found[0, 1] < 1e-20 and found[1, 0] > 0.05

@@ -91,6 +91,26 @@ def test_comparison_finds_a_lost_link(method):
     assert np.all(pvalues[[0, 1, 2], [0, 1, 2]] == 1)
 
 
+@pytest.mark.parametrize("method", [each for each in MEASURES if each != "csd"])
+@pytest.mark.parametrize("kinds", [["eeg"] * 3, ["eeg", "emg", "eeg"]])
+def test_a_louder_channel_is_no_difference(method, kinds):
+    info, model = mne.create_info(3, 100, kinds), md.MVAR(2, picks="all")
+    a, b = (mne.EpochsArray(trials(30, 0) * np.c_[[1, k, 1]], info) for k in (1, 3))
+    difference, pvalues = compare(a, b, method, model, sfreq=None)
+    each = [model.fit(x).connectivity(method, freqs=FREQS) for x in (a, b)]
+    expected = each[0].get_data("dense") - each[1].get_data("dense")
+    np.testing.assert_allclose(difference, expected, atol=1e-9)
+    assert pvalues.min() > 0.5
+
+
+def test_a_louder_condition_of_deficient_rank():
+    x = trials(30, 0, "abcd")
+    x -= x.mean(axis=1, keepdims=True)
+    difference, pvalues = compare(x, 3 * x, "coh")
+    assert abs(difference).max() < 1e-9 and pvalues.min() == 1
+    assert compare(x, 3 * x, "csd")[1].min() == 1 / 40
+
+
 def test_comparison_counts_a_subtracted_average(monkeypatch):
     a, b, model = trials(4, 0), trials(30, 1), md.MVAR(2, subtract_evoked=True)
     sizes = []

@@ -1,4 +1,4 @@
-"""Version 1 of MVAR and SlidingMVAR, and version 2 of MVARICA."""
+"""Older versions of MVAR, SlidingMVAR and MVARICA."""
 
 import numpy as np
 
@@ -63,3 +63,8 @@ def mvarica_to_version_3(record: Record) -> Record:
     mvar = record["mvar"]
     settings = mvar["settings"] | dict(picks=list(mvar["channels"]))
     return record | dict(mvar=mvar | dict(settings=settings))
+
+
+def sliding_to_version_3(record: Record) -> Record:
+    """Add that no evoked response was found, as none was looked for."""
+    return record | dict(had_response=False)
