@@ -24,7 +24,7 @@ def _event_times(table: Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         samples / layout.event_sfreq,
         layout.clock(table.limits[rows])[:, 1],
     )
-    return rows, np.c_[onsets, np.maximum(offsets, onsets)]
+    return rows, np.c_[onsets, offsets]
 
 
 def to_annotations(
@@ -100,7 +100,7 @@ def _drawn(muscle: Muscle, limits: np.ndarray) -> Found:
     parts = [muscle.statistic[a:b] for a, b in muscle.trace.from_recording(limits)]
     added = np.array([part.mean() - 1 if len(part) else np.nan for part in parts])
     snr = decibels(np.maximum(added, 0.1))
-    return Found(limits, np.ones(len(snr)), np.zeros(len(snr)), snr, "")
+    return Found(limits, np.ones(len(snr)), np.zeros(len(snr)), snr)
 
 
 def from_annotations(

@@ -1,6 +1,7 @@
 """The estimator that finds muscle onsets, and takes corrections to them."""
 
 import inspect
+from functools import partial
 from typing import Any, Self, TypeAlias, TypeVar
 
 import mne
@@ -19,14 +20,36 @@ from .._utils.figures import Figure
 from .._utils.limits import check_duration
 from .._utils.log import Verbose, logged, logger, progress, warn
 from . import _viz
-from ._bursts import RATES, Muscle, Settings, find_bursts
+from ._bursts import RATES, Found, Muscle, Settings, find_bursts
+from ._cleaning import clean
 from ._confirming import confirm, list_presses
 from ._corrections import from_annotations, to_annotations
 from ._reading import Reader, name_channels
-from ._table import Table, event_rows, share_onsets, to_data_frame
+from ._spool import Spool
+from ._table import Table, as_events, event_rows, share_onsets, to_data_frame
 
 _Value = TypeVar("_Value")
 ByChannel: TypeAlias = _Value | dict[str, _Value]
+
+
+def _warn_of_losses(results: dict[str, Found]) -> None:
+    """Name the channels that have no onset, or fewer than their tremor has cycles."""
+    silent = {
+        name: found.cause for name, found in results.items() if not len(found.snr)
+    }
+    for cause in dict.fromkeys(silent.values()):
+        names = list_names([name for name in silent if silent[name] == cause])
+        warn(f"No burst stands out from rest in {names}: {cause}.")
+    if shaking := {
+        name: found.tremor for name, found in results.items() if found.tremor
+    }:
+        warn(
+            f"Bursts recur at about {np.median([*shaking.values()]):.0f} Hz in "
+            f"{list_names(list(shaking))}, as in a tremor, and not all of them could "
+            "be parted, so onsets are missing. A lower min_interval or min_duration "
+            "may part more. A min_interval as long as the cycle takes each run as one "
+            "burst."
+        )
 
 
 class EMGOnsetDetector(SavedEstimator):
@@ -39,8 +62,8 @@ class EMGOnsetDetector(SavedEstimator):
     Parameters
     ----------
     method : "likelihood" | "window_variance" | "mixture"
-        ``"likelihood"`` whitens by a model of rest and places each onset at a change
-        point. The others are those of :footcite:t:`GorsheninEtAl`.
+        ``"likelihood"`` whitens by a model of rest and follows the muscle's level
+        as a Markov chain. The others are those of :footcite:t:`GorsheninEtAl`.
     picks : str | list
         Channel types, names or indices. A tuple of two names within a list is a
         bipolar pair, and is called ``"anode-cathode"``.
@@ -52,8 +75,8 @@ class EMGOnsetDetector(SavedEstimator):
     min_interval : float | dict
         Bursts with less rest than this between them, in seconds, are one.
     min_snr : float | None | dict
-        The weakest burst, in dB over rest. None keeps every burst of 9 dB, and
-        fainter ones unless the channel's usual burst is 15 dB stronger.
+        The weakest burst, in dB over rest. None drops those that are brief or
+        barely above rest, if the channel's usual burst is 15 dB stronger.
     max_delay : float | dict
         The longest time from the end of a burst to the event that confirms it.
     window : float | dict
@@ -63,6 +86,11 @@ class EMGOnsetDetector(SavedEstimator):
     envelope : bool | None | dict
         Whether the channel is already rectified and smoothed. None tells from the
         signal.
+    event_repeated : "shift" | "keep"
+        What ``events_`` does with onsets of several channels on one sample.
+        ``"shift"`` puts that with the higher code a sample later, as
+        :class:`mne.Epochs` demands by default. On a grid these shifts add up.
+        ``"keep"`` leaves every onset where it is.
     reject_by_annotation : bool
         Whether to leave out the BAD spans of a Raw.
     verbose : bool | str | int | None
@@ -71,19 +99,17 @@ class EMGOnsetDetector(SavedEstimator):
     Attributes
     ----------
     events_ : ndarray of int, shape (n_events, 3)
-        The onsets, sorted, with ``first_samp`` included. Of two on one sample, that
-        with the higher code is put a sample later, as :class:`mne.Epochs` demands.
+        The onsets, sorted, with ``first_samp`` included; see ``event_repeated``.
         For Epochs they count as ``epochs.events`` do, with each burst once. If
         those are no places in a recording, as in an EpochsArray, they count along
         the epochs laid end to end.
     event_id_ : dict
         The code of each channel.
     annotations_ : mne.Annotations
-        The onset and duration of each burst, for ``raw.set_annotations``. They name
-        their channels, which that Raw must have.
+        The onset and duration of each burst, for ``raw.set_annotations``. They are
+        never shifted, and name their channels, which that Raw must have.
     confidence_ : ndarray, shape (n_events,)
-        The probability, under the change-point model, that the true onset is
-        within 10 ms of the event.
+        The probability that the true onset is within 10 ms of the one found.
     snr_ : ndarray, shape (n_events,)
         The whitened power of each burst over that of rest, in dB.
     unconfirmed_ : ndarray of int, shape (n_unconfirmed, 3)
@@ -129,6 +155,7 @@ class EMGOnsetDetector(SavedEstimator):
         window: ByChannel[float] = 0.04,
         n_sigmas: ByChannel[float] = 5.0,
         envelope: ByChannel[bool | None] = None,
+        event_repeated: str = "shift",
         reject_by_annotation: bool = True,
         verbose: Verbose = None,
     ) -> None:
@@ -142,6 +169,7 @@ class EMGOnsetDetector(SavedEstimator):
         self.window = window
         self.n_sigmas = n_sigmas
         self.envelope = envelope
+        self.event_repeated = event_repeated
         self.reject_by_annotation = reject_by_annotation
         self.verbose = verbose
 
@@ -176,8 +204,16 @@ class EMGOnsetDetector(SavedEstimator):
         self : EMGOnsetDetector
             The fitted detector.
         """
+        self._set_table(self._detect(raw, y, confirm_events))
+        return self
+
+    def _detect(
+        self, raw: Any, y: Any, confirm_events: Any, keep: bool = True
+    ) -> Table:
+        """Find the bursts, and ``keep`` the signals that plots and corrections need."""
         check_type("raw", raw, (mne.io.BaseRaw, mne.BaseEpochs), "a Raw or Epochs")
         check_y(y, raw)
+        check_option("event_repeated", self.event_repeated, ("shift", "keep"))
         channels = name_channels(raw.info, self.picks)
         reader = Reader(
             raw, self.reject_by_annotation, next(iter(channels.values()))[0]
@@ -185,23 +221,20 @@ class EMGOnsetDetector(SavedEstimator):
         settings = [self._settings(name, list(channels)) for name in channels]
         presses = list_presses(confirm_events, list(channels))
 
-        muscles, parts, silent = [], [], {}
-        for k, name in enumerate(progress(channels, "Detecting bursts")):
-            rate, envelope = RATES[self.method], settings[k].envelope
-            trace = reader.read(name, channels[name], rate, envelope)
-            muscle, found = find_bursts(trace, settings[k])
-            muscles.append(muscle)
-            parts.append(Table.of(k + 1, found))
-            if not len(found.snr):
-                silent[name] = found.cause
-        for cause in dict.fromkeys(silent.values()):
-            names = list_names([name for name in silent if silent[name] == cause])
-            warn(f"No burst stands out from rest in {names}: {cause}.")
+        spool, results = Spool(len(channels)), {}
+        for name, own in zip(
+            progress(channels, "Detecting bursts"), settings, strict=True
+        ):
+            read = partial(reader.read, name, channels[name], RATES[self.method])
+            results[name] = find_bursts(
+                clean(read(own.envelope)), own, spool.add if keep else None
+            )
+        muscles = spool.close()
+        _warn_of_losses(results)
+        parts = [Table.of(code, x) for code, x in enumerate(results.values(), 1)]
 
-        table, max_delays = (
-            Table.stack(parts),
-            np.array([s.max_delay for s in settings]),
-        )
+        table = Table.stack(parts)
+        max_delays = np.array([own.max_delay for own in settings])
         table.delay, unconfirmed = confirm(table, reader.layout, presses, max_delays)
         for group in presses:
             own = (table.code == group["code"]) | (group["code"] == 0)
@@ -213,11 +246,11 @@ class EMGOnsetDetector(SavedEstimator):
             )
         self._layout, self._channels, self._muscles = reader.layout, channels, muscles
         self._presses, self.unconfirmed_ = presses, unconfirmed
-        self._set_table(table)
         self.event_id_ = {name: code for code, name in enumerate(channels, 1)}
         self.ch_names_ = list(channels)
-        logger.info("Found %d onsets in %d channel(s)", len(self.events_), len(muscles))
-        return self
+        n_events = len(event_rows(table, reader.layout)[0])
+        logger.info("Found %d onsets in %d channel(s)", n_events, len(channels))
+        return table
 
     def _settings(self, channel: str, names: list[str]) -> Settings:
         """Check the settings, and choose those of one channel."""
@@ -252,7 +285,7 @@ class EMGOnsetDetector(SavedEstimator):
         """Keep the bursts, and the results that follow from them."""
         rows, samples = event_rows(table, self._layout)
         self.annotations_ = to_annotations(table, self._layout, self._channels)
-        self.events_ = np.column_stack([samples, 0 * samples, table.code[rows]])
+        self.events_ = as_events(samples, table.code[rows], self.event_repeated)
         self.confidence_, self.snr_ = table.confidence[rows], table.snr[rows]
         self._table = table
 
@@ -319,8 +352,8 @@ class EMGOnsetDetector(SavedEstimator):
             ``snr``, ``confidence``
                 As in ``snr_`` and ``confidence_``.
             ``uncertainty``
-                The root mean square error to expect of the onset, under the
-                change-point model. NaN in a file of release 0.1.0.
+                The root mean square error to expect of the onset, which is large
+                if it is soft. NaN in a file of release 0.1.0.
             ``corrected``
                 Whether :meth:`set_annotations` moved or added the burst.
             ``delay``
@@ -351,13 +384,15 @@ class EMGOnsetDetector(SavedEstimator):
         Returns
         -------
         events : ndarray of int, shape (n_movements, 3)
-            The rows of ``events_`` of the muscle that started each movement.
+            The onset and the code of the muscle that started each movement.
         """
         self._check_fitted()
         lag = check_number("max_lag", max_lag, 0) * self._layout.event_sfreq
         check_int("min_channels", min_channels)
         check_number("min_channels", min_channels, 1, len(self.ch_names_))
-        return share_onsets(self.events_, lag, min_channels)
+        rows, samples = event_rows(self._table, self._layout)
+        events = as_events(samples, self._table.code[rows], "keep")
+        return share_onsets(events, lag, min_channels)
 
     def _muscle(self, pick: str | None) -> Muscle:
         self._check_fitted()

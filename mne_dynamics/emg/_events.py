@@ -5,8 +5,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._utils.log import Verbose, logged
+from .._utils.log import Verbose, logged, warn
 from ._detector import ByChannel, EMGOnsetDetector
+from ._table import as_events, event_rows
+
+_MAX_SHIFT = 0.01  # s, the span of ``confidence_``
 
 
 @logged
@@ -24,6 +27,7 @@ def find_emg_events(
     window: ByChannel[float] = 0.04,
     n_sigmas: ByChannel[float] = 5.0,
     envelope: ByChannel[bool | None] = None,
+    event_repeated: str = "shift",
     reject_by_annotation: bool = True,
     verbose: Verbose = None,
 ) -> np.ndarray:
@@ -41,6 +45,9 @@ def find_emg_events(
         As in :class:`EMGOnsetDetector`.
     envelope : bool | None | dict
         As in :class:`EMGOnsetDetector`.
+    event_repeated : "shift" | "keep"
+        Whether onsets on one sample are put a sample apart, as :class:`mne.Epochs`
+        demands by default. A warning says if that makes one over 10 ms late.
     reject_by_annotation : bool
         Whether to leave out BAD spans.
     verbose : bool | str | int | None
@@ -76,6 +83,17 @@ def find_emg_events(
         window=window,
         n_sigmas=n_sigmas,
         envelope=envelope,
+        event_repeated=event_repeated,
         reject_by_annotation=reject_by_annotation,
     )
-    return detector.fit(raw, confirm_events=confirm_events).events_
+    table = detector._detect(raw, None, confirm_events, keep=False)
+    rows, samples = event_rows(table, detector._layout)
+    events = as_events(samples, table.code[rows], event_repeated)
+    late = np.max(events[:, 0] - samples, initial=0) / detector._layout.event_sfreq
+    if late > _MAX_SHIFT:
+        warn(
+            "So many channels start together that giving each onset a sample of its "
+            f"own makes some {1e3 * late:.0f} ms late. Pass event_repeated='keep' for "
+            "the true samples, or use EMGOnsetDetector.get_movement_events."
+        )
+    return events

@@ -11,9 +11,8 @@ from .._data.spans import split_raw
 from .._utils.checks import check_finite, check_not_flat
 from ._cleaning import make_trace
 from ._layout import Layout
-from ._trace import Trace
+from ._trace import MIN_SFREQ, Trace
 
-_MIN_SFREQ = 100.0  # Hz; at less, little is left above the high-pass
 _MIN_SIGNAL = 0.5  # s, which can hold a burst and some rest
 _MIN_OVERLAP = 20  # samples, which do not agree by chance
 
@@ -66,9 +65,9 @@ class Reader:
 
     def __init__(self, inst: Any, reject_by_annotation: bool, probe: str) -> None:
         sfreq, date = inst.info["sfreq"], inst.info["meas_date"]
-        if sfreq < _MIN_SFREQ:
+        if sfreq < MIN_SFREQ:
             raise ValueError(
-                f"EMG needs at least {_MIN_SFREQ:g} Hz, got {sfreq:g} Hz. Detect "
+                f"EMG needs at least {MIN_SFREQ:g} Hz, got {sfreq:g} Hz. Detect "
                 "before resampling, and pass the events to raw.resample."
             )
         if isinstance(inst, mne.io.BaseRaw):
@@ -126,4 +125,5 @@ class Reader:
                 "and dropouts, in pieces of 0.1 s or more, which is too short to find "
                 "its rest. Use a longer recording or longer epochs."
             )
+        trace.start_times = self.layout.clock(trace.origins[:, None])[:, 0]
         return trace

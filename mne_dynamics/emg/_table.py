@@ -54,6 +54,8 @@ def originals(table: Table, layout: Layout) -> np.ndarray:
     That is the row of the earliest epoch, which saw the most rest before it.
     """
     rows, times = np.arange(len(table.code)), layout.clock(table.limits)
+    if len(layout.starts) == 1:
+        return rows
     epochs = layout.epoch_of(table.limits)
     groups: list[list[int]] = []
     for row in np.lexsort([times[:, 0], table.code]).tolist():
@@ -69,12 +71,20 @@ def originals(table: Table, layout: Layout) -> np.ndarray:
 
 
 def event_rows(table: Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """Give the rows that are events, and their samples, which rise strictly."""
+    """Give the rows that are events, and their samples, in the order of those."""
     rows = np.unique(originals(table, layout))
     rows = rows[table.kept[rows]]
     samples = layout.samples(table.limits[rows])[:, 0]
-    order, count = np.lexsort([table.code[rows], samples]), np.arange(len(rows))
-    return rows[order], np.maximum.accumulate(samples[order] - count) + count
+    order = np.lexsort([table.code[rows], samples])
+    return rows[order], samples[order]
+
+
+def as_events(samples: np.ndarray, codes: np.ndarray, repeated: str) -> np.ndarray:
+    """Make events of sorted samples. ``"shift"`` moves each past the one before."""
+    if repeated == "shift":
+        count = np.arange(len(samples))
+        samples = np.maximum.accumulate(samples - count) + count
+    return np.column_stack([samples, 0 * samples, codes])
 
 
 def share_onsets(events: np.ndarray, max_lag: float, min_channels: int) -> np.ndarray:

@@ -4,9 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter1d
+from scipy.signal import lfilter
 
 from .._data.spans import runs
+
+MIN_SFREQ = 100.0  # Hz; at less, little is left above the high-pass
 
 
 @dataclass
@@ -19,11 +23,20 @@ class Trace:
     decim: int  # samples of the recording that were averaged into one
     sfreq: float
     beats: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of the heart
-    # While bursts are sought: whether each span follows a brief dropout, and whether
-    # the data are an envelope, with alternating signs to make it a signal.
-    resumes: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
-    envelope: bool = False
+    # The rest is known only while bursts are sought.
+    unit: float = 1.0  # of the data, in that of the recording
+    start_times: np.ndarray = field(default_factory=lambda: np.empty(0))  # of spans
+    resumes: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # after a
+    # brief dropout, for each span
+    envelope: bool = False  # with alternating signs, which make it a signal
     lift: float = 0.0  # what was added to an envelope
+    band: float = np.inf  # Hz, above which the signal is empty
+    notches: list[float] = field(default_factory=list)  # Hz, of earlier filters
+
+    @property
+    def ticks(self) -> np.ndarray:
+        """The first sample of each span, counted on the recording's clock."""
+        return np.round(self.start_times * self.sfreq).astype(int)
 
     def samples(self, seconds: float) -> int:
         """Count the samples in a duration, at least one."""
@@ -35,7 +48,21 @@ class Trace:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Trace":
         """Transform each span alone."""
-        return replace(self, data=np.concatenate([function(x) for x in self.split()]))
+        parts = [function(x) for x in self.split()]
+        return replace(self, data=np.concatenate(parts) if parts[1:] else parts[0])
+
+    def slower(self, factor: int) -> "Trace":
+        """Average so many samples into one."""
+        if factor == 1:
+            return self
+        weights = np.full(factor, 1 / factor, self.data.dtype)
+        return replace(
+            self.map(lambda x: blocks(x, factor) @ weights),
+            edges=np.r_[0, np.cumsum(np.diff(self.edges) // factor)],
+            origins=self.origins + (self.decim * factor) // 2 - self.decim // 2,
+            decim=self.decim * factor,
+            sfreq=self.sfreq / factor,
+        )
 
     def span_of(self, index: np.ndarray) -> np.ndarray:
         """Find the span of each sample."""
@@ -83,8 +110,13 @@ def moving_mean(series: np.ndarray, width: int) -> np.ndarray:
     return np.maximum(uniform_filter1d(series, width, mode="reflect"), 0)
 
 
-def frames(series: np.ndarray, width: int) -> np.ndarray:
-    """Cut a series into whole frames, shape (n_frames, width)."""
+def causal(b: ArrayLike, a: ArrayLike, x: np.ndarray) -> np.ndarray:
+    """Filter forward in time, in the precision of the data."""
+    return lfilter(np.asarray(b, x.dtype), np.asarray(a, x.dtype), x)
+
+
+def blocks(series: np.ndarray, width: int) -> np.ndarray:
+    """Cut a series into whole blocks, shape (n_blocks, width)."""
     return series[: len(series) // width * width].reshape(-1, width)
 
 

@@ -142,16 +142,21 @@ def test_least_duration_and_interval():
         assert not len(md.find_emg_events(raw, min_duration=0.2))
 
 
-def test_confidence_predicts_hits():
-    simulation = simulate_emg(400, snr=6, rng=4)
+@pytest.mark.parametrize("motor_units", [60, None])
+def test_confidence_predicts_hits(motor_units):
+    """Both are calibrated for motor units, and so are cautious for bursts of noise."""
+    simulation = simulate_emg(400, snr=6, motor_units=motor_units, rng=4)
     detector = md.EMGOnsetDetector().fit(simulation.raw)
-    hit = abs(detector.events_[:, :1] - simulation.events[:, 0]).min(axis=1) <= 10
-    sure = detector.confidence_ > np.median(detector.confidence_)
-    assert hit[sure].mean() > hit[~sure].mean() + 0.05
-    assert abs(detector.confidence_.mean() - hit.mean()) < 0.1
-    errors = abs(detector.events_[:, :1] - simulation.events[:, 0]).min(axis=1) / 1000
-    uncertainty = detector.to_data_frame()["uncertainty"]
-    assert 0.75 < np.sqrt(np.mean(errors**2) / np.mean(uncertainty**2)) < 1.33
+    errors = abs(detector.events_[:, :1] - simulation.events[:, 0]).min(axis=1)
+    hit, uncertainty = errors <= 10, 1e3 * detector.to_data_frame()["uncertainty"]
+    excess = hit.mean() - detector.confidence_.mean()
+    ratio = np.sqrt(np.mean(errors**2) / np.mean(uncertainty**2))
+    if motor_units:
+        assert abs(excess) < 0.1 and 0.75 < ratio < 1.33
+    else:
+        assert excess > 0 and 0.4 < ratio < 1
+        sure = detector.confidence_ > np.median(detector.confidence_)
+        assert hit[sure].mean() > hit[~sure].mean() + 0.05
     assert np.mean(errors < 2 * uncertainty) > 0.9
 
 

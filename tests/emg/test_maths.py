@@ -7,17 +7,24 @@ from helpers import assert_close
 from scipy.stats import norm
 
 from mne_dynamics.emg._cleaning.hum import smooth
-from mne_dynamics.emg._detectors.likelihood import best_path
+from mne_dynamics.emg._detectors.markov import steady_posteriors, with_transients
 from mne_dynamics.emg._detectors.mixture import em_step, moving_components
 
 
-def test_best_path_against_all_paths():
+def test_posteriors_against_all_paths():
     rng = np.random.default_rng(0)
-    paths = np.array(list(product([0, 1], repeat=10)))
-    costs = 2 * abs(np.diff(paths)).sum(axis=1) + paths[:, 0] + paths[:, -1]
-    for evidence in 2 * rng.standard_normal((30, 10)):
-        best = paths[np.argmax(paths @ evidence - costs)]
-        np.testing.assert_array_equal(best_path(evidence, 2), best)
+    moves, densities = rng.dirichlet([1, 1], 2).T, rng.exponential(size=(5, 2, 3))
+    chain = with_transients(moves, np.array([0.1, 0.2]))
+    assert_close(chain.sum(axis=0), np.ones(6))
+    # A transient of two frames counts down, and ends at the level that it left.
+    assert_close(np.linalg.matrix_power(chain, 2)[:2, 4:], np.eye(2))
+    paths = np.array(list(product(range(6), repeat=6)))
+    prior = chain[paths[:, 1:], paths[:, :-1]].prod(axis=1)
+    every = np.concatenate([densities, np.ones((5, 4, 3))], axis=1)
+    weights = prior[:, None] * every[np.arange(5), paths[:, 1:]].prod(axis=1)
+    visits = paths[:, 1:, None] == np.arange(2)
+    expected = np.einsum("pts,pl->tsl", visits, weights / weights.sum(axis=0))
+    assert_close(steady_posteriors(densities, chain), expected)
 
 
 def test_mixture_against_plain_em():
@@ -37,18 +44,6 @@ def test_mixture_against_plain_em():
     # Two clusters are the dynamic component's.
     dynamic, diffusive = moving_components(x + 10 * (np.arange(1300) % 2), 30)
     assert np.median(dynamic) > 5 * np.median(diffusive)
-
-
-def test_best_path_against_viterbi():
-    evidence = np.random.default_rng(0).standard_normal(3001)
-    scores, steps, costs = np.array([0, -2.0]), [], 4 * (1 - np.eye(2))
-    for gain in evidence:
-        steps.append((scores - costs).argmax(axis=1))
-        scores = (scores - costs).max(axis=1) + [0, gain]
-    path = [np.argmax(scores - [0, 2])]
-    for step in steps[:0:-1]:
-        path.append(step[path[-1]])
-    np.testing.assert_array_equal(best_path(evidence, 4), path[::-1])
 
 
 def test_smoothing_against_a_dense_solution():

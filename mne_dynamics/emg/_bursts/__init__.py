@@ -1,6 +1,6 @@
-"""From the stretches that a detector finds to rated bursts.
+"""From a cleaned trace to rated bursts.
 
-The steps, in order: the movements within each stretch, sifting, and the onsets.
+The steps, in order: the course of the level, its movements, sifting, and the onsets.
 """
 
 from .muscle import RATES, Found, Muscle, Settings, find_bursts

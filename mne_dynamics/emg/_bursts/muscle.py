@@ -1,24 +1,26 @@
 """From one muscle's signal to its bursts, by any of the methods."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._cleaning import Rest, clean, find_notches, find_rest, remove_artefacts, whiten
-from .._detectors import likelihood, mixture, window_variance
-from .._trace import Detection, Trace, decibels, frames
+from .._cleaning import Rest, find_rest, remove_artefacts, whiten
+from .._detectors import mixture, window_variance
+from .._detectors.likelihood import EVEN, Levels, follow_level
+from .._frames import Frames
+from .._trace import Detection, Trace, blocks, decibels, moving_mean
 from . import sifting
-from .movements import find_movements
-from .onsets import midmean, onset_posteriors
-from .power import Power
+from .movements import Movements, find_movements
+from .onsets import midmean, onset_posteriors, rate_onsets
+from .tremor import unparted_rhythm
 
 # Faster recordings are averaged down to these rates, in Hz. Differences, which the
 # mixture takes, would otherwise favour the noise above the band of the EMG.
 RATES = dict(likelihood=2000.0, window_variance=1000.0, mixture=500.0)
-_CONFIDENCE_SPAN = 0.01  # s
-_PAUSE = 0.05  # s, for which the motor units of one contraction may all be silent
 _SEEN = 0.03  # s of a span that must come before an onset
 _OWN_ONSET = 0.025  # s; a method's onset stands unless the movement starts later
+_SHOWN = 0.025  # s, over which the power is averaged for plots
 _ACTIVE = 10.0  # dB between a channel's quiet and loud quarter seconds
 
 
@@ -44,7 +46,7 @@ class Muscle:
     trace: Trace  # cleaned, in the unit of the recording
     statistic: np.ndarray  # these three as in Detection
     threshold: np.ndarray
-    components: np.ndarray
+    components: np.ndarray = field(default_factory=lambda: np.empty((2, 2, 0)))
 
 
 @dataclass
@@ -55,132 +57,146 @@ class Found:
     confidence: np.ndarray
     uncertainty: np.ndarray  # s
     snr: np.ndarray  # dB
-    cause: str  # why there are none, if so
+    cause: str = ""  # why there are none, if so
+    tremor: float = 0.0  # Hz, of one whose bursts were not parted
 
 
-def find_bursts(trace: Trace, settings: Settings) -> tuple[Muscle, Found]:
-    """Clean a trace, detect its bursts, and place and rate their onsets."""
-    notches, trace = find_notches(trace), clean(trace)
-    plain = find_rest(trace, settings.max_duration)
-    white = find_rest(
-        remove_artefacts(whiten(trace, plain), notches), settings.max_duration
+def find_bursts(
+    trace: Trace, settings: Settings, keep: Callable[[Muscle], None] | None
+) -> Found:
+    """Detect the bursts of a cleaned trace, and place and rate their onsets.
+
+    What plots and corrections need is made only if there is one to ``keep`` it.
+    """
+    frames, longest = Frames(trace), settings.max_duration
+    white = remove_artefacts(whiten(find_rest(trace, frames, longest)), frames)
+    rest = find_rest(white, frames, longest)
+    levels = follow_level(rest, settings.min_duration)
+    detection = _as_in_the_paper(trace, frames, settings)
+    found, cause = _select(levels, rest, detection, settings)
+    tremor = unparted_rhythm(rest, found.limits[:, 0])
+
+    bursts = frames.starts[found.limits]
+    shifts, posteriors = onset_posteriors(rest, levels, found)
+    chosen = midmean(shifts, posteriors)
+    if detection is not None:
+        own = _own_starts(detection, bursts) - bursts[:, 0]
+        chosen = np.where(own > chosen - trace.samples(_OWN_ONSET), own, chosen)
+    bursts[:, 0] += chosen
+    confidence, uncertainty = rate_onsets(
+        rest, levels, found, bursts[:, 0], shifts - chosen[:, None], posteriors
     )
-    detection, power = _detect(trace, notches, white, settings), Power(white)
-    bursts, backgrounds, cause = _select(detection.bursts, power, plain, settings)
+    power = sifting.summed(rest.power, found.limits) / np.diff(found.limits)[:, 0]
+    snr = decibels(np.maximum(power, 0.1))
 
-    shifts, posteriors = onset_posteriors(white, bursts, backgrounds)
-    chosen = np.zeros(len(bursts), int)
-    if settings.method == "likelihood":
-        chosen = midmean(shifts, posteriors)
-        bursts[:, 0] += chosen
-    errors = (shifts - chosen[:, None]) / trace.sfreq
-    confidence = np.sum(posteriors * (abs(errors) <= _CONFIDENCE_SPAN), axis=1)
-    # An onset lies anywhere within its sample, which adds a twelfth of its square.
-    variance = np.sum(posteriors * errors**2, axis=1) + trace.sfreq**-2 / 12
-    seen = bursts[:, 0] - trace.edges[trace.span_of(bursts[:, 0])] > trace.samples(
-        _SEEN
-    )
-    if len(seen) and not seen.any():
+    before = bursts[:, 0] - trace.edges[trace.span_of(bursts[:, 0])]
+    rows = found.seen & (before > trace.samples(_SEEN))
+    if len(rows) and not rows.any():
         cause = (
             "its activity is already under way where the recording or the epochs "
             "start, or resume after a BAD span or a dropout. Include more rest"
         )
+    elif len(rows) and settings.min_snr is not None:
+        cause = (
+            f"its strongest burst has {snr[rows].max():.1f} dB, less than "
+            f"min_snr={settings.min_snr:g}"
+        )
+        rows &= snr >= settings.min_snr
     if trace.envelope:
         cause += ". It was read as an envelope; if it is none, pass envelope=False"
-    shown = abs(trace.data) - trace.lift if trace.envelope else trace.data
-    muscle = Muscle(
-        replace(trace, data=shown.astype(np.float32)),
-        detection.statistic.astype(np.float32),
-        detection.threshold.astype(np.float32),
-        detection.components,
-    )
-    return muscle, Found(
-        limits=trace.in_recording(bursts[seen] - [0, 1]) + [0, 1],
-        confidence=np.minimum(confidence[seen], 1),
-        uncertainty=np.sqrt(variance[seen]),
-        snr=power.snr(bursts[seen]),
+    if keep is not None:
+        keep(_to_keep(trace, rest, detection))
+    return Found(
+        limits=trace.in_recording(bursts[rows] - [0, 1]) + [0, 1],
+        confidence=confidence[rows],
+        uncertainty=uncertainty[rows],
+        snr=snr[rows],
         cause=cause,
+        # Whoever asks for pauses as long as its cycle wants a tremor as one burst.
+        tremor=tremor if tremor * settings.min_interval < 1 else 0.0,
     )
 
 
-def _detect(
-    trace: Trace, notches: list[float], white: Rest, settings: Settings
-) -> Detection:
-    """Run the chosen method on the signal that it is defined for."""
+def _as_in_the_paper(
+    trace: Trace, frames: Frames, settings: Settings
+) -> Detection | None:
+    """Run one of the paper's methods, if chosen, on the signal that it is made for."""
     if settings.method == "likelihood":
-        return likelihood.detect(white)
-    trace = remove_artefacts(trace, notches)
+        return None
+    trace = remove_artefacts(trace, frames)
     if settings.method == "window_variance":
-        rest = find_rest(trace, settings.max_duration)
+        rest = find_rest(trace, frames, settings.max_duration)
         return window_variance.detect(rest, settings.window)
     changes = trace.map(lambda x: np.diff(x, prepend=x[0]))
-    rest = find_rest(changes, settings.max_duration)
+    rest = find_rest(changes, frames, settings.max_duration)
     found = mixture.detect(rest, settings.window, settings.n_sigmas)
-    return replace(found, components=found.components * rest.scale**2)
+    variance = frames.by_sample(rest.variance.astype(float) * trace.unit**2)
+    return replace(found, components=found.components * variance)
+
+
+def _own_starts(detection: Detection, bursts: np.ndarray) -> np.ndarray:
+    """Find the start of the method's first stretch that ends after a burst starts."""
+    starts, stops = detection.bursts.T
+    firsts = np.searchsorted(np.maximum.accumulate(stops), bursts[:, 0], "right")
+    return np.r_[starts, len(detection.statistic)][firsts]
 
 
 def _select(
-    found: np.ndarray, power: Power, plain: Rest, settings: Settings
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """Give the bursts, the background of each onset, and what removed the last."""
-    trace, cause = power.trace, ""
-    found = found.copy()
-    found[1:, 0] = np.maximum(found[1:, 0], found[:-1, 1])
-    found = found[found[:, 0] < found[:, 1]]
-    if not len(found):
-        return found, np.empty(0), _why_no_activity(plain)
-    pause = min(settings.min_interval, _PAUSE)
-    bursts = sifting.merged(found, sifting.join(found, trace, pause))
-    backgrounds = np.ones((len(bursts), 3))
-
-    def keep(mask: np.ndarray, reason: str) -> None:
-        nonlocal bursts, backgrounds, cause
-        if len(mask) and not mask.any():
-            cause = reason
-        bursts, backgrounds = bursts[mask], backgrounds[mask]
-
-    brief = (
-        "its activity is single spikes, or is shorter than "
-        f"min_duration={settings.min_duration:g} s"
-    )
-    keep(sifting.is_lasting(power, bursts, min(settings.min_duration, _PAUSE)), brief)
-    starts = bursts[:, 0]
-    bursts, backgrounds = find_movements(power, bursts)
-    keep(bursts[:, 0] < bursts[:, 1], brief)
-    if settings.method != "likelihood":
-        own = starts[np.searchsorted(starts, bursts[:, 0], "right") - 1]
-        near = bursts[:, 0] - own < trace.samples(_OWN_ONSET)
-        bursts[near, 0] = own[near]
-    keep(sifting.stands_out(power, bursts, backgrounds), brief)
-    keep(
-        sifting.is_muscle(plain.trace, plain.mask, bursts),
-        "its activity is too slow for a muscle's, as that of heartbeats or a moving "
-        "cable is. Use the unfiltered channel, or for an envelope pass envelope=True",
-    )
-    keep(~sifting.is_lead(power, bursts), "")
-    anew = sifting.join(bursts, trace, settings.min_interval)
-    bursts, backgrounds = sifting.merged(bursts, anew), backgrounds[anew]
-    bursts, main = sifting.absorb(power, bursts)
-    keep(main & (np.diff(bursts)[:, 0] >= settings.min_duration * trace.sfreq), brief)
-    if settings.min_snr is None:
-        keep(sifting.is_clear(power, plain.trace, bursts), "")
-    elif len(snr := power.snr(bursts)):
-        keep(
-            snr >= settings.min_snr,
-            f"its strongest burst has {snr.max():.1f} dB, less than "
-            f"min_snr={settings.min_snr:g}",
+    levels: Levels, rest: Rest, detection: Detection | None, settings: Settings
+) -> tuple[Movements, str]:
+    """Give the movements that are bursts, and what removed the last."""
+    found, cause = find_movements(levels.level, rest.frames), ""
+    found = found[sifting.is_significant(found, rest)]
+    if detection is not None:
+        bursts = rest.frames.starts[found.limits]
+        found = found[_own_starts(detection, bursts) < bursts[:, 1]]
+    if not len(found.limits):
+        return found, _why_no_activity(rest)
+    found = found[sifting.is_muscle(found, rest)]
+    if not len(found.limits):
+        return found, (
+            "its activity is too slow for a muscle's, as that of heartbeats or a "
+            "moving cable is. Use the unfiltered channel, or for an envelope pass "
+            "envelope=True"
         )
-    return bursts, backgrounds[:, 0], cause
+    found = found[~sifting.is_lead(found, rest)]
+    found = sifting.join(found, sifting.pauses(found, rest) < settings.min_interval)
+    found = sifting.join(found, sifting.is_fading(found, rest))
+    seconds = np.diff(found.limits)[:, 0] / rest.frames.rate
+    found = found[(seconds >= settings.min_duration) & (seconds > 0)]
+    if not len(found.limits):
+        cause = f"its activity is shorter than min_duration={settings.min_duration:g} s"
+    elif settings.min_snr is None:
+        found = found[sifting.is_clear(found, rest, levels.level)]
+    return found, cause
 
 
-def _why_no_activity(plain: Rest) -> str:
+def _why_no_activity(rest: Rest) -> str:
     """Tell a steady channel from one whose changes were put down to the floor."""
-    power = (plain.trace.data * plain.scale) ** 2
-    power = frames(power / power.mean(), plain.trace.samples(0.25)).mean(axis=1)
-    swing = np.ptp(np.quantile(decibels(power), [0.02, 0.98]))
+    power = blocks(rest.power * rest.variance, rest.frames.count(0.25)).mean(axis=1)
+    swing = np.ptp(np.quantile(decibels(power / power.mean()), [0.02, 0.98]))
     if swing < _ACTIVE:
         return "its level is steady, so the muscle either rests or never relaxes"
     return (
-        f"its level varies by {swing:.0f} dB, but too slowly or for too long to be "
-        "told from a change of the noise. For long contractions, raise max_duration"
+        f"its level varies by {swing:.0f} dB, but in single spikes, or too slowly or "
+        "for too long to be told from a change of the noise. For long contractions, "
+        "raise max_duration"
+    )
+
+
+def _to_keep(trace: Trace, rest: Rest, detection: Detection | None) -> Muscle:
+    """Give the trace in the unit of the recording, with what was judged of it."""
+    shown = trace.data * np.float32(trace.unit)
+    trace = replace(
+        trace, data=abs(shown) - np.float32(trace.lift) if trace.envelope else shown
+    )
+    if detection is None:
+        power = moving_mean(rest.power, rest.frames.count(_SHOWN) | 1)
+        threshold = np.broadcast_to(np.float32(EVEN), len(shown))
+        return Muscle(trace, rest.frames.by_sample(power), threshold)
+    return Muscle(
+        trace,
+        detection.statistic.astype(np.float32),
+        detection.threshold.astype(np.float32),
+        detection.components,
     )

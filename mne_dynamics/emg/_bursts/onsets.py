@@ -1,69 +1,130 @@
-"""The posterior distribution of each onset, as a change point of the variance."""
+"""Each onset as a change point of the variance, and how sure it is."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.special import ndtr
 
 from .._cleaning import Rest
+from .._detectors.likelihood import Levels
+from .._trace import decibels
+from .movements import Movements
 
 _RAMPS = (0.0, 0.005, 0.01, 0.02)  # s, in which a burst leaves the noise
 _LEVELS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # added variance, over the background
 # Only the departure from rest matters, not how a strong burst grows on.
 _MAX_POWER = 1.5 * _LEVELS[-1]
-_SEARCH = 0.05  # s to either side of the first guess
-# More than so many seconds before it, a sample counts as three deviations at most, so
-# that the lone spike of a motor unit does not draw the onset across a silence.
-_EARLY, _MAX_EARLY = 0.015, 9.0
+_RANGE = 42.0  # dB below its peak, under which nothing is a burst's start
+_SEARCH = 0.05  # s to either side of the knee
 _N_ITERATIONS, _PRIOR_COUNT = 20, 0.5  # for the shares of the ramps: Jeffreys' prior
+_BATCH = 5000  # samples of all bursts that are judged at a time
+# The first motor units to fire are the smallest, and are lost in the noise for so many
+# seconds, over the root of the burst's amplitude. Fitted to simulated units.
+_HIDDEN = 0.014
+_SLOWEST = 1.0  # s, in which a burst is looked at as it rises
+_CONFIDENCE_SPAN = 0.01  # s
+
+
+def _scaled_power(
+    rest: Rest, levels: Levels, found: Movements, samples: np.ndarray
+) -> np.ndarray:
+    """Give the power of samples over each burst's background, transients included."""
+    at = rest.frames.of(samples)
+    after = at - found.limits[:, :1]
+    passing = np.maximum(
+        levels.ringing[at], (levels.transient[at] > 0.5) * rest.power[at]
+    )
+    dying = levels.ringing[found.limits[:, :1]] * levels.decay ** np.maximum(after, 0)
+    passing = np.where(after < 0, passing, dying)
+    base = 10 ** (np.maximum(found.base, found.peak - _RANGE) / 10)
+    variance = rest.variance[at] * np.maximum(base[:, None], passing)
+    return np.minimum(rest.trace.data[samples] ** 2 / variance, _MAX_POWER)
 
 
 def onset_posteriors(
-    rest: Rest, bursts: np.ndarray, backgrounds: np.ndarray
+    rest: Rest, levels: Levels, found: Movements
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Get the shifts of an onset, and their probabilities for each burst.
+    """Get the shifts of an onset from its knee, and their probabilities.
 
     From the onset the variance v rises from 1 in a step or a ramp, which gains
-    sum(x² (1 - 1 / v) - log v) / 2 over rest. How often each length of ramp occurs
-    is learned from all bursts together.
+    sum(x² (1 - 1 / v) - log v) / 2 over the background. How often each length of ramp
+    occurs is learned from all bursts together.
     """
     trace, reach = rest.trace, rest.trace.samples(_SEARCH)
     shifts = np.arange(-reach, reach + 1)
-    age = np.arange(2 * reach + 1) + 0.5
-    ramps = np.minimum(
-        age / np.maximum(trace.sfreq * np.array(_RAMPS), 0.5)[:, None], 1
-    )
-    variances = 1 + np.multiply.outer(_LEVELS, ramps**2).reshape(-1, len(age)).T
-    gains, costs = 1 - 1 / variances, np.cumsum(np.log(variances), axis=0)
-    weight, spans = 0.5 / rest.redundancy, trace.span_of(bursts[:, 0])
-    earliest = np.maximum(trace.edges[spans], np.r_[0, bursts[:-1, 1]])
-    latest = np.minimum(trace.edges[spans + 1], bursts[:, 1])
-    joint = np.empty((len(bursts), len(shifts), len(_RAMPS)))
-    power = np.zeros(2 * len(shifts) - 1)
-    windows = sliding_window_view(power, len(shifts))
-    early = power[: reach - trace.samples(_EARLY)]
-    for k, start in enumerate(bursts[:, 0]):
-        first, last = max(start - reach, earliest[k]), min(start + reach + 1, latest[k])
-        offset, power[:] = first - start + reach, 0
-        power[offset : offset + last - first] = np.minimum(
-            trace.data[first:last] ** 2 / backgrounds[k], _MAX_POWER
-        )
-        np.minimum(early, _MAX_EARLY, out=early)
-        counts = last - start - shifts
-        fit = weight * (windows @ gains - costs[counts - 1])
-        fit[(counts <= 0) | (start + shifts < first)] = -np.inf
-        fit = np.exp(fit - fit.max())
-        joint[k] = fit.reshape(len(shifts), len(_LEVELS), -1).sum(axis=1)
-    by_ramp, shares = joint.sum(axis=1), np.ones(len(_RAMPS))
+    lengths = np.maximum(trace.sfreq * np.array(_RAMPS), 0.5)[:, None]
+    ramps = np.minimum((np.arange(len(shifts)) + 0.5) / lengths, 1)
+    variances = 1 + np.multiply.outer(_LEVELS, ramps**2).astype(np.float32)
+    n_fft = fft.next_fast_len(2 * len(shifts), real=True)
+    gains = fft.rfft(1 - 1 / variances, n_fft).conj()
+    costs = np.cumsum(np.log(variances), axis=-1)
+    starts, stops = rest.frames.starts[found.limits].T
+    earliest = np.maximum(trace.edges[trace.span_of(starts)], np.r_[0, stops][:-1])
+    joint = np.empty((len(_RAMPS), len(starts), len(shifts)), np.float32)
+    size = _BATCH // len(shifts) + 1
+    for first in range(0, len(starts), size):
+        rows = np.arange(first, min(first + size, len(starts)))
+        samples = starts[rows, None] + shifts
+        inside = (samples >= earliest[rows, None]) & (samples < stops[rows, None])
+        power = _scaled_power(rest, levels, found[rows], samples * inside) * inside
+        fit = fft.irfft(gains[:, :, None] * fft.rfft(power, n_fft), n_fft)
+        counts = np.minimum(stops[rows, None], samples[:, -1:] + 1) - samples
+        fit = fit[..., : len(shifts)] - costs.take(np.maximum(counts - 1, 0), axis=-1)
+        fit += np.where(inside, 0, -np.inf).astype(np.float32)
+        fit -= fit.max(axis=(0, 1, 3), keepdims=True)
+        fit *= 0.5 / rest.redundancy
+        joint[:, rows] = np.exp(np.maximum(fit, -50)).sum(axis=0)
+    by_ramp, shares = joint.sum(axis=2).T, np.ones(len(_RAMPS))
     for _ in range(_N_ITERATIONS):
         counts = shares * np.sum(by_ramp / (by_ramp @ shares)[:, None], axis=0)
         shares = _PRIOR_COUNT + counts
-    posteriors = joint @ shares
+    posteriors = np.tensordot(shares.astype(np.float32), joint, 1)
     return shifts, posteriors / posteriors.sum(axis=1, keepdims=True)
 
 
 def midmean(shifts: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
-    """Average the middle third of each posterior, to the nearest sample.
-
-    Like the median this ignores the tails, but it does not jump between two modes.
-    """
+    """Average the middle third of each posterior, to the nearest sample."""
     middle = np.clip(np.cumsum(posteriors, axis=1), 1 / 3, 2 / 3)
     return np.round(3 * np.diff(middle, prepend=1 / 3) @ shifts).astype(int)
+
+
+def _under_way(rest: Rest, found: Movements) -> np.ndarray:
+    """Find the frame from which the power stays past half way, up to the upper part.
+
+    An envelope cannot fall back, so only its upper part is sure.
+    """
+    starts, lags = found.limits[:, 0], np.arange(rest.frames.count(_SLOWEST))
+    power = decibels(rest.power.take(starts[:, None] + lags, mode="clip"))
+    rising = ~np.logical_or.accumulate(power >= found.upper[:, None], axis=1)
+    low = rest.trace.envelope | (power < (found.base + found.peak)[:, None] / 2)
+    waits = np.max((lags + 1) * (rising & low), axis=1)
+    return np.minimum(starts + waits, found.limits[:, 1])
+
+
+def rate_onsets(
+    rest: Rest,
+    levels: Levels,
+    found: Movements,
+    onsets: np.ndarray,
+    errors: np.ndarray,
+    chances: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the confidence and uncertainty of onsets, whose errors have such chances.
+
+    Onsets and errors are in samples. Two things widen the change point's own spread.
+    Motor units hide in the noise, or in a transient's ringing. And a soft start might
+    be put anywhere from the earliest knee to where the burst is surely under way,
+    which are taken to be two deviations off.
+    """
+    frames, sfreq, starts = rest.frames, rest.trace.sfreq, found.limits[:, 0]
+    cover = np.maximum(found.base, decibels(levels.ringing[starts]))
+    hidden = _HIDDEN * 10 ** (np.minimum(cover - found.peak, 0) / 40)
+    late = frames.starts[_under_way(rest, found)] - onsets
+    early = frames.starts[starts] - frames.starts[found.earliest]
+    soft = np.maximum(late, early) / sfreq / 2
+    # An onset lies anywhere within its sample, which adds a twelfth of its square.
+    spread = np.sqrt(hidden**2 + soft**2 + sfreq**-2 / 12).astype(np.float32)[:, None]
+    errors = errors.astype(np.float32) / sfreq
+    low, high = (ndtr((errors + k * _CONFIDENCE_SPAN) / spread) for k in (-1, 1))
+    confidence = np.minimum(np.vecdot(chances, high - low), 1)
+    variance = np.vecdot(chances, errors**2) + spread[:, 0] ** 2
+    return confidence.astype(float), np.sqrt(variance, dtype=float)

@@ -1,18 +1,17 @@
-"""From a recorded channel to a trace in which rest is white noise of variance 1.
+"""From a recorded channel to a trace whose rest is white noise of a known variance.
 
-The steps, in order: dropouts (``_gaps``), envelopes, hum and drift, heartbeats, the
-noise floor (``_floor``), and the colour of rest.
+The steps, in order: dropouts (``gaps``), envelopes, the band that the signal fills, hum
+and drift, heartbeats, the colour of rest, and the noise floor.
 """
 
 from .filters import clean, remove_artefacts
 from .gaps import make_trace
-from .hum import find_notches
-from .rest import Rest, find_rest, whiten
+from .rest import Rest, find_redundancy, find_rest, whiten
 
 __all__ = [
     "Rest",
     "clean",
-    "find_notches",
+    "find_redundancy",
     "find_rest",
     "make_trace",
     "remove_artefacts",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._trace import frames
+from .._trace import blocks
 
 _STEP = 0.004  # s, over which EMG changes fully and an envelope hardly
 _BLOCK = 25  # steps
@@ -33,18 +33,18 @@ def is_envelope(x: np.ndarray, sfreq: float) -> bool:
     Drift varies no more when it is high, artefacts swing both ways, EMG on a shifted
     baseline ripples, and heartbeats are too brief to raise the median of a block.
     """
-    blocks = frames(x[:: max(round(_STEP * sfreq), 1)], _BLOCK)
-    if len(blocks) < 10:
+    rows = blocks(x[:: max(round(_STEP * sfreq), 1)], _BLOCK)
+    if len(rows) < 10:
         return False
-    near, far = (np.mean((blocks[:, k:] - blocks[:, :-k]) ** 2, 1) for k in (1, 4))
-    levels = np.median(blocks, axis=1)
+    near, far = (np.mean((rows[:, k:] - rows[:, :-k]) ** 2, 1) for k in (1, 4))
+    levels = np.median(rows, axis=1)
     base = _mode(levels)
     low, high = np.quantile(levels, [0.02, 0.98]) - base
-    tenth = max(len(blocks) // 10, 3)
+    tenth = max(len(rows) // 10, 3)
     highest, busiest = np.argsort(levels)[-tenth:], np.argsort(near)[-tenth:]
     lowest = np.argsort(abs(levels - base))[:tenth]
     loud = near > max(_LOUD * np.median(near[lowest]), np.median(near))
-    depth = base - np.quantile(blocks, 0.25, axis=1)
+    depth = base - np.quantile(rows, 0.25, axis=1)
     swinging = loud & (near > _MAX_ROUGHNESS * far) & (depth > np.sqrt(near) / 4)
     return bool(
         np.median([part.mean() for part in np.array_split(swinging, 5)]) < _MAX_SWINGING
@@ -52,7 +52,7 @@ def is_envelope(x: np.ndarray, sfreq: float) -> bool:
         and high > -2 * low
         and np.median(np.sqrt(far[highest]) - _MAX_RIPPLE * (levels[highest] - base))
         < 0
-        and high > (np.quantile(blocks, 0.98) - base) / 2
+        and high > (np.quantile(rows, 0.98) - base) / 2
         and np.median(far[highest]) > 2 * np.median(far[lowest])
     )
 

@@ -6,33 +6,64 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, signal
 
-from .._trace import Trace, moving_mean
+from ..._data.lines import FASTEST_RHYTHM
+from .._frames import Frames
+from .._trace import MIN_SFREQ, Trace, causal, moving_mean
 from .heart import remove_heartbeats
 from .hum import remove_hum
+from .spectrum import find_band_edge, find_notches, measure_spectrum
 
 _HIGHPASS = 20.0  # Hz, the usual lower edge of surface EMG
 # Cables and electrodes that move give up to 20 Hz, often far larger than the EMG.
 _MOTION, _MOTION_ORDER = 35.0, 6
-_SWING, _MOSTLY = 0.15, 2.2  # s, and the loss of power in them that shows an artefact
+_SWING, _MOSTLY = (
+    15,
+    2.2,
+)  # frames, and the loss of power in them that shows an artefact
 _MAX_USUAL = 2.5  # the loss of rest at the lowest rate; more is an artefact throughout
 _NOTCH_WIDTH = 20.0  # Hz: ten times a usual notch's, whose ringing it cuts by 20 dB
 
 
+def _in_own_unit(trace: Trace, data: np.ndarray) -> Trace:
+    """Scale data to a size at which single precision can hold their squares."""
+    unit = float(np.mean(abs(data), dtype=float)) or 1.0
+    data /= unit
+    return replace(trace, data=data, unit=unit)
+
+
+def _differences(trace: Trace) -> Trace:
+    """Take first differences, which lose the offset, in single precision."""
+    x, starts = trace.data, trace.edges[:-1]
+    steps = np.empty(len(x), np.float32)
+    np.subtract(x[1:], x[:-1], out=steps[1:])
+    steps[starts] = steps[starts + 1]
+    return _in_own_unit(trace, steps)
+
+
 def clean(trace: Trace) -> Trace:
-    """Leave the muscle's signal and the steady noise.
+    """Leave the muscle's signal and the steady noise, at the rate that they need.
 
     The high-pass is causal. One of its two differences comes first, so that
     neither an offset nor hum rings at the start of a span.
     """
     if trace.envelope:
-        return trace
-    trace = remove_hum(trace.map(lambda x: np.diff(x, prepend=2 * x[0] - x[1])))
+        return _in_own_unit(trace, trace.data.astype(np.float32))
+    spectrum = measure_spectrum(steps := _differences(trace))
+    band = find_band_edge(spectrum) * trace.sfreq
+    if (factor := int(trace.sfreq / max(2 * band, MIN_SFREQ))) > 1:
+        spectrum = measure_spectrum(steps := _differences(trace.slower(factor)))
+    band = min(band, steps.sfreq / 2)
+    trace = replace(steps, band=band, notches=find_notches(spectrum, steps.sfreq))
+    lines = spectrum.lines(FASTEST_RHYTHM / trace.sfreq)
+    remove_hum(trace, lines[lines <= band / trace.sfreq])
     b, a = signal.butter(2, _HIGHPASS, "highpass", fs=trace.sfreq)
-    trace = trace.map(lambda x: signal.lfilter([b[0], -b[0]], a, np.r_[0, x[1:]]))
+    trace.data[trace.edges[:-1]] = 0
+    for x in trace.split():
+        x[:] = causal([b[0], -b[0]], a, x)
     return remove_heartbeats(trace)
 
 
-def remove_artefacts(trace: Trace, ringing: list[float]) -> Trace:
+def remove_artefacts(trace: Trace, frames: Frames) -> Trace:
     """Remove the ringing of notch filters, and motion artefacts where they occur.
 
     Both filters are causal. The steep high-pass itself rings and delays, so it is
@@ -40,19 +71,18 @@ def remove_artefacts(trace: Trace, ringing: list[float]) -> Trace:
     """
     if trace.envelope:
         return trace
-    cutoff, width = min(_MOTION, trace.sfreq / 4), trace.samples(_SWING)
+    for freq in trace.notches:
+        notch = signal.iirnotch(freq, freq / _NOTCH_WIDTH, trace.sfreq)
+        trace = trace.map(partial(causal, *notch))
+    cutoff, width = min(_MOTION, trace.band / 2), _SWING
     sos = signal.butter(_MOTION_ORDER, cutoff, "high", fs=trace.sfreq, output="sos")
-    notches = [signal.iirnotch(f, f / _NOTCH_WIDTH, trace.sfreq) for f in ringing]
-
-    for b, a in notches:
-        trace = trace.map(partial(signal.lfilter, b, a))
-    fast = trace.map(partial(signal.sosfilt, sos))
-    whole, left = (
-        t.map(lambda x: moving_mean(x**2, width)).data for t in (trace, fast)
-    )
+    fast = trace.map(partial(signal.sosfilt, sos.astype(np.float32))).data
+    whole, left = (moving_mean(frames.power(x), width) for x in (trace.data, fast))
     # The filter takes some of any signal, which is made up for to keep rest level.
-    usual = np.clip(np.median(whole / (left + 1e-300)), 1, _MAX_USUAL)
+    usual = float(np.clip(np.median(whole / (left + 1e-20)), 1, _MAX_USUAL))
     # Its delay must not make the start of a burst look slow.
-    slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2)
+    slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2 | 1)
     near = ndimage.maximum_filter1d(slow, 2 * width)
-    return replace(trace, data=np.where(near, np.sqrt(usual) * fast.data, trace.data))
+    fast *= usual**0.5
+    np.copyto(fast, trace.data, where=frames.by_sample(~near))
+    return replace(trace, data=fast)

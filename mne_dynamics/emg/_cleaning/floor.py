@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._data.spans import runs
-from .._trace import frames
+from .._trace import blocks
 
 WINDOW = 0.05  # s, of which each level is the mean power
 _CYCLE = 2.0  # s, within which even gait or cycling has some rest
@@ -41,7 +41,7 @@ def _bridge(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 def _holes(level: np.ndarray, rate: float) -> np.ndarray:
     """Mark brief stretches that are quieter than rest ever is: a failing contact."""
     holes = np.zeros(len(level), bool)
-    lows = np.sort(frames(level, min(_odd(_CYCLE * rate), len(level))).min(axis=1))
+    lows = np.sort(blocks(level, min(_odd(_CYCLE * rate), len(level))).min(axis=1))
     # One hole can touch two cycles, which a short recording cannot spare.
     spared = max(min(len(lows) // 3, 2), int(_HOLE_SHARE * len(lows)))
     margin = _odd(WINDOW * rate)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._data.spans import runs
-from .._trace import Trace, frames
+from .._trace import Trace, blocks
 from .envelope import as_signal, is_envelope
 
 _LONG_FLAT = 0.1  # s: no noise repeats a value for so long. Also the shortest span.
@@ -34,7 +34,7 @@ def make_trace(
     least = int(_LONG_FLAT * sfreq)
     signals = [x for _, x in spans]
     if envelope is None:
-        envelope = is_envelope(np.concatenate(signals), sfreq)
+        envelope = is_envelope(_joined(signals), sfreq)
     noise, gaps = 0.0, None
     if envelope:
         gaps = [_cliffs(x, sfreq) for x in signals]
@@ -43,32 +43,28 @@ def make_trace(
     if gaps is None:
         gaps = [np.vstack([_dropouts(x, sfreq), _lines(x, sfreq)]) for x in signals]
         gaps = [gap[gap[:, 0].argsort()] for gap in gaps]
-    decim, parts, origins, resumes = max(int(sfreq / rate), 1), [], [], []
+    parts, origins, resumes = [], [], []
     for (origin, x), gap in zip(spans, gaps, strict=True):
         last = -np.inf
         for start, stop in np.r_[0, gap.ravel(), len(x)].reshape(-1, 2):
             if stop - start >= least:
-                parts.append(frames(x[start:stop], decim).mean(axis=1))
-                origins.append(origin + start + decim // 2)
+                parts.append(x[start:stop])
+                origins.append(origin + start)
                 resumes.append(start - last < _BRIEF * sfreq)
                 last = stop
-    edges = np.cumsum([0, *map(len, parts)])
-    data, sfreq = np.concatenate([[], *parts]), sfreq / decim
-    lift = 0.0
-    if envelope and len(data) > 1:
-        data, lift = as_signal(data)
+    edges, starts = np.cumsum([0, *map(len, parts)]), np.array(origins, int)
+    trace = Trace(_joined(parts), edges, starts, 1, sfreq, envelope=envelope)
+    trace = trace.slower(max(int(sfreq / rate), 1))
+    trace.resumes = np.array(resumes, bool)
+    if envelope and len(trace.data) > 1:
+        trace.data, trace.lift = as_signal(trace.data)
     elif noise:
-        data += noise * _dither(data)
-    return Trace(
-        data,
-        edges,
-        np.array(origins, int),
-        decim,
-        sfreq,
-        resumes=np.array(resumes, bool),
-        envelope=envelope,
-        lift=lift,
-    )
+        trace.data = trace.data + noise * _dither(trace.data)
+    return trace
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate([[], *parts])
 
 
 def _dither(x: np.ndarray) -> np.ndarray:
@@ -81,7 +77,7 @@ def _dither(x: np.ndarray) -> np.ndarray:
 
 def _flats(x: np.ndarray, n_ties: int) -> np.ndarray:
     """Find where a value is repeated at least ``n_ties`` times, shape (n, 2)."""
-    found = runs(np.diff(x) == 0)
+    found = runs(x[1:] == x[:-1])
     return found[found[:, 1] - found[:, 0] >= n_ties] + [0, 1]
 
 
@@ -90,10 +86,9 @@ def _dropouts(x: np.ndarray, sfreq: float) -> np.ndarray:
     flats = _flats(x, max(int(_SHORT_FLAT * sfreq), _MIN_TIES))
     if not len(flats):
         return flats
-    ties = np.r_[0, np.cumsum(np.diff(x) == 0)]
-    starts, lasts = flats[:, 0], flats[:, 1] - 1
-    nearby = ties[starts] - ties[np.maximum(starts - _NEARBY, 0)]
-    nearby += ties[np.minimum(lasts + _NEARBY, len(x) - 1)] - ties[lasts]
+    ties, starts, lasts = np.flatnonzero(x[1:] == x[:-1]), flats[:, 0], flats[:, 1] - 1
+    counts = np.searchsorted(ties, [starts - _NEARBY, starts, lasts, lasts + _NEARBY])
+    nearby = counts[1] - counts[0] + counts[3] - counts[2]
     clipped = np.isin(x[starts], [x.min(), x.max()]) & (x[starts] != 0)
     lost = ~clipped & (nearby < 2 * _NEARBY * _RARE_TIES)
     return flats[lost | (lasts - starts >= int(_LONG_FLAT * sfreq))]
@@ -101,9 +96,9 @@ def _dropouts(x: np.ndarray, sfreq: float) -> np.ndarray:
 
 def _lines(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Find the dropouts that were filled with a sloping line."""
-    steps = np.diff(x)
-    bends = abs(np.diff(steps))
-    if not len(bends):
+    steps = np.subtract(x[1:], x[:-1], out=np.empty(len(x) - 1, np.float32))
+    bends = np.diff(steps)
+    if not len(np.abs(bends, out=bends)):
         return np.empty((0, 2), int)
     usual = np.median(bends[:: len(bends) // 10_000 + 1])
     found = runs((bends < _STRAIGHT * usual) & (steps[1:] != 0))
@@ -126,7 +121,7 @@ def _has_rest(pieces: list[np.ndarray], steps: np.ndarray, sfreq: float) -> bool
     blocks through the wide band of noise at a high rate.
     """
     size = int(_LONG_FLAT * sfreq / 2)
-    spreads = np.concatenate([frames(piece, size).std(axis=1) for piece in pieces])
+    spreads = np.concatenate([blocks(piece, size).std(axis=1) for piece in pieces])
     ranges = (np.quantile(x, [0.2, 0.9]) for x in (steps, spreads) if len(x))
     return any(loud >= _NO_CONTRAST * quiet for quiet, loud in ranges)
 
@@ -135,24 +130,27 @@ def _silent_rest(
     signals: list[np.ndarray], flats: list[np.ndarray], sfreq: float
 ) -> tuple[float, list[np.ndarray] | None]:
     """Give the noise that rest lacks and the flats that are still gaps, or None."""
+    n_ties = sum(np.count_nonzero(x[1:] == x[:-1]) for x in signals)
+    if n_ties < _OFTEN_FLAT * sum(map(len, signals)):
+        return 0.0, None
     pieces = [
         piece
         for x, flat in zip(signals, flats, strict=True)
         for piece in np.split(x, flat.ravel())[::2]
     ]
     steps = abs(np.concatenate([np.diff(piece) for piece in pieces]))
-    blocks = frames(steps, int(_LONG_FLAT * sfreq / 2)).mean(axis=1)
-    if not blocks.any():
+    usual = blocks(steps, int(_LONG_FLAT * sfreq / 2)).mean(axis=1)
+    if not usual.any():
         return 0.0, None
     quantum = np.min(steps, where=steps > 0, initial=np.inf)
     # Half a step of noise hides the flicker of the last bit.
     noise = quantum / 2 if np.mean(steps == 0) > _COARSE else 0.0
     n_flats = sum(map(len, flats))
     share = sum(np.diff(flat).sum() for flat in flats) / sum(map(len, signals))
-    often = share > _OFTEN_FLAT and n_flats > 3 and not _has_rest(pieces, blocks, sfreq)
+    often = share > _OFTEN_FLAT and n_flats > 3 and not _has_rest(pieces, usual, sfreq)
     short = len(steps) / max(n_flats - 1, 1) < _GATED_PIECE * sfreq
     if often or (short and share > _MOSTLY_FLAT):
-        return max(noise, _SILENCE * np.median(blocks)), [f[:0] for f in flats]
+        return max(noise, _SILENCE * np.median(usual)), [f[:0] for f in flats]
     if not noise:
         return 0.0, None
     away = [

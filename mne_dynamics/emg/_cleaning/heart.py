@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, signal
+from scipy import signal
 
-from .._trace import Trace, frames
+from .._frames import Frames
+from .._trace import Trace, blocks
 
 _HALF = 0.08  # s to either side of the R wave, which holds the QRS complex
 _LOWPASS = 60.0  # Hz, above which a beat has little power
@@ -14,7 +15,8 @@ _APART, _SLOWEST = 0.3, 2.0  # s between beats, at 200 and at 30 a minute
 _HEIGHT = 4.5  # median magnitudes, or three standard deviations of noise
 _MIN_BEATS, _MIN_RATE = 4, 0.1  # clear beats in all, and in a second
 _MAX_ITERATIONS, _SETTLED = 10, 0.01  # until the template forgets how it was started
-_MAX_COMPARED = 500  # beats, which is ample for a median
+_RATE = 250.0  # Hz, at which beats are sought
+_MAX_COMPARED = 200  # beats, which is ample for a median
 # The share of a beat's energy that the template explains: for a beat to be taken,
 # for it to be clear, and for most beats if they do not come regularly.
 _TAKEN, _CLEAR, _UNMISTAKABLE = 0.4, 0.6, 0.85
@@ -22,6 +24,10 @@ _REGULAR = 0.15  # the usual change from one interval to the next, over the inte
 _RESIDUE = 0.12  # s to either side of the R wave; the high-pass removes P and T waves
 _CHANCE = 1.5, 2.5  # residues over the usual: from those ignored to those believed
 _LOWEST = 16.0  # Hz; a slower waveform is an artefact that comes with each movement
+
+
+def _median_beat(windows: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    return np.median(windows[beats[:: len(beats) // _MAX_COMPARED + 1]], axis=0)
 
 
 def _find_beats(trace: Trace) -> np.ndarray | None:
@@ -32,9 +38,9 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
     half, apart = trace.samples(_HALF), trace.samples(_APART)
     cutoff = min(_LOWPASS, 0.4 * trace.sfreq)
     sos = signal.butter(2, cutoff, fs=trace.sfreq, output="sos")
-    low = np.pad(signal.sosfiltfilt(sos, trace.data), half)
+    low = np.pad(signal.sosfiltfilt(sos.astype(np.float32), trace.data), half)
     windows = sliding_window_view(low, 2 * half + 1)
-    height = _HEIGHT * np.median(abs(low[:: trace.samples(0.004)]))
+    height = _HEIGHT * np.median(abs(low[:: len(low) // 20_000 + 1]))
     beats = signal.find_peaks(abs(low), height, distance=apart)[0] - half
     beats = beats[(beats >= 0) & (beats < len(windows))]
     if len(beats) < _MIN_BEATS:
@@ -56,7 +62,7 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
         beats, explained = beats[explained > _TAKEN], explained[explained > _TAKEN]
         if np.sum(explained > _CLEAR) < enough:
             return None
-        template = np.median(windows[beats], axis=0)
+        template = _median_beat(windows, beats)
         if np.linalg.norm(template - last) < _SETTLED * np.linalg.norm(template):
             break
     # A motor unit recurs too, but again and again within one beat of a heart.
@@ -76,44 +82,54 @@ def remove_heartbeats(trace: Trace) -> Trace:
     """Subtract the median beat, scaled and shifted to each, if there is a heart."""
     if len(trace.data) < _MIN_BEATS * trace.sfreq * 0.8:
         return trace
-    if (beats := _find_beats(trace)) is None:
+    factor = max(int(trace.sfreq / _RATE), 1)
+    if (beats := _find_beats(slow := trace.slower(factor))) is None:
         return trace
+    beats = trace.from_recording(slow.in_recording(beats))
     half, shift = trace.samples(_HALF), trace.samples(0.004)
     data = np.pad(trace.data, half)
-    shapes = sliding_window_view(data, 2 * half + 1)[beats]
-    template = np.median(shapes, axis=0)
+    windows = sliding_window_view(data, 2 * half + 1)
+    template = _median_beat(windows, beats)
+    if factor > 1:
+        # From the lower rate's samples to those of the best fit, with the peak central.
+        lags, last = np.arange(-factor, factor + 1), len(trace.data) - 1
+        fits = [windows[np.clip(beats + lag, 0, last)] @ template for lag in lags]
+        beats = np.clip(beats + lags[np.argmax(fits, axis=0)], 0, last)
+        peak = abs(_median_beat(windows, beats)[half + lags]).argmax()
+        template = _median_beat(windows, beats := np.clip(beats + lags[peak], 0, last))
     # Short bursts can look alike at low frequencies, but not over the whole band.
-    noise = np.quantile(frames(trace.data**2, len(template)).mean(axis=1), 0.3)
-    if np.mean(template**2) < 0.5 * (np.median(np.mean(shapes**2, axis=1)) - noise):
+    pieces, shapes = blocks(trace.data, len(template)), windows[beats]
+    noise = np.quantile(np.vecdot(pieces, pieces), 0.3)
+    if template @ template < 0.5 * (np.median(np.vecdot(shapes, shapes)) - noise):
         return trace
     # The frequency of what two halves of the beats share, which no EMG can raise.
-    halves = np.array([np.median(shapes[k::2], axis=0) for k in (0, 1)])
+    halves = np.array([_median_beat(windows, beats[k::2]) for k in (0, 1)])
     steps = np.diff(halves) * trace.sfreq / (2 * np.pi)
-    if steps[0] @ steps[1] < _LOWEST**2 * (halves[0] @ halves[1]):
+    shared = halves[0] @ halves[1]
+    if not _LOWEST**2 * shared < steps[0] @ steps[1] < _LOWPASS**2 * shared:
         return trace
     template *= signal.windows.tukey(len(template), 0.3)
     # The slope stands for a shift by a fraction of a sample.
     basis = np.array([template, np.gradient(template)])
-    rows = beats[:, None] + np.arange(len(template))
-    weights = np.clip(data[rows] @ np.linalg.pinv(basis), [0, -shift], [2, shift])
-    np.subtract.at(data, rows, weights @ basis)
+    weights = np.clip(shapes @ np.linalg.pinv(basis), [0, -shift], [2, shift])
+    for beat, wave in zip(beats, weights.astype(np.float32) @ basis, strict=True):
+        data[beat : beat + len(wave)] -= wave
     return replace(trace, data=data[half:-half], beats=beats)
 
 
-def cardiac_variance(trace: Trace) -> np.ndarray:
-    """Get the factor by which beats, as they differ, raise the noise around them."""
-    variance = np.ones(len(trace.data))
-    if len(trace.beats):
-        reach = trace.samples(_RESIDUE)
-        half = 2 * reach
-        rows = trace.beats[:, None] + np.arange(-half, half + 1)
-        rows = np.clip(rows, 0, len(variance) - 1)
-        power = trace.data[rows[:: -(-len(rows) // (10 * _MAX_COMPARED))]] ** 2
-        power = ndimage.uniform_filter1d(power, max(trace.samples(0.01), 3), axis=1)
+def cardiac_variance(
+    power: np.ndarray, beats: np.ndarray, frames: Frames
+) -> np.ndarray:
+    """Get the factor by which beats, as they differ, raise the noise of each frame."""
+    variance = np.ones_like(power)
+    if len(beats):
+        reach = frames.count(_RESIDUE)
+        rows = frames.of(beats)[:, None] + np.arange(-2 * reach, 2 * reach + 1)
+        rows = np.clip(rows, 0, len(power) - 1)
         # The quieter half of the beats are free of bursts. Their worse residues
         # count, at the lags where these are more than chance.
-        around = np.median(power, axis=1)
-        profile = np.quantile(power[around <= np.median(around)], 0.8, axis=0)
+        around = np.median(power[rows], axis=1)
+        profile = np.quantile(power[rows[around <= np.median(around)]], 0.8, axis=0)
         profile /= np.quantile(profile, 0.3) + 1e-12 * profile.max()
         profile = np.interp(profile, _CHANCE, [0, 1]) * (profile - 1) + 1
         for lag in reach + np.flatnonzero(profile[reach:-reach] > 1):

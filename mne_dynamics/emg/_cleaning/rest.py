@@ -1,83 +1,112 @@
-"""Scaling a trace by the level of rest, and whitening it by rest's colour."""
+"""The variance of rest through a trace, and whitening by rest's colour."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
-from .._trace import Trace, decibels, frames, moving_mean
+from .._frames import Frames
+from .._trace import Trace, blocks, causal, decibels, moving_mean
 from .floor import WINDOW, find_floor
 from .heart import cardiac_variance
 
-# A level for every sample leaves no frames for cropping to shift. Long recordings can
-# afford only so many levels, but have one at least every so many seconds.
-_MAX_LEVELS, _MAX_HOP = 200_000, 0.01
-_ORDER, _MEMORY = 12, 0.02  # lags and seconds, at most, of the model of rest
+# Independent samples that a level needs. With fewer, chance alone gives dips as deep as
+# the rest between two bursts, so all of the floor's times are stretched to hold them.
+_MIN_INDEPENDENT = 14
+_MAX_STRETCH = 6.0  # only a spectral line that was left in asks for more
+_MAX_LEVELS = 10_000  # beyond which a recording has only two levels in a window
+_ORDER, _MEMORY = 10, 0.02  # lags and seconds, at most, of the model of rest
 _RIDGE = 3e-3  # of the variance, so that no band is raised by more than 25 dB
-_MAX_ROWS = 50_000  # of rest, which fix the model to within 1%
-_NOTCH = [1, 1], [1, 0.7]  # a zero at the Nyquist frequency, narrowed by a pole
+_MAX_ROWS = 30_000  # samples of rest, which fix its statistics to within 1%
+_MIN_BLOCK = 32  # samples, which resolve its spectrum
+_POLE = 0.7  # which narrows the notch at the end of the band
 
 
 @dataclass
 class Rest:
-    """A trace scaled to unit variance at rest."""
+    """A trace, and frame by frame the rest that lies under it."""
 
     trace: Trace
-    mask: np.ndarray  # the samples that are surely rest
-    scale: np.ndarray  # the standard deviation that was divided out, for each sample
+    frames: Frames
+    variance: np.ndarray  # of rest
+    power: np.ndarray  # of the trace, over that variance
+    quiet: np.ndarray  # whether a frame is surely rest
     redundancy: float  # the samples that tell as much of the variance as a white one
 
+    def scaled(self) -> tuple[Trace, np.ndarray]:
+        """Give the trace with unit variance at rest, and the samples that are rest."""
+        scale = self.frames.by_sample(np.sqrt(self.variance, dtype=float))
+        trace = replace(self.trace, data=self.trace.data / scale)
+        return trace, self.frames.by_sample(self.quiet)
 
-def find_rest(trace: Trace, max_duration: float) -> Rest:
-    """Scale a trace by its changing noise floor."""
-    hop = min(len(trace.data) // _MAX_LEVELS + 1, trace.samples(_MAX_HOP))
-    rate, cardiac = trace.sfreq / hop, cardiac_variance(trace)
-    power = frames(trace.data**2 / cardiac, hop).mean(axis=1)
-    unit = np.median(power) or power.mean()
-    power = moving_mean(power / unit, round(WINDOW * rate))
-    floor, quiet = find_floor(decibels(power), rate, max_duration)
+
+def find_rest(trace: Trace, frames: Frames, max_duration: float) -> Rest:
+    """Follow the changing noise floor of a trace."""
+    power, redundancy = frames.power(trace.data), find_redundancy(trace)
+    power /= (variance := cardiac_variance(power, trace.beats, frames))
+    stretch = _MIN_INDEPENDENT * redundancy / trace.sfreq / WINDOW
+    stretch = min(max(stretch, 1), _MAX_STRETCH)
+    width = frames.count(stretch * WINDOW)
+    hop = max(min(len(power) // _MAX_LEVELS + 1, (width + 1) // 2), 1)
+    unit = np.median(power[::hop]) or power.mean()
+    levels = moving_mean(power, width)[::hop] / unit
+    floor, quiet = find_floor(
+        decibels(levels), stretch * frames.rate / hop, max_duration / stretch
+    )
     floor = 10 ** (floor / 10)
     # From the median power to the mean, which an odd frame must not move.
-    floor *= np.mean(np.clip(power[quiet] / floor[quiet], 0.1, 10))
-
-    def by_sample(values: np.ndarray) -> np.ndarray:
-        return np.pad(np.repeat(values, hop), (0, len(trace.data) % hop), "edge")
-
-    scale, mask = np.sqrt(cardiac * by_sample(unit * floor)), by_sample(quiet)
-    scaled = replace(trace, data=trace.data / scale)
-    return Rest(scaled, mask, scale, _redundancy(scaled, mask))
+    floor *= unit * np.mean(np.clip(levels[quiet] / floor[quiet], 0.1, 10))
+    floor, quiet = (np.repeat(x, hop)[: len(power)] for x in (floor, quiet))
+    power /= floor
+    variance *= floor
+    return Rest(trace, frames, variance, power, quiet, redundancy)
 
 
-def _redundancy(trace: Trace, mask: np.ndarray) -> float:
-    """Get 1 + 2 * the sum of the squared autocorrelations of rest."""
+def find_redundancy(trace: Trace, part: slice = slice(None)) -> float:
+    """Get 1 + 2 * the sum of the squared autocorrelations of the quietest blocks."""
     if trace.envelope:
         return 1.0
-    x = trace.data[mask][: 8 * _MAX_ROWS]
-    lags = range(1, trace.samples(_MEMORY) + 1)
-    return 1 + 2 * float(sum((x[k:] @ x[:-k]) ** 2 for k in lags) / (x @ x) ** 2)
+    x = blocks(trace.data[part], max(trace.samples(2 * WINDOW), _MIN_BLOCK))
+    x = x[:: x.size // (5 * _MAX_ROWS) + 1]
+    energy = np.einsum("ij,ij->i", x, x)
+    x = x[np.argsort(energy)[: len(x) // 5 + 2]]
+    x = x / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-20)
+    # By Parseval, that is the mean square of the spectrum over its squared mean.
+    spectrum = np.mean(abs(fft.fft(x)) ** 2, axis=0)
+    ratio = np.mean(spectrum**2) / (np.mean(spectrum) ** 2 + 1e-20)
+    return max(float(ratio) / (1 + 1 / len(x)), 1.0)
 
 
-def whiten(trace: Trace, rest: Rest) -> Trace:
+def whiten(rest: Rest) -> Trace:
     """Take the errors of an autoregressive model of rest, which is causal.
 
     The ridge keeps empty bands, where a filter has left only ringing, from being
-    raised. A narrow notch at the Nyquist frequency removes the ringing that
-    resampling spreads before each burst.
+    raised. A narrow notch at the end of the band removes the ringing that resampling
+    spreads before each burst.
     """
+    trace, frames = rest.trace, rest.frames
     if trace.envelope:
         return trace
     order = min(_ORDER, trace.samples(_MEMORY))
-    usable = rest.mask.copy()
-    usable[trace.edges[:-1, None] + np.arange(order)] = False
-    rows = np.flatnonzero(usable)
-    rows = rows[:: max(len(rows) // _MAX_ROWS, 1)]
-    lagged = rest.trace.data[rows[:, None] - np.arange(order + 1)]
-    gram = lagged.T @ lagged
+    quiet = np.flatnonzero(rest.quiet)
+    quiet = quiet[:: len(quiet) * frames.size // _MAX_ROWS + 1]
+    rows = frames.starts[quiet, None] + np.arange(frames.size)
+    first = trace.edges[frames.span_of(quiet), None] + order
+    usable = (rows >= first) & (rows < frames.starts[quiet + 1, None])
+    scale = np.broadcast_to(rest.variance[quiet, None] ** 0.5, rows.shape)[usable]
+    rows = rows[usable]
+    lagged = np.array([trace.data[rows - k] / scale for k in range(order + 1)])
+    gram = (lagged @ lagged.T).astype(float)
     gram += _RIDGE * max(gram[0, 0], 1) * np.eye(order + 1)
-    taps = np.r_[1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0])]
+    taps = np.r_[1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0])].astype(np.float32)
+    zeros = np.array([-1.0])
+    if (share := 2 * trace.band / trace.sfreq) < 1:
+        zeros = np.exp([1j * np.pi * share, -1j * np.pi * share] * 2)
+    notch = np.poly(zeros), np.poly(_POLE**share * zeros)
 
     def errors(x: np.ndarray) -> np.ndarray:
-        white = np.pad(signal.lfilter(taps, 1, x)[order:], (order, 0), "symmetric")
-        return signal.lfilter(*_NOTCH, white)
+        white = np.convolve(x, taps)[: len(x)]
+        white[:order] = np.resize(white[order : 2 * order], order)[::-1]
+        return causal(*notch, white)
 
     return trace.map(errors)

@@ -1,58 +1,138 @@
-"""The default detector: the likeliest sequence of rest and activity."""
+"""The default detector: the muscle's level as a hidden Markov chain.
 
-from math import isqrt
+The whitened power p of a frame, over that of rest, is a level L times a chi-square
+variable of n degrees of freedom, over n. L is 1 at rest, or else on a ladder that
+runs from weak tone to the strongest burst. It drifts to the next rung, or jumps to
+any. A transient, such as a stimulus or one motor unit's potential, hides it briefly.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+from scipy.special import gammaln
 
 from .._cleaning import Rest
-from .._trace import Detection, moving_mean, runs_by_span
+from .._trace import decibels
+from .markov import steady_posteriors, with_transients
+from .ringing import find_ringing
 
-_RATIO = 4.0  # the variance, over rest, that is looked for: twice the amplitude
-EVEN = np.log(_RATIO) / (1 - 1 / _RATIO)  # the power that favours neither state
-_SWITCH = 9.0  # nats that each start and end must earn, which noise does not in hours
-_SPIKE = 0.005  # s, in which no spike, however large, earns more than part of a switch
-_MAX_EARNED = 0.7 * _SWITCH
-_SHOWN = 0.025  # s, over which the power is averaged for plots
+WEAKEST, _RUNG, _STRONGEST = 5.0, 3.0, 80.0  # dB: the ladder
+# The power that favours neither rest nor the weakest level.
+EVEN = np.log(10) * WEAKEST / 10 / (1 - 10 ** (-WEAKEST / 10))
+_BANDWIDTH = 130.0  # Hz that the potentials of a muscle fill
+# Rates in a second: of a jump to one given level, of a return to rest, of a drift by
+# one rung, and of transients.
+_JUMPS, _ENDS, _DRIFTS, _TRANSIENTS = 0.01, 2.0, 3.0, 2.0
+# The longest transient, in s. One that needs a third frame is so much rarer, since a
+# tremor's bursts are hardly longer.
+_TRANSIENT, _RARER = 0.025, 0.03
+_WILD = 0.1  # the density of a transient's log power, which may be anything in 45 dB
+_LOWEST = 0.3  # a frame with less power says no more for rest
+_LEAST_DENSITY = 1e-9  # which keeps products of probabilities within single precision
+# The chain forgets within so many frames, so lanes that overlap by them run together.
+_MARGIN, _LANE = 40, 200
+_MIN_BATCH = 400_000  # densities held at a time, or as many as there are samples
 
 
-def best_path(evidence: np.ndarray, switch: float) -> np.ndarray:
-    """Choose the samples that maximise their evidence less a cost for each switch.
+@dataclass
+class Levels:
+    """What the chain says of each frame."""
 
-    This is Viterbi's algorithm, which for two states follows just their difference:
-    lead[t] = evidence[t] + clip(lead[t - 1], -switch, switch). Any run of such steps
-    is again a shift and a clip, so blocks of samples can advance together.
+    level: np.ndarray  # in dB over rest
+    transient: np.ndarray  # the probability that a transient hides it
+    ringing: np.ndarray  # the power that earlier frames may have left in it
+    decay: float  # the share of that which is left a frame later
+
+
+def _moves(size: int, rate: float) -> np.ndarray:
+    """Give the probabilities (to, from) of the next frame's level."""
+    moves = np.full((size, size), _JUMPS / rate)
+    moves[1:, 1:] += _DRIFTS / rate * (np.eye(size - 1, k=1) + np.eye(size - 1, k=-1))
+    moves[0, 1:] = _ENDS / rate
+    return moves + np.diag(1 - moves.sum(axis=0))
+
+
+def _densities(
+    power: np.ndarray,
+    rings: np.ndarray,
+    slow: np.ndarray,
+    levels: np.ndarray,
+    shapes: np.ndarray,
+) -> np.ndarray:
+    """Get the gamma density of log power at each level, over that of a transient.
+
+    Frames have shape (n_frames, n_lanes). One that may be ringing counts against no
+    lower level, and if it is a slow tail, for none.
     """
-    n_times, size = len(evidence), isqrt(len(evidence)) // 2 + 1
-    steps = np.pad(evidence, (0, -n_times % size)).reshape(-1, size).T.copy()
-
-    def advance(lead: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        return gains + np.minimum(np.maximum(lead, -switch), switch)
-
-    bounds = np.array([[-switch], [switch]])
-    for gains in steps:
-        bounds = advance(bounds, gains)
-    # Being active at either end costs half a switch.
-    starts = [-switch / 2]
-    for shift, low, high in zip(steps.sum(axis=0), *bounds, strict=True):
-        starts.append(min(max(starts[-1] + shift, low), high))
-    lead = np.array(starts[:-1])
-    for gains in steps:
-        gains[:] = lead = advance(lead, gains)
-    lead = steps.T.ravel()[:n_times]
-    lead[-1] -= switch / 2
-    decided = np.flatnonzero(np.r_[abs(lead[:-1]) > switch, True])
-    return np.repeat(lead[decided] > 0, np.diff(decided, prepend=-1))
+    offsets = shapes * np.log(shapes / levels) - gammaln(shapes) - np.log(_WILD)
+    weights = np.array([shapes, -shapes / levels, offsets], np.float32).T
+    clipped = np.maximum(power, _LOWEST)
+    densities = weights @ np.stack([np.log(clipped), clipped, np.ones_like(power)], 1)
+    np.maximum(densities, np.log(np.float32(_LEAST_DENSITY)), out=densities)
+    np.exp(densities, out=densities)
+    t, lane = np.nonzero(rings)
+    own, lower = densities[t, :, lane], levels < power[t, lane, None]
+    own = np.where(slow[t, lane, None], np.minimum(own, 1), own)
+    densities[t, :, lane] = np.maximum(own, lower)
+    return densities
 
 
-def detect(rest: Rest) -> Detection:
-    """Find the stretches in which the whitened variance is raised."""
-    trace, width = rest.trace, rest.trace.samples(_SPIKE)
-    weight = (1 - 1 / _RATIO) / (2 * rest.redundancy)
+def _summarize(posteriors: np.ndarray, rungs: np.ndarray) -> np.ndarray:
+    """Give the level and the probability of a transient, shape (2, frames, lanes).
 
-    def active(x: np.ndarray) -> np.ndarray:
-        evidence = weight * (moving_mean(x**2, width) - EVEN)
-        return best_path(np.minimum(evidence, _MAX_EARNED / width), _SWITCH)
+    The level is the mean of the middle third of its posterior. Like the median this
+    ignores the tails, but it does not jump between two modes.
+    """
+    tails = np.tri(len(rungs), dtype=np.float32).T @ posteriors
+    hidden = np.maximum(1 - tails[:, 0], 0)
+    # Under a transient the level is the one to which it returns.
+    for t in range(len(tails) - 2, -1, -1):
+        tails[t] += hidden[t] * tails[t + 1]
+    tails -= 1 / 3
+    np.clip(tails, 0, 1 / 3, out=tails)
+    return np.array([3 * np.diff(rungs, prepend=0).astype(np.float32) @ tails, hidden])
 
-    power = trace.map(lambda x: moving_mean(x**2, trace.samples(_SHOWN))).data
-    bursts = runs_by_span(trace, trace.map(active).data)
-    return Detection(bursts, power, np.full(len(power), EVEN))
+
+def _mirrored(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Order the frames in whole lanes, and mark those between the margins that count.
+
+    Each span is mirrored at its ends, so that it says nothing about the next.
+    """
+    spans = [np.arange(start, stop, dtype=np.int32) for start, stop in pairwise(edges)]
+    order = np.concatenate([np.pad(x, _MARGIN // 2, "symmetric") for x in spans])
+    real = np.concatenate([np.pad(x >= 0, _MARGIN // 2) for x in spans])
+    return np.pad(order, (_MARGIN, _MARGIN + -len(order) % _LANE), "symmetric"), real
+
+
+def follow_level(rest: Rest, min_duration: float) -> Levels:
+    """Find the level in each frame. No transient lasts as long as ``min_duration``."""
+    frames, rate = rest.frames, rest.frames.rate
+    longest = int(np.ceil(min(_TRANSIENT, min_duration) * rate))
+    power = np.minimum(rest.power, 10 ** (_STRONGEST / 10))
+    ringing, slow, decay = find_ringing(rest)
+    top = float(decibels(ndimage.minimum_filter1d(power, max(longest, 1)).max()))
+    rungs = np.r_[0, np.arange(WEAKEST, max(top, WEAKEST) + _RUNG, _RUNG)]
+    levels = 10 ** (rungs / 10)
+    # Satterthwaite's degrees of freedom, for the sum of the noise and the muscle.
+    noise = frames.size / rest.redundancy
+    muscle = min(2 * _BANDWIDTH / rate, noise)
+    dof = levels**2 / ((2 * levels - 1) / noise + (levels - 1) ** 2 / muscle)
+    chances = _TRANSIENTS / rate / 2 * np.array([1, 1, _RARER])[:longest]
+    chain = with_transients(_moves(len(levels), rate), chances)
+
+    order, real = _mirrored(frames.edges)
+    lanes = sliding_window_view(order, _LANE + 2 * _MARGIN)[::_LANE]
+    found = np.empty((2, len(lanes), _LANE), np.float32)
+    rings = (power <= ringing) & (power > EVEN)
+    n_batches = lanes.size * len(levels) // max(len(rest.trace.data), _MIN_BATCH) + 1
+    for batch in np.array_split(np.arange(len(lanes)), min(n_batches, len(lanes))):
+        at = np.ascontiguousarray(lanes[batch].T)
+        posteriors = steady_posteriors(
+            _densities(power[at], rings[at], slow[at], levels, dof / 2), chain
+        )
+        found[:, batch] = _summarize(posteriors[_MARGIN:], rungs)[:, :_LANE].mT
+    level, transient = (x.ravel()[: len(real)][real] for x in found)
+    return Levels(level, transient, ringing, decay)

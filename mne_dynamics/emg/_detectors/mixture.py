@@ -56,7 +56,7 @@ def moving_components(x: np.ndarray, width: int) -> np.ndarray:
 
 def detect(rest: Rest, window: float, n_sigmas: float) -> Detection:
     """Find bursts in a differenced trace, where both passes leave rest's bounds."""
-    trace, width = rest.trace, max(rest.trace.samples(window), 10)
+    (trace, mask), width = rest.scaled(), max(rest.trace.samples(window), 10)
     # Mirrored margins keep the windows of one span out of the next.
     margin = 3 * width
     parts = [np.pad(x, margin, "reflect") for x in trace.split()]
@@ -69,8 +69,8 @@ def detect(rest: Rest, window: float, n_sigmas: float) -> Detection:
     backward = np.roll(moving_components(x[::-1], width)[:, ::-1], width - 1, axis=1)
     components = np.array([forward, backward])[..., inner]
 
-    quiet = trailing_mean(rest.mask, width) > 0.99
-    quiet = quiet if quiet.sum() > width else rest.mask
+    quiet = trailing_mean(mask, width) > 0.99
+    quiet = quiet if quiet.sum() > width else mask
 
     def bounds(variances: np.ndarray) -> np.ndarray:
         # The cube root of a variance is close to normal, as the rule requires.

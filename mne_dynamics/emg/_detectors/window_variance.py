@@ -13,7 +13,7 @@ _REST_QUANTILE = 0.95
 
 def detect(rest: Rest, window: float) -> Detection:
     """Find bursts with a threshold that each rest interval sets for its own."""
-    trace, width = rest.trace, max(rest.trace.samples(window), 4)
+    trace, width = rest.scaled()[0], max(rest.trace.samples(window), 4)
     variance = trace.map(
         lambda x: trailing_mean(x**2, width) - trailing_mean(x, width) ** 2
     ).data

@@ -1,0 +1,134 @@
+"""The recordings on which onsets are scored: simulated faults, and real EMG."""
+
+from dataclasses import replace
+
+import mne
+import numpy as np
+from _common import DATA
+from scipy import ndimage, signal
+
+from mne_dynamics.simulation import simulate_emg
+
+NOISE = 5e-6  # V, of the simulator
+
+
+def as_raw(x, sfreq):
+    """Wrap one channel."""
+    return mne.io.RawArray(x[None], mne.create_info(1, sfreq, "emg"))
+
+
+def zero_phase(x, sfreq, low, high):
+    """Band-pass forward and backward."""
+    band = low, min(high, 0.45 * sfreq)
+    return signal.sosfiltfilt(signal.butter(3, band, "band", fs=sfreq, output="sos"), x)
+
+
+def added(wave, lags):
+    """Add a waveform of time, in deviations of the noise, so long after each onset."""
+
+    def change(simulation, rng):
+        x, sfreq = simulation.raw.get_data()[0], simulation.raw.info["sfreq"]
+        times = np.arange(round(0.3 * sfreq)) / sfreq
+        for onset in simulation.events[:, 0]:
+            part = x[onset + round(rng.uniform(*lags) * sfreq) :][: len(times)]
+            part += NOISE * wave(times, rng)[: len(part)]
+        return replace(simulation, raw=as_raw(x, sfreq))
+
+    return change
+
+
+def stimulus(t, rng):
+    """Make a spike of height 400, whose opposite tail decays in 2 to 10 ms."""
+    return np.where(t, -40 * np.exp(-t / rng.uniform(0.002, 0.01)), 400)
+
+
+def ectopic(t, rng):
+    """Make a broad heartbeat of height 50, whose width differs from beat to beat."""
+    u = (t - 0.1) / rng.uniform(0.008, 0.02)
+    return rng.choice([-50, 50]) * (1 - u**2) * np.exp(-(u**2) / 2)
+
+
+def rebound(t, rng):
+    """Make 0.1 s of activity at 18 dB."""
+    return 8 * rng.standard_normal(len(t)) * (t < 0.1)
+
+
+def crosstalk(simulation, rng):
+    """Add another muscle's bursts at 6 dB."""
+    other = simulate_emg(120, snr=6, motor_units=60, rng=rng).raw.get_data()[0]
+    x = simulation.raw.get_data()[0] + other
+    return replace(simulation, raw=as_raw(x, 1000))
+
+
+def upsampled(simulation, rng):
+    """Go to 1024 Hz as MNE's reader does for an EDF with mixed rates."""
+    factor = 1024 / simulation.raw.info["sfreq"]
+    x = mne.filter.resample(simulation.raw.get_data()[0], factor, npad=0)
+    events = np.round(simulation.events * [factor, 1, 1]).astype(int)
+    return replace(simulation, raw=as_raw(x, 1024), events=events)
+
+
+CONDITIONS = {
+    "undisturbed": dict(),
+    "10 dB": dict(snr=10),
+    "one sample more": dict(duration=120.001),
+    "a dropout every 5 s": dict(dropouts=0.2),
+    "envelope of 0.1 s": dict(envelope=0.1),
+    "tone of 10 dB before 30 dB": dict(tone=10, snr=30),
+    "motion artefact of height 400": dict(motion=400),
+    "14 dB among 46 dB": dict(light=14, snr=46),
+    "hum that wanders by 0.1 Hz": dict(hum=50, wander=0.1),
+    "noise up by 9 dB for 10 s": dict(noise_step=9),
+    "a motor unit of height 20 before 35 dB": dict(firing=20, snr=35),
+    "gait": dict(burst=(0.5, 0.8), rest=(0.12, 0.3)),
+    "contractions of 10 to 20 s": dict(burst=(10, 20), rest=(1, 3)),
+    "hum and heart at 250 Hz": dict(sfreq=250, hum=50, heartbeat=20),
+    "hum and heart at 5 kHz": dict(sfreq=5000, hum=50, heartbeat=20),
+    "100 Hz": dict(sfreq=100),
+    "200 Hz upsampled to 1024 Hz": dict(sfreq=200, snr=35, change=upsampled),
+    "a stimulus 30 to 80 ms before": dict(change=added(stimulus, (-0.08, -0.03))),
+    "tremor of 8 Hz": dict(onsets=np.arange(2, 118, 1 / 8), burst=(0.04, 0.06)),
+    "ectopic beats": dict(rest=(1.5, 2), change=added(ectopic, (0.9, 1.2))),
+    "a rebound after 35 dB": dict(
+        snr=35, burst=(0.3, 0.3), rest=(1, 2), change=added(rebound, (0.4, 0.5))
+    ),
+    "crosstalk of 6 dB beside 35 dB": dict(snr=35, change=crosstalk),
+}
+
+
+def simulate(name, seed):
+    """Simulate two minutes of a condition."""
+    options = dict(duration=120, snr=20, motor_units=60) | CONDITIONS[name]
+    change, rng = options.pop("change", None), np.random.default_rng(seed)
+    simulation = simulate_emg(**options, rng=rng)
+    return change(simulation, rng) if change else simulation
+
+
+def read_real():
+    """Give the foot's EMG, and that of each hand with its presses."""
+    foot = mne.io.read_raw(DATA / "eeg_emg_foot/dorsiflexion_raw.fif")
+    raw = mne.io.read_raw(DATA / "emg_reaction_time/example_data.bdf")
+    events, pairs = mne.find_events(raw, mask=255), {100: "12", 200: "34"}
+    return foot.get_data("emg")[0], [
+        (
+            np.subtract(*raw.get_data([f"EXG{k}" for k in pair])),
+            mne.pick_events(events, code),
+        )
+        for code, pair in pairs.items()
+    ]
+
+
+def stored(x, sfreq):
+    """Give a recording as other equipment would have stored it."""
+    x = x - x[0]
+    fast = signal.sosfilt(signal.butter(2, 20, "high", fs=sfreq, output="sos"), x)
+    noise = np.median(abs(fast)) / 0.6745
+    return {
+        "as recorded": x,
+        "band-passed": zero_phase(x, sfreq, 20, 450),
+        "notch-filtered": signal.filtfilt(*signal.iirnotch(50, 30, sfreq), x),
+        "rectified": abs(fast),
+        "envelope of 50 ms": np.sqrt(ndimage.uniform_filter1d(fast**2, sfreq // 20)),
+        "steps of 4 noise deviations": np.round(fast / noise / 4),
+        "clipped at 10 noise deviations": np.clip(fast, -10 * noise, 10 * noise),
+    }

@@ -1,0 +1,52 @@
+"""What the spectrum of rest shows: hum, earlier notch filters, and an empty band."""
+
+from itertools import takewhile
+
+import numpy as np
+
+from ..._data.lines import MAINS, QuietSpectrum
+from .._trace import Trace
+
+_WINDOWS = 0.3, 1.0  # s; a short one fits in the rest of a trial
+_MAX_SAMPLES = 120_000  # in all windows, which fix each bin to about a tenth
+_N_HARMONICS = 4  # of the mains, at which EMG is strong
+# A band ends where power falls for good by this factor, within a fifth of the
+# frequency. Resampling does that, and an amplifier's filter does not.
+_CLIFF = 1e-3
+_LEAKAGE = 1.5  # bins beyond the end of a band, at which its leakage is that low
+
+
+def measure_spectrum(trace: Trace) -> QuietSpectrum:
+    """Measure the spectrum in windows that fit the usual span."""
+    lengths = np.sort(np.diff(trace.edges))
+    usual = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
+    shortest, longest = map(trace.samples, _WINDOWS)
+    size = min(max(usual // 4, shortest), longest, usual - 1, len(trace.data) // 3)
+    windows = [
+        x[start : start + size + 1, None, None]
+        for x in trace.split()
+        for start in range(0, len(x) - size, size // 2)
+    ]
+    return QuietSpectrum(windows[:: len(windows) * size // _MAX_SAMPLES + 1], size)
+
+
+def find_band_edge(spectrum: QuietSpectrum) -> float:
+    """Find where the signal's band ends, in cycles a sample: at 0.5 if nowhere else."""
+    power = spectrum.around
+    beyond = np.maximum.accumulate(power[::-1])[::-1]
+    empty = beyond < _CLIFF * power[4 * np.arange(len(power)) // 5]
+    return (empty.argmax() - _LEAKAGE) / spectrum.size if empty.any() else 0.5
+
+
+def find_notches(spectrum: QuietSpectrum, sfreq: float) -> list[float]:
+    """Find the mains harmonics at which a notch filter has been applied, in Hz."""
+    # Less than noise falls to by chance, and than a smooth spectrum bends.
+    share = min(np.exp(-3.5 / np.sqrt(spectrum.count)), 0.7)
+    low = spectrum.power < share * spectrum.around
+
+    def is_notched(freq: float) -> bool:
+        return freq < 0.45 * sfreq and low[round(freq / sfreq * spectrum.size)]
+
+    # No one removes a harmonic and leaves those below it.
+    harmonics = np.outer(MAINS, np.arange(1, _N_HARMONICS + 1)).tolist()
+    return [freq for freqs in harmonics for freq in takewhile(is_notched, freqs)]
