@@ -40,7 +40,10 @@ def warn_of_late_link(
     if link := find_late_link(errors, order * (1 + 2 * drifts) + 1, last, tried):
         # A criterion pays for every lag up to the link, so it seldom takes the last.
         advice = late_advice(link, series.names, series.sfreq, MAX_ORDER_TRIED // 2)
-        warn(f"{advice}, or give an order of at least {link.lag + 2 * link.width}.")
+        advice += f", or give an order of at least {link.lag + 2 * link.width}."
+        if series.n_trials == 1:
+            advice += " If there were stimuli, it may be their response: cut Epochs."
+        warn(advice)
 
 
 def warn_of_response() -> None:

@@ -329,11 +329,16 @@ def test_a_spread_delay_is_named_and_the_remedy_works(kind, sfreq):
     rate = float(re.search(r"Resample to (\d+) Hz", str(caught[0].message))[1])
     with warnings.catch_warnings(action="ignore"):
         model = kind().fit(wrap(x, sfreq).resample(rate))
+    freqs = np.arange(1, 11)
+    truth = 0.7 * np.exp(-0.5 * (2 * np.pi * freqs * 0.01) ** 2)
     if kind is md.MVAR:
-        found, truth = model.connectivity("coh", freqs=[4]), 0.56
+        found, truth = (
+            model.connectivity("coh", freqs=freqs),
+            truth / np.hypot(1, truth),
+        )
     else:
-        found, truth = model.transfer_function(freqs=[4]), 0.68
-    assert abs(found.get_data("dense")[0, 1, 0]) == pytest.approx(truth, abs=0.1)
+        found = model.transfer_function(freqs=freqs)
+    assert np.mean(abs(abs(found.get_data("dense")[0, 1]) - truth)) < 0.06
 
 
 def test_whiteness_names_a_delay_beyond_its_lags():
