@@ -69,10 +69,12 @@ def real_forward(spacing, picks="meg", misplaced=None):
     """Compute a forward solution for the auditory sensors on fsaverage5.
 
     ``misplaced`` is the seed of an error of coregistration, of 4 mm and 3 degrees.
+    Each electrode is then also off by 3 mm on each axis, and the skull conducts twice
+    as well.
     """
     info = read_auditory()[0][0].copy().pick(picks).info
     if misplaced is not None:
-        info = md.simulation.misplace_head(info, rng=misplaced)
+        info = md.simulation.misplace_head(info, scatter=0.003, rng=misplaced)
     src = mne.setup_source_space(
         "fsaverage5", spacing, subjects_dir=SUBJECTS, add_dist="patch"
     )
@@ -91,7 +93,8 @@ def real_forward(spacing, picks="meg", misplaced=None):
         points, trans = np.concatenate([part["rr"] for part in src]), None
         center = (points.max(axis=0) + points.min(axis=0)) / 2
         radius = np.linalg.norm(points - center, axis=1).max() / 0.88
-        bem = mne.make_sphere_model(center, radius)
+        skull = 0.004 if misplaced is None else 0.008
+        bem = mne.make_sphere_model(center, radius, sigmas=(0.33, 1, skull, 0.33))
     return mne.make_forward_solution(info, trans, src, bem)
 
 
@@ -107,6 +110,25 @@ def known_directions():
         "Sound's amplitude, spikes": (np.array([sound.mean(axis=1), counts]), 1000),
         "Breathing, heart rate": (body[2349:3550, [1, 0]].T, 2),
     }
+
+
+def eloreta(evoked, forward, cov, **options):
+    """Give eLORETA's vector currents, as MNE's tutorials set it up."""
+    operator = mne.minimum_norm.make_inverse_operator(evoked.info, forward, cov)
+    return mne.minimum_norm.apply_inverse(
+        evoked, operator, 1 / 9, "eLORETA", pick_ori="vector", **options
+    )
+
+
+def replication(first, second):
+    """Give the cosine of two vector estimates after time 0, and the area of both.
+
+    The area is (Σ p)² / Σ p², in sources, for the power p of each.
+    """
+    a, b = (stc.data[..., stc.times > 1e-9] for stc in (first, second))
+    power = np.sum(a**2 + b**2, axis=(1, 2))
+    cosine = np.vdot(a, b) / np.linalg.norm(a) / np.linalg.norm(b)
+    return cosine, power.sum() ** 2 / np.sum(power**2)
 
 
 def run_parts(*parts):

@@ -1,6 +1,6 @@
 """Localisation in simulations, beside MNE's methods.
 
-Usage: python benchmarks/kalman_accuracy.py [linear|sparse|structured]
+Usage: python benchmarks/kalman_accuracy.py [linear|regions|mirror|sparse|structured]
 """
 
 import mne
@@ -16,6 +16,8 @@ from _common import (
 from mne.beamformer import apply_lcmv, make_lcmv
 from mne.inverse_sparse import gamma_map, mixed_norm
 from mne.minimum_norm import apply_inverse, make_inverse_operator
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import mne_dynamics as md
 
@@ -32,16 +34,19 @@ CASES = {
         snr=0.6, radius=0.02, jitter=0.01, rhythms=1, drift=2
     ),
     "EEG": dict(picks="eeg", rhythms=0.7, drift=1),
+    "Mirrored, one course": dict(mirrored=True, correlated=True),
+    "Three with one course": dict(n_patches=3, correlated=True),
+    "EEG, wrong skull and electrodes": dict(picks="eeg", rhythms=0.7, misplaced=True),
 }
 
 
 def simulate(seed, picks="meg", misplaced=False, **options):
     """Simulate trials; every third seed has correlated patches."""
+    options.setdefault("correlated", seed % 3 == 0 and "latencies" not in options)
     simulation = md.simulation.simulate_evoked(
         real_forward("ico4", picks, seed % 4 if misplaced else None),
         real_info(picks, 200),
         sensor_cov=empty_room() if picks == "meg" else None,
-        correlated=seed % 3 == 0 and "latencies" not in options,
         interval=0.8,
         rng=seed,
         **options,
@@ -100,6 +105,52 @@ def linear():
     compare(methods, CASES)
 
 
+def regions():
+    """Count the sources that are found, and those whose 95% region reaches them.
+
+    Each patch goes with the largest entry that is nearer to it than to another, and
+    within 4 cm. A region reaches it if a point is within the grid's spacing.
+    """
+    print_head("Case", "found (%)", "reached (%)", "median points", "further entries")
+    for name, options in CASES.items():
+        reached, sizes, n_patches, n_entries = [], [], 0, 0
+        for seed in SEEDS:
+            sim, evoked, cov, forward = simulate(seed, **options)
+            inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(evoked)
+            dipoles, found = inverse.find_sources()
+            n_patches += len(sim.centers)
+            if dipoles is None:
+                continue
+            points, away = forward["source_rr"], cdist(dipoles.pos, sim.centers)
+            spacing = np.median(KDTree(points).query(points, 5)[0][:, 1:])
+            owners = np.where(away.min(axis=1) < 0.04, away.argmin(axis=1), -1)
+            n_entries += len(owners)
+            for patch in np.unique(owners[owners >= 0]):
+                inside = found.data[:, np.argmax(owners == patch)] > 0
+                nearest = cdist(points[inside], sim.centers[[patch]]).min()
+                reached.append(nearest <= spacing)
+                sizes.append(inside.sum())
+        shares = 100 * len(reached) / n_patches, 100 * np.mean(reached)
+        print_row(
+            name, *shares, np.median(sizes), (n_entries - len(sizes)) / len(SEEDS)
+        )
+
+
+def mirror():
+    """Measure the largest current on the other side from one lateral patch."""
+    print_head("One patch", "other side over the peak: median", "largest")
+    for name, options in {"MEG": {}, "EEG": CASES["EEG"]}.items():
+        shares = []
+        for seed in SEEDS:
+            sim, evoked, cov, forward = simulate(
+                seed, n_patches=1, mirrored=True, **options
+            )
+            sizes = md.apply_kalman_em(evoked, forward, cov).data.max(axis=1)
+            across = forward["source_rr"][:, 0] * np.sign(sim.centers[0, 0]) < -0.015
+            shares.append(sizes[across].max() / sizes.max())
+        print_row(name, np.median(shares), max(shares))
+
+
 def sparse():
     """Run MNE's sparse methods on the same data."""
 
@@ -125,4 +176,4 @@ def structured():
 
 
 if __name__ == "__main__":
-    run_parts(linear, sparse, structured)
+    run_parts(linear, regions, mirror, sparse, structured)

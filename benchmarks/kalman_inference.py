@@ -124,8 +124,8 @@ def around(forward, center):
 def intervals():
     """Compare moments with the truth, while that is above half its peak."""
     fine = mne.convert_forward_solution(real_forward("ico4"), True, True)
-    print_head("Case", "covered", "standard error", "error", "error of summed currents")
-    for name in list(CASES)[:1] + list(CASES)[2:]:
+    print_head("Case", "covered", "standard error", "error")
+    for name in list(CASES)[:1] + list(CASES)[2:7]:
         covered, sizes = [], []
         for seed in SEEDS:
             sim, evoked, cov, forward = simulate(seed, **CASES[name])
@@ -135,12 +135,9 @@ def intervals():
                 truth = fine["source_nn"][inside].T @ sim.stc.data[inside]
                 size, label = np.linalg.norm(truth, axis=0), around(forward, center)
                 mean, std = (each.data for each in inverse.get_moment(label))
-                summed = inverse.get_response(pick_ori="vector", label=label).data.sum(
-                    0
-                )
                 inside = abs(mean - truth) < 1.96 * std
                 covered.append(inside[:, size > size.max() / 2].mean())
-                misses = np.array([std / 3**0.5, mean - truth, summed - truth])
+                misses = np.array([std / 3**0.5, mean - truth])
                 sizes.append(
                     np.linalg.norm(misses[..., size.argmax()], axis=1) / size.max()
                 )

@@ -16,7 +16,13 @@ from .covariance import (
 )
 from .dipoles import fit_dipoles
 from .emg import EMGOnsetDetector, find_emg_events, rank_channels, read_emg_detector
-from .inverse import KalmanEMInverse, apply_kalman_em, read_kalman_em
+from .inverse import (
+    GroupInverse,
+    KalmanEMInverse,
+    apply_kalman_em,
+    read_group_inverse,
+    read_kalman_em,
+)
 from .mvar import MVAR, SlidingMVAR, compare_connectivity, read_mvar, read_sliding_mvar
 from .mvarica import MVARICA, read_mvarica
 
@@ -25,6 +31,7 @@ __version__ = "0.3.0"
 __all__ = [
     "BlindIdentification",
     "EMGOnsetDetector",
+    "GroupInverse",
     "KalmanEMInverse",
     "MVAR",
     "MVARICA",
@@ -42,6 +49,7 @@ __all__ = [
     "rank_channels",
     "read_blind_identification",
     "read_emg_detector",
+    "read_group_inverse",
     "read_kalman_em",
     "read_mvar",
     "read_mvarica",

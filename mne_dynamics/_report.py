@@ -1,6 +1,7 @@
 """Fitted objects in an mne.Report."""
 
 from collections.abc import Iterator
+from html import escape
 from typing import Any
 
 import mne
@@ -10,12 +11,14 @@ from ._utils.figures import Figure, has_positions
 from .blind import SOBI, BlindIdentification
 from .covariance import StructuredNoiseCovariance
 from .emg import EMGOnsetDetector
-from .inverse import KalmanEMInverse
+from .inverse import GroupInverse, KalmanEMInverse
 from .mvar import MVAR, SlidingMVAR
 from .mvarica import MVARICA
 
+_MAX_RESPONSES = 8  # of a fit's conditions, beyond which a report grows too long
 _FITTED = (
     KalmanEMInverse,
+    GroupInverse,
     EMGOnsetDetector,
     StructuredNoiseCovariance,
     MVAR,
@@ -28,6 +31,10 @@ _FITTED = (
 
 def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
     """Draw the diagnostic figures of an object, with their titles."""
+    if isinstance(fitted, KalmanEMInverse | GroupInverse):
+        names = fitted.conditions_ + getattr(fitted, "regressors_", [])
+        for name in names[:_MAX_RESPONSES]:
+            yield f"Response: {escape(name)}", fitted.plot_response(name, show=False)
     if isinstance(fitted, KalmanEMInverse):
         if inst is not None:
             yield "Fit", fitted.plot_fit(inst, show=False)
@@ -60,7 +67,7 @@ def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
             yield "Components", fitted.plot_components(picks, show=False)
         if isinstance(fitted, MVARICA):
             yield from _figures(fitted.mvar_, inst)
-    else:
+    elif isinstance(fitted, BlindIdentification):
         yield "Singular values", fitted.plot_singular_values(show=False)
         yield "Bode diagram", fitted.plot_bode(show=False)
         yield "Impulse responses", fitted.plot_impulse_response(show=False)

@@ -24,3 +24,20 @@ def read_visual(data_dir):
     raw.set_montage(montage).set_channel_types(dict(EOG1="eog", EOG2="eog"))
     raw.set_eeg_reference(projection=True)
     return raw, mne.events_from_annotations(raw, dict(square=1))[0]
+
+
+def around(forward, center, radius=0.035):
+    """Make a label of the sources near a point."""
+    left, right = (
+        mne.Label(
+            s["vertno"][np.linalg.norm(s["rr"][s["vertno"]] - center, axis=1) < radius],
+            hemi=h,
+        )
+        for s, h in zip(forward["src"], ("lh", "rh"), strict=True)
+    )
+    return left + right
+
+
+def bump(times, center, width):
+    """Make a Gaussian peak."""
+    return np.exp(-0.5 * ((times - center) / width) ** 2)

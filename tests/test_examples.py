@@ -7,7 +7,8 @@ import pytest
 
 import mne_dynamics as md
 
-MAIN = [n for n in md.__all__ if n != "simulation" and not n.startswith("read_")]
+PACKAGES = "simulation", "datasets"
+MAIN = [n for n in md.__all__ if n not in PACKAGES and not n.startswith("read_")]
 
 
 @pytest.mark.parametrize("name", [*MAIN, "simulation.simulate_emg"])

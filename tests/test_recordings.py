@@ -130,7 +130,7 @@ def test_same_data_same_results(form, expected, tmp_path):
             md.add_to_report(report, fitted)
         page = "".join(report.html)
         assert "&lt;b&gt;C3" in page and "<b>C3" not in page and "<script>μ" not in page
-        assert page.count("<img") == 10
+        assert page.count("<img") == 11
 
 
 @pytest.mark.parametrize("form", OTHER)

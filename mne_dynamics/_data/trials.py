@@ -2,8 +2,20 @@
 
 import numpy as np
 
+MIN_BASELINE = 8  # samples, from which the level of the noise can be told
+_AGREEMENT = 2.0  # A baseline within this factor of noise_cov / nave confirms it.
+
 
 def helmert_contrasts(trials: np.ndarray) -> np.ndarray:
     """Turn n trials into n - 1 independent ones with the same noise and no average."""
     k = np.arange(1, len(trials))[:, None, None]
     return (np.cumsum(trials[:-1], axis=0) - k * trials[1:]) / np.sqrt(k * (k + 1))
+
+
+def belies_noise(white: np.ndarray) -> float | None:
+    """Give the variance of centred (..., n_components) noise, unless it is about 1.
+
+    It is judged in the median component, which a response hardly moves.
+    """
+    typical = float(np.median(np.mean(white.reshape(-1, white.shape[-1]) ** 2, axis=0)))
+    return None if 1 / _AGREEMENT < typical < _AGREEMENT else typical

@@ -7,7 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._utils.checks import check_option, list_names
+from .._utils.checks import check_not_flat, check_option, list_names
 from .picks import DATA_TYPES
 from .subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
 
@@ -61,6 +61,23 @@ def source_channels(info: mne.Info, **others: tuple[Sequence, Sequence]) -> list
 
 def _has_average_reference(projs: Sequence[dict], names: list[str]) -> bool:
     return bool(np.abs(make_projector(projs, names).sum(axis=1)).max() < 1e-4)
+
+
+def find_reference(
+    flat: np.ndarray, names: Sequence[str], info: mne.Info
+) -> np.ndarray:
+    """Mark the one flat electrode, if an average reference will give it a signal."""
+    eeg = np.equal(info.get_channel_types(channel_rows(info["ch_names"], names)), "eeg")
+    waiting = [proj for proj in info["projs"] if not proj["active"]]
+    if np.sum(flat & eeg) == 1:
+        if _has_average_reference(waiting, np.array(names)[eeg].tolist()):
+            return flat & eeg
+    return np.zeros(len(names), bool)
+
+
+def check_live(spread: np.ndarray, names: Sequence[str], info: mne.Info) -> None:
+    """Refuse channels whose ``spread`` is zero, but for the recording's reference."""
+    check_not_flat(spread + find_reference(spread == 0, names, info), names)
 
 
 def channel_rows(available: Sequence[str], names: Sequence[str]) -> np.ndarray:
@@ -130,11 +147,15 @@ def check_projectors(matrix: np.ndarray, names: Sequence[str], info: mne.Info) -
         )
 
 
-def covariance_matrix(cov: mne.Covariance, names: Sequence[str]) -> np.ndarray:
-    """Get the full matrix of a covariance for some channels."""
+def covariance_matrix(
+    cov: mne.Covariance, names: Sequence[str], info: mne.Info | None = None
+) -> np.ndarray:
+    """Get the full matrix for some channels, of which ``info`` may name a reference."""
     rows = channel_rows(cov["names"], names)
     matrix = (np.diag(cov.data) if cov.data.ndim == 1 else cov.data)[np.ix_(rows, rows)]
     broken = ~(np.diag(matrix) > 0) | ~np.isfinite(matrix).all(axis=1)
+    if info is not None:
+        broken &= ~find_reference(np.diag(matrix) == 0, names, info)
     if broken.any():
         raise ValueError(
             f"The noise covariance is zero or NaN for {list_names(names, broken)}. "
@@ -153,7 +174,7 @@ def make_whitener(
     projector = make_projector([*info["projs"], *cov["projs"]], names)
     rows = channel_rows(info["ch_names"], names)
     types = np.array(info.get_channel_types())[rows]
-    matrix = projector @ covariance_matrix(cov, names) @ projector.T
+    matrix = projector @ covariance_matrix(cov, names, info) @ projector.T
     scales = scales_by_type(np.diag(matrix), types.tolist())
     matrix /= np.outer(scales, scales)
     basis = signal_basis(matrix, types, requested_ranks(rank, info, names))

@@ -12,13 +12,18 @@ from .._data.picks import pick_names
 from .._data.spans import split_raw, time_slice
 from .._data.subspace import make_projector, scales_by_type
 from .._data.trials import helmert_contrasts
-from .._data.whitening import Rank, channel_rows, compensation_grade, make_whitener
+from .._data.whitening import (
+    Rank,
+    channel_rows,
+    check_live,
+    compensation_grade,
+    make_whitener,
+)
 from .._noise.model import NoiseModel
 from .._noise.structure import Structure, embed
 from .._utils.checks import (
     check_finite,
     check_int,
-    check_not_flat,
     check_number,
     check_option,
     check_type,
@@ -242,8 +247,8 @@ def _read_epochs(
             out[:] = np.concatenate([helmert_contrasts(part) for part in parts])[:, 0]
     check_finite(trials.swapaxes(0, 1), names)
     spread = np.ptp(trials, axis=2).max(axis=1)
-    check_not_flat(spread, names)
-    detrended = np.all(abs(trials.mean(axis=2)).T < 1e-5 * spread)
+    check_live(spread, names, epochs.info)
+    detrended = np.all(abs(trials.mean(axis=2)).T <= 1e-5 * spread)
     return trials, bool(epochs.baseline or detrended)
 
 
@@ -269,5 +274,5 @@ def _read_raw(
         data -= data.mean(axis=1, keepdims=True)
         trials.append(data.reshape(len(names), -1, size))
     joined = np.concatenate(trials, axis=1)
-    check_not_flat(np.ptp(joined, axis=2).max(axis=1), names)
+    check_live(np.ptp(joined, axis=2).max(axis=1), names, raw.info)
     return joined

@@ -9,14 +9,14 @@ from .._ar.temporal import Temporal
 from .._data.instances import with_data
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
-from .._data.whitening import channel_rows, make_whitener, source_channels
+from .._data.trials import MIN_BASELINE, belies_noise
+from .._data.whitening import channel_rows, check_live, make_whitener, source_channels
 from .._noise.carrier import temporal_structure
 from .._noise.model import NoiseModel
 from .._utils.checks import (
     check_average,
     check_finite,
     check_int,
-    check_not_flat,
     check_option,
     check_type,
 )
@@ -29,6 +29,7 @@ from ._head import HeadModel
 from ._search import DipoleSearch
 
 _N_UNKNOWNS = 6  # of a dipole at one time: its position and its moment
+_MIN_NOISE = 1e-4  # of what nave says, so that data without noise can be fitted
 _MAX_LEVEL = 0.05  # of a corrected baseline, over its standard deviation
 
 
@@ -53,7 +54,9 @@ def fit_dipoles(
     Parameters
     ----------
     evoked : mne.Evoked
-        The average. Its ``nave`` and its baseline are honoured.
+        The average. Its baseline is honoured. So is its ``nave``, unless the noise
+        before the stimulus is off by a factor of 2 or more, as in a grand average:
+        that noise is then used.
     cov : StructuredNoiseCovariance | mne.Covariance
         The noise of single trials. A plain covariance is white in time.
     bem : mne.bem.ConductorModel | path-like
@@ -116,16 +119,20 @@ def fit_dipoles(
     data = evoked.data[channel_rows(evoked.ch_names, names)]
     check_finite(data, names)
     if len(times) > 1:
-        check_not_flat(np.ptp(data, axis=1), names)
+        check_live(np.ptp(data, axis=1), names, info)
     projector = make_projector([*info["projs"], *cov["projs"]], names)
-    spatial = make_whitener(cov, info, names).matrix * np.sqrt(evoked.nave)
+    spatial = make_whitener(cov, info, names).matrix
+    nave = _effective_nave(evoked, spatial @ data)
+    spatial = spatial * np.sqrt(nave)
     if len(spatial) < _N_UNKNOWNS * n_dipoles:
         raise ValueError(
             f"{n_dipoles} dipole(s) need data of rank {_N_UNKNOWNS * n_dipoles}, "
             f"got {len(spatial)}. Fit fewer, or use more channels."
         )
     head = HeadModel(info, names, bem, trans)
-    unmixing, evidences, inside = _weigh(evoked, data, names, cov, spatial, window)
+    unmixing, evidences, inside = _weigh(
+        evoked, data, names, cov, spatial, nave, window
+    )
 
     field = Field(head, unmixing)
     search = DipoleSearch(evidences, field, orientation == "fixed")
@@ -160,12 +167,24 @@ def fit_dipoles(
     return [dipoles[k] for k in order], with_data(cropped, names, residual)
 
 
+def _effective_nave(evoked: mne.Evoked, white: np.ndarray) -> float:
+    """Give nave, unless the noise before the stimulus belies it."""
+    before = white[:, evoked.times < 0].T * np.sqrt(evoked.nave)
+    level = len(before) >= MIN_BASELINE and belies_noise(before - before.mean(axis=0))
+    if not level:
+        return float(evoked.nave)
+    nave = evoked.nave / max(level, _MIN_NOISE)
+    logger.info("The baseline shows the noise of nave=%.3g, not %g", nave, evoked.nave)
+    return float(nave)
+
+
 def _weigh(
     evoked: mne.Evoked,
     data: np.ndarray,
     names: list[str],
     cov: mne.Covariance,
     spatial: np.ndarray,
+    nave: float,
     window: np.ndarray,
 ) -> tuple[np.ndarray, list[Evidence], np.ndarray]:
     """Put the data under the noise model, once for each smoothness of time courses.
@@ -178,7 +197,7 @@ def _weigh(
     if structure := temporal_structure(cov, evoked.info, names):
         model, centered = structure.model, structure.centered
         projector = make_projector([*evoked.info["projs"], *cov["projs"]], names)
-        unmixing = model.unmixing @ projector * np.sqrt(evoked.nave)
+        unmixing = model.unmixing @ projector * np.sqrt(nave)
         # The baseline is all that ties the window to a level.
         baseline = _baseline(evoked, unmixing @ data)
     samples = np.union1d(window, baseline)

@@ -6,12 +6,14 @@
 The model is linear, so the currents x are a *response*, which the stimuli u drive
 through B, plus a *background*, which v drives.
 
-The response has a Gaussian prior. In a frame that is local in time and frequency,
-the coefficient a, in band s, of an average times the root of its count follows
+The response is a few components, each a field times a course. In a frame that is local
+in time and frequency, the coefficient a, in band s, of an average times the root of
+its count follows
 
-    y[a] ~ N(0, N[s] + Σ_r h[r, a] C diag(g[r]) C')
+    y[a] = Σ_l b[a, l] f[l] + noise        b[a, l] ~ N(0, h[a, l]),  noise ~ N(0, N[s])
 
-and what those focal parts r leave is passed on as diffuse currents.
+Each field has a posterior over the places of its source, and its currents are the mean
+over them. What the components leave is passed on as diffuse currents.
 
 The background has one of two forms. *Coupled* is one process whose A joins
 neighbours, with a Kalman smoother. *Rhythms* stacks several processes k in the state,
@@ -31,18 +33,26 @@ B       Parameters.inputs       only where B is free or given, without a prior
 Q       Parameters.q            the process noise of each source
 R       Parameters.noise        the sensor noise of each component
 N       Noise.matrices          all that is not the response, in one trial
-g       Filter.variances        where a part of the response is
-h       Filter.profiles         when, and in which bands, that part is
+f       ComponentFilter.fields  the field of a component, whose course is b
+h       Filter.profiles         when, and in which bands, that component is
 s, q    Rhythms.spectra, .q     the spectrum and the source variances of a process
 ======  ======================  ====================================================
 
 Each model has a folder: ``_coupled`` (the paper's), ``_rhythms`` and ``_response``.
 They take their arrays from ``_data``, ``_fitting`` runs them, and ``_results`` makes
-what users get.
+what users get. ``_study`` pools the responses of a group.
 """
 
 from ._average import apply_kalman_em
+from ._group import GroupInverse
+from ._group_record import read_group_inverse
 from ._kalman import KalmanEMInverse
 from ._record import read_kalman_em
 
-__all__ = ["KalmanEMInverse", "apply_kalman_em", "read_kalman_em"]
+__all__ = [
+    "GroupInverse",
+    "KalmanEMInverse",
+    "apply_kalman_em",
+    "read_group_inverse",
+    "read_kalman_em",
+]

@@ -1,5 +1,7 @@
-"""The inverse of one average, in one call."""
+"""The inverse of one person's averages, in one call."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import mne
@@ -8,15 +10,17 @@ import numpy as np
 from .._data.whitening import Rank
 from .._utils.checks import check_int, check_option, check_type
 from .._utils.log import Verbose, logged
+from ._data.evokeds import Evokeds
+from ._data.forward import normals
 from ._fitting import learn_response, measure_spectra, open_problem
 from ._kalman import OUTPUTS, KalmanEMInverse
 from ._results.estimate import on_samples, response_rows
-from ._results.selection import Selection
+from ._results.selection import Selection, for_labels
 
 
 @logged
 def apply_kalman_em(
-    evoked: mne.Evoked,
+    evoked: mne.Evoked | Sequence[mne.Evoked],
     forward: mne.Forward,
     noise_cov: mne.Covariance,
     *,
@@ -29,15 +33,15 @@ def apply_kalman_em(
     max_iter: int = 100,
     pick_ori: str | None = None,
     output: str = "current",
-    label: mne.Label | None = None,
+    label: Any = None,
     verbose: Verbose = None,
 ) -> Any:
     """Estimate the sources of an average, in place of MNE's two inverse calls.
 
     Parameters
     ----------
-    evoked : mne.Evoked
-        The average.
+    evoked : mne.Evoked | list of mne.Evoked
+        The average, or several of one person, which then share one linear filter.
     forward : mne.Forward
         The forward solution.
     noise_cov : mne.Covariance
@@ -53,12 +57,19 @@ def apply_kalman_em(
 
     Returns
     -------
-    stc : mne.SourceEstimate
-        The response, of the class that ``apply_inverse`` would give.
+    stc : mne.SourceEstimate | list
+        The response, of the class that ``apply_inverse`` would give. A list of
+        averages gives a list, and each of its items is a list if ``label`` is.
 
     See Also
     --------
-    KalmanEMInverse
+    KalmanEMInverse, GroupInverse
+
+    Notes
+    -----
+    **The sizes from separate calls cannot be compared.** Each call learns its own
+    filter, which shrinks a noisy average more than a clean one. To compare conditions
+    pass them in one list, and to compare people use :class:`GroupInverse`.
 
     Examples
     --------
@@ -71,7 +82,9 @@ def apply_kalman_em(
     >>> md.apply_kalman_em(epochs.average(), forward, noise_cov).shape
     (324, 61)
     """
-    check_type("evoked", evoked, mne.Evoked, "an Evoked (or use KalmanEMInverse)")
+    kinds = "an Evoked or a list of them (or use KalmanEMInverse)"
+    check_type("evoked", evoked, (mne.Evoked, list, tuple), kinds)
+    evokeds = Evokeds([evoked] if isinstance(evoked, mne.Evoked) else evoked)
     check_option("output", output, OUTPUTS)
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
     check_int("max_iter", max_iter)
@@ -85,11 +98,19 @@ def apply_kalman_em(
         tmax=tmax,
         sparsity=sparsity,
     ).get_params(deep=False)
-    problem = open_problem(settings, evoked, None, True)
-    selection = Selection(forward, problem.head, pick_ori, label)
+    problem, axes = open_problem(settings, evokeds), normals(forward)
+    select = partial(Selection, forward["src"], axes, problem.head, pick_ori)
+    for_labels(select, label)  # so that a wrong label is refused before the work
     learned, recording = learn_response(problem), problem.recording
     measure_spectra(problem, learned.fields)
-    assert learned.response is not None
-    rows = response_rows(learned.response, np.ones(1), selection, output)
-    rows = on_samples(rows, recording.timing.lags, recording.samples)
-    return selection.wrap(selection.combine(rows), recording.tmin, evoked.info["sfreq"])
+
+    def estimate(weights: np.ndarray, one: Any) -> Any:
+        assert learned.response is not None
+        selection, timing = select(one), recording.timing
+        rows = response_rows(learned.response, weights, selection, output)
+        rows = on_samples(rows, timing.lags, recording.samples)
+        return selection.wrap(selection.combine(rows), recording.tmin, timing.sfreq)
+
+    each = np.eye(len(evokeds.names))
+    stcs = [for_labels(partial(estimate, weights), label) for weights in each]
+    return stcs[0] if isinstance(evoked, mne.Evoked) else stcs

@@ -1,6 +1,8 @@
 """The steps of a fit, from the estimator's settings and a recording."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._data.whitening import (
     Whitener,
     check_compensation,
+    check_live,
     compensation_grade,
     make_whitener,
     source_channels,
@@ -18,7 +21,6 @@ from .._data.whitening import (
 from .._noise.carrier import band_covariances
 from .._utils.checks import (
     check_int,
-    check_not_flat,
     check_number,
     check_option,
     check_type,
@@ -30,21 +32,23 @@ from ._coupled.transition import CoupledHead, couple
 from ._data.averages import Averages
 from ._data.band import NYQUIST, redundancy, resolution
 from ._data.continuous import Continuous
-from ._data.forward import make_head
+from ._data.forward import make_head, normals
 from ._data.head import Head
 from ._data.recording import Recording, check_length, open_recording
-from ._data.window import Timing, response_lags
+from ._data.window import Timing, response_lags, samples_of
 from ._em import History
 from ._limits import check_fit_size
 from ._response.filter import Response
-from ._response.prior import make_learner
-from ._response.validation import DEFAULT_SPARSITY, cross_validate
+from ._response.prior import Learner, make_learner
+from ._response.search import DEFAULT_SPARSITY
+from ._response.validation import cross_validate
+from ._results.eyes import describe_eyes
 from ._results.fitted import Fitted
 from ._results.residual import (
+    describe_loss,
     explained_continuous,
     explained_locked,
     is_open,
-    warn_if_lost,
 )
 from ._rhythms.em import RhythmsEM
 from ._rhythms.parameters import Rhythms
@@ -69,6 +73,11 @@ class Outcome:
     sparsity: float | None
     cv_score: float | None
 
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """The normal of each source."""
+        return normals(self.forward)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
@@ -84,6 +93,22 @@ class Problem:
     held: Held
     edge: float  # of the data's band, in cycles a sample
     step: int
+    n_cosines: int  # that the window of the response needs in that band
+
+    @property
+    def sparsity(self) -> float:
+        """The sparsity as a number."""
+        given = self.settings.sparsity
+        return DEFAULT_SPARSITY if isinstance(given, str) else float(given)
+
+    def learner(self) -> Learner:
+        """Prepare to learn the response."""
+        given, names, matrix = self.settings, self.whitener.names, self.whitener.matrix
+        structure = band_covariances(given.noise_cov, self.info, names, matrix)
+        axes, sines = normals(given.forward), self.recording.starts_inside()
+        return make_learner(
+            self.head, axes, self.recording, self.n_cosines, structure, sines=sines
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,12 +133,18 @@ class LearnedBackground:
 
 
 def open_problem(
-    settings: dict[str, Any], inst: Any, events: Any, reject: bool
+    settings: dict[str, Any],
+    inst: Any,
+    events: Any = None,
+    reject: bool = True,
+    regressors: Sequence[str] = (),
 ) -> Problem:
     """Whiten the forward solution and the recording, and find its band and stimuli."""
     given, sfreq = SimpleNamespace(**settings), float(inst.info["sfreq"])
     by_prior = _is_text(given.input_effect, "prior")
     _check_settings(given)
+    if regressors and not by_prior:
+        raise ValueError("regressors need input_effect='prior', which is the default.")
     channels = _channels(inst.info, given.forward, given.noise_cov)
     # Sorted channels make even the rounding independent of their order.
     whitener = make_whitener(given.noise_cov, inst.info, sorted(channels), given.rank)
@@ -124,23 +155,31 @@ def open_problem(
     head = couple(head, given.forward["src"] if coupled else None, given.length_scales)
 
     lags = response_lags(inst, given.tmin, given.tmax)
-    check_fit_size(inst, events, lags, 1, head.gain.shape, by_prior)
+    onset = lags.start + (not by_prior)
+    if by_prior and given.tmin is None and not isinstance(inst, mne.io.BaseRaw):
+        lags = range(samples_of(inst)[0], lags.stop)
+    check_fit_size(inst, events, lags, 1, head.gain.shape, by_prior, len(regressors))
     # B at one lag moves the state at the next.
     acting = np.array(lags) + (not by_prior)
-    timing = Timing(sfreq=sfreq, decim=1, lags=acting, center=by_prior)
-    recording = open_recording(inst, whitener, timing, reject)
+    timing = Timing(sfreq=sfreq, decim=1, lags=acting, onset=onset, center=by_prior)
+    recording = open_recording(inst, whitener, timing, reject, regressors)
     check_length(recording)
     edge = recording.edge()
     step, n_cosines = _step(given, edge, len(lags)), resolution(len(lags), edge)
-    check_fit_size(inst, events, lags, n_cosines, head.gain.shape, by_prior)
+    check_fit_size(
+        inst, events, lags, n_cosines, head.gain.shape, by_prior, len(regressors)
+    )
     if coupled:
         recording.timing = replace(timing, decim=step)
         check_length(recording)
     if isinstance(recording, Continuous):
         recording.set_events(events)
+        recording.set_regressors(regressors)
         if events is not None:
             recording.events, recording.marks = events, recording.fingerprints(events)
-    check_not_flat(recording.spread, whitener.names)
+    check_live(recording.spread, whitener.names, inst.info)
+    if both := sorted(set(regressors) & set(recording.conditions)):
+        raise ValueError(f"{both} name both conditions and regressors: rename them.")
     logger.info(
         "Fitting %d sources to %d components, %d condition(s), up to %.3g Hz",
         len(head.depth),
@@ -159,6 +198,7 @@ def open_problem(
         held=hold(head, (len(recording.codes), len(lags)), settings, by_prior),
         edge=edge,
         step=step,
+        n_cosines=n_cosines,
     )
 
 
@@ -199,9 +239,9 @@ def _step(given: SimpleNamespace, edge: float, n_lags: int) -> int:
 def learn_response(problem: Problem) -> LearnedResponse:
     """Learn the noise and the prior, and tell of any signal that they lose."""
     recording, given = problem.recording, problem.settings
-    if not recording.codes:
+    if not len(recording.counts):
         return LearnedResponse()
-    n_cosines = resolution(len(recording.timing.lags), problem.edge)
+    n_cosines = problem.n_cosines
     averages = recording.averages(n_cosines)
     if not _is_text(given.input_effect, "prior"):
         return LearnedResponse(averages=averages)
@@ -211,26 +251,16 @@ def learn_response(problem: Problem) -> LearnedResponse:
             "of the response is undetermined: lower tmax.",
             ConvergenceWarning,
         )
-    names, matrix = problem.whitener.names, problem.whitener.matrix
-    structure = band_covariances(given.noise_cov, problem.info, names, matrix)
-    learner = make_learner(problem.head, recording, n_cosines, structure)
-    sparsity = None if isinstance(given.sparsity, str) else float(given.sparsity)
-    score = None
+    learner, sparsity, score = problem.learner(), problem.sparsity, None
     if recording.can_split():
         halves = [recording.averages(n_cosines, half) for half in (0, 1)]
-        sparsity, score = cross_validate(learner, halves, recording.mixing, sparsity)
-        logger.info("    Held-out R² %.2f at sparsity %g", score, sparsity)
-    sparsity = sparsity or DEFAULT_SPARSITY
-    response = next(learner.filters(averages, [sparsity])).estimate(averages)
+        scored = recording.timing.lags >= recording.timing.onset
+        score = cross_validate(learner, halves, recording.mixing, sparsity, scored)
+        logger.info("    Held-out R² %.2f", score)
+    response = learner.learn(averages, sparsity).estimate(averages)
     fields = response.at_sensors()
-    warn_if_lost(
-        recording,
-        averages,
-        fields,
-        given.tmin is None and given.tmax is None,
-        "Mark bad channels, remove artefacts, and check that the forward "
-        "solution covers the source; or lower sparsity.",
-    )
+    for fault in find_faults(problem, learner, averages, fields):
+        warn(fault)
     return LearnedResponse(
         averages=averages,
         response=response,
@@ -238,6 +268,23 @@ def learn_response(problem: Problem) -> LearnedResponse:
         sparsity=sparsity,
         cv_score=score,
     )
+
+
+def find_faults(
+    problem: Problem, learner: Learner, averages: Averages, fields: np.ndarray
+) -> list[str]:
+    """Describe the signals in the averages that are not the brain's, or are lost."""
+    recording, given = problem.recording, problem.settings
+    remedy = (
+        "Mark bad channels, remove artefacts, and check that the forward solution "
+        "covers the source; or lower sparsity."
+    )
+    whole_epoch = given.tmin is None and given.tmax is None
+    faults = (
+        describe_loss(recording, averages, fields, whole_epoch, remedy),
+        describe_eyes(learner, recording, averages, problem.info, problem.whitener),
+    )
+    return [fault for fault in faults if fault]
 
 
 def measure_spectra(problem: Problem, fields: np.ndarray | None) -> Spectra:

@@ -1,6 +1,7 @@
 """The Kalman-EM inverse as an estimator on MNE objects."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import mne
@@ -13,13 +14,18 @@ from .._utils.checks import are_labels, check_events, check_option, check_type, 
 from .._utils.figures import Figure
 from .._utils.log import Verbose, logged
 from . import _viz
+from ._data.evokeds import Evokeds
+from ._data.regressors import regressor_names
 from ._fitting import Outcome, assemble, learn_background, learn_response, open_problem
+from ._response.components import ComponentFilter
 from ._results.application import Application, plan_output
+from ._results.brain import plot_response
 from ._results.conditions import Condition
 from ._results.fitted import Fitted
 from ._results.moment import region_moment
 from ._results.permutation import permutation_test
-from ._results.selection import Selection
+from ._results.selection import Selection, for_labels, region_mask
+from ._results.sources import SourceList, list_sources
 from ._results.spectrum import source_psd
 
 OUTPUTS = ("current", "std", "zscore")
@@ -54,19 +60,20 @@ class KalmanEMInverse(SavedEstimator):
     rank : None | "info" | "full" | dict
         An upper limit on the rank of ``noise_cov``, as in MNE.
     tmin, tmax : float | None
-        The window in which a stimulus has an effect, in seconds. By default it
-        runs from 0, or from the end of a baseline that ends earlier, to the end of
-        the epoch, or to 0.5 s in Raw. The response has at most 256 cycles in it, so a
-        window of 4 s keeps frequencies up to 64 Hz.
+        The window in which a stimulus has an effect, in seconds. By default it is the
+        whole epoch, or 0 to 0.5 s in Raw. A response whose window starts within the
+        data rises from zero there. The paper's values of ``input_effect`` start at 0,
+        or at the end of a baseline that ends earlier. The response has at most 256
+        cycles in the window, so one of 4 s keeps frequencies up to 64 Hz.
     input_effect : "prior" | "ml" | None | ndarray
         How ``B`` is found. ``"prior"`` learns where and when a response is likely,
-        and takes the most probable one. ``"ml"`` is the paper's maximum likelihood,
+        and takes the posterior mean. ``"ml"`` is the paper's maximum likelihood,
         which ends by reproducing the noise in the average. None leaves ``B`` out.
         An array of shape (n_conditions, n_states, n_lags), in A·m, holds it fixed.
     sparsity : float | "auto"
-        How many times its expected power a source must show to count as focal.
-        1 is plain sparse Bayesian learning; more keeps fewer sources. ``"auto"``
-        lets held-out trials choose between 1.7 and 2.5, and is 2.5 without them.
+        How much evidence a component of the response needs. At 1 it must only pay for
+        itself, and each further unit asks for a Bayes factor of 20, so more keeps
+        fewer sources. ``"auto"`` is 2.5.
     dynamics : "auto" | "rhythms" | "coupled"
         The background. ``"rhythms"`` is a sum of decays and oscillators, each with
         its own ``Q``. ``"coupled"`` is the paper's single process, in which ``A``
@@ -133,10 +140,12 @@ class KalmanEMInverse(SavedEstimator):
     initial_scale_ : float
         The covariance of the first state over ``Q``.
     explained_variance_ : float
-        The share of the whitened averages that the responses explain within their
-        window. Without events, the share of the data that the currents explain.
+        The share of the whitened averages that the responses explain after the
+        baseline. Without events, the share of the data that the currents explain.
     conditions_ : list of str
         The names of the conditions, in the order of their event codes.
+    regressors_ : list of str
+        The names of the regressors.
     decim_ : int
         The samples in a step.
     ch_names_ : list of str
@@ -144,7 +153,7 @@ class KalmanEMInverse(SavedEstimator):
 
     See Also
     --------
-    apply_kalman_em, read_kalman_em
+    apply_kalman_em, GroupInverse, read_kalman_em
 
     Notes
     -----
@@ -220,9 +229,10 @@ class KalmanEMInverse(SavedEstimator):
     @logged
     def fit(
         self,
-        inst: _Data,
+        inst: _Data | Sequence[mne.Evoked],
         events: np.ndarray | None = None,
         *,
+        regressors: Sequence[str] | None = None,
         y: Any = None,
         reject_by_annotation: bool = True,
         verbose: Verbose = None,
@@ -231,13 +241,18 @@ class KalmanEMInverse(SavedEstimator):
 
         Parameters
         ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
-            The recording. Each condition of Epochs has a response of its own.
+        inst : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
+            The recording. Each condition of Epochs has a response of its own, as has
+            each of one person's averages, whose comment names it.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the stimuli, whose responses may overlap. Each code is a
             condition. Without them the model has no input term. Epochs have their
             own conditions, so the label for each that scikit-learn's ``Pipeline``
             passes here is ignored.
+        regressors : list of str | None
+            Columns of ``epochs.metadata``, or channels of a Raw. Each gets a slope,
+            which :meth:`get_response` gives by its name. The responses of the
+            conditions are then those at the regressors' means.
         y : array-like | None
             Ignored.
         reject_by_annotation : bool
@@ -249,13 +264,24 @@ class KalmanEMInverse(SavedEstimator):
         -------
         self : KalmanEMInverse
             The fitted estimator.
+
+        Notes
+        -----
+        One linear filter serves all conditions of a fit. **The sizes from separate fits
+        cannot be compared**, as each shrinks by its own noise. To compare people use
+        :class:`GroupInverse`.
         """
         check_y(y, inst)
         events = None if are_labels(events, inst) else events
+        data: Any = inst
+        if isinstance(inst, list | tuple):
+            data, inst = Evokeds(inst), inst[0]
+            data.check_names()
         _check_inst(inst, events)
         events = None if events is None else check_events(events)
         settings = self.get_params(deep=False)
-        problem = open_problem(settings, inst, events, reject_by_annotation)
+        names = regressor_names(regressors)
+        problem = open_problem(settings, data, events, reject_by_annotation, names)
         response = learn_response(problem)
         background = learn_background(problem, response.fields)
         self._keep(assemble(problem, response, background))
@@ -277,6 +303,7 @@ class KalmanEMInverse(SavedEstimator):
         self.response_variance_ = None if prior is None else prior.source_variances()
         self.length_scales_ = fitted.head.kernels.scales
         self.conditions_ = [] if locked is None else list(locked.conditions)
+        self.regressors_ = [] if locked is None else list(locked.regressors)
         self.decim_, self.ch_names_ = fitted.step, outcome.channels
 
     def _model(self) -> Fitted:
@@ -284,19 +311,19 @@ class KalmanEMInverse(SavedEstimator):
         return self._outcome.fitted
 
     def _select(self, pick_ori: str | None, label: Any) -> Selection:
-        head = self._model().head
-        return Selection(self._outcome.forward, head, pick_ori, label)
+        head, outcome = self._model().head, self._outcome
+        return Selection(outcome.forward["src"], outcome.normals, head, pick_ori, label)
 
     @logged
     def apply(
         self,
-        inst: _Data,
+        inst: _Data | Sequence[mne.Evoked],
         *,
         pick_ori: str | None = None,
         output: str = "current",
         background: bool | str = "auto",
         events: np.ndarray | None = None,
-        label: mne.Label | None = None,
+        label: Any = None,
         tmin: float | None = None,
         tmax: float | None = None,
         return_generator: bool = False,
@@ -306,7 +333,7 @@ class KalmanEMInverse(SavedEstimator):
 
         Parameters
         ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+        inst : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
             The recording. Its response is estimated afresh under the fitted prior.
         pick_ori : None | "normal" | "vector"
             As in :func:`mne.minimum_norm.apply_inverse`. None gives the magnitude,
@@ -320,11 +347,12 @@ class KalmanEMInverse(SavedEstimator):
             :meth:`test_response` for those.
         background : bool | "auto"
             Whether to add ongoing activity to the response. ``"auto"`` does so
-            except for an Evoked, in which it is noise that averaging has left.
+            except for an Evoked, in which it is noise that averaging has left. With
+            it, each of Epochs also keeps its own size and shape of the response.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the stimuli. The fitted recording keeps its own by default.
-        label : mne.Label | None
-            The part of the cortex to return.
+        label : mne.Label | list | None
+            The part of the cortex to return, or a list of them.
         tmin, tmax : float | None
             The times to return. The data around them are still used.
         return_generator : bool
@@ -335,19 +363,28 @@ class KalmanEMInverse(SavedEstimator):
         Returns
         -------
         stc : mne.SourceEstimate | list | generator
-            The class that ``apply_inverse`` would give, and a list for Epochs.
+            The class that ``apply_inverse`` would give, and a list for Epochs. A list
+            of averages or of labels gives a list of those results, averages first.
         """
         self._check_fitted()
-        _check_inst(inst, events)
         check_option("output", output, OUTPUTS)
-        selection = self._select(pick_ori, label)
-        window, size = plan_output(inst, selection, tmin, tmax, return_generator)
-        application = self._bind_and_check(inst, events, background)
-        stcs = application.stcs(selection, output, window, size)
-        if return_generator:
-            return stcs
-        found = list(stcs)
-        return found if isinstance(inst, mne.BaseEpochs) else found[0]
+
+        def estimate(data: Any, one: Any) -> Any:
+            _check_inst(data, events)
+            selection = self._select(pick_ori, one)
+            window, size = plan_output(data, selection, tmin, tmax, return_generator)
+            application = self._bind_and_check(data, events, background)
+            stcs = application.stcs(selection, output, window, size)
+            if return_generator:
+                return stcs
+            found = list(stcs)
+            return found if isinstance(data, mne.BaseEpochs) else found[0]
+
+        if isinstance(inst, list | tuple):
+            return [
+                for_labels(partial(estimate, e), label) for e in Evokeds(inst).evokeds
+            ]
+        return for_labels(partial(estimate, inst), label)
 
     def _bind(self, inst: _Data, events: Any, background: bool | str) -> Application:
         fitted = self._model()
@@ -359,7 +396,7 @@ class KalmanEMInverse(SavedEstimator):
         bound = self._bind(inst, events, background)
         if bound.response is not None and not bound.with_background:
             bound.check_response(self.tmin is None and self.tmax is None)
-        return bound
+        return bound.with_variation()
 
     @logged
     def get_response(
@@ -368,7 +405,7 @@ class KalmanEMInverse(SavedEstimator):
         *,
         pick_ori: str | None = None,
         output: str = "current",
-        label: mne.Label | None = None,
+        label: Any = None,
         verbose: Verbose = None,
     ) -> Any:
         """Get the stimulus-locked average of the fitted recording.
@@ -379,13 +416,14 @@ class KalmanEMInverse(SavedEstimator):
             A name or an event code. A tag, such as ``"auditory"``, or a list pools
             conditions by their trials, as in MNE. A dict of weights, such as
             ``{"a": 1, "b": -1}``, is a contrast. None serves if there is just one.
+            The name of a regressor gives its slope, in A·m for one of its units.
         pick_ori : None | "normal" | "vector"
             As in :meth:`apply`.
         output : "current" | "std" | "zscore"
             As in :meth:`apply`. For an interval use :meth:`get_moment`, and for a
             test :meth:`test_response`.
-        label : mne.Label | None
-            The part of the cortex to return.
+        label : mne.Label | list | None
+            The part of the cortex to return. A list gives a list.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -397,24 +435,111 @@ class KalmanEMInverse(SavedEstimator):
         """
         fitted = self._model()
         check_option("output", output, OUTPUTS)
-        locked, selection = fitted.stimulated(), self._select(pick_ori, label)
-        rows = fitted.locked_rows(locked.weights(condition), selection, output)
-        return selection.wrap(selection.combine(rows), locked.tmin, fitted.timing.sfreq)
+        locked = fitted.stimulated()
+        weights, sfreq = locked.weights(condition), fitted.timing.sfreq
+
+        def estimate(one: Any) -> Any:
+            selection = self._select(pick_ori, one)
+            rows = fitted.locked_rows(weights, selection, output)
+            return selection.wrap(selection.combine(rows), locked.tmin, sfreq)
+
+        return for_labels(estimate, label)
+
+    def _sources(self, condition: Condition) -> SourceList:
+        fitted = self._model()
+        locked, timing = fitted.stimulated(), fitted.timing
+        times = locked.tmin + (timing.lags - locked.samples[0]) / timing.sfreq
+        weights = locked.weights(condition)
+        return list_sources(fitted.filtered("find_sources"), weights, times)
+
+    def find_sources(
+        self, condition: Condition = None, *, level: float = 0.95
+    ) -> tuple[mne.Dipole | None, Any]:
+        """Name the focal sources of a response, and say where each may lie.
+
+        Parameters
+        ----------
+        condition : str | int | list | dict | None
+            A condition, a contrast or a regressor, as in :meth:`get_response`.
+        level : float
+            The probability that a region holds.
+
+        Returns
+        -------
+        dipoles : mne.Dipole | None
+            An entry for each source, the largest first: its most probable place, in
+            head coordinates, and its moment at the time of its peak. ``gof`` is the
+            percentage of the estimate's whitened field at that time that one dipole
+            there explains. A mirrored pair has two entries. None if there is no source.
+        regions : mne.SourceEstimate | None
+            A column for each entry, with the probability that the source's centre lies
+            at each point, and zero outside its credible region.
+
+        Notes
+        -----
+        The regions allow for noise, and for an error of the head model like that of a
+        template. They take a source for a point or a patch, or a mirrored pair of them.
+        Two that share a time course can pass for one between them, mostly in EEG.
+        Whether there is a response at all is for :meth:`test_response` to say.
+        """
+        return self._sources(condition).to_mne(self._select(None, None), level)
+
+    def plot_response(
+        self,
+        condition: Condition = None,
+        *,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        level: float = 0.95,
+        show: bool = True,
+    ) -> Figure:
+        """Plot a response from three sides, with its sources and their time courses.
+
+        Parameters
+        ----------
+        condition : str | int | list | dict | None
+            A condition, a contrast or a regressor, as in :meth:`get_response`.
+        tmin, tmax : float | None
+            The times over which each point's largest current is shown.
+        level : float
+            The probability that a region holds.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure. Each view looks through the whole brain. Up to four sources that
+            are active in those times have their regions outlined, and are numbered as
+            in :meth:`find_sources`.
+        """
+        stc = self.get_response(condition)
+        placed = isinstance(self._model().prior, ComponentFilter)
+        return plot_response(
+            self._outcome.forward["src"],
+            stc,
+            self._sources(condition) if placed else None,
+            tmin=tmin,
+            tmax=tmax,
+            level=level,
+            title="" if condition is None else str(condition),
+            show=show,
+        )
 
     @logged
     def get_moment(
         self, label: Any, condition: Condition = None, *, verbose: Verbose = None
-    ) -> tuple[mne.Evoked, mne.Evoked]:
+    ) -> Any:
         """Get the net current of a region, with its standard error.
 
         Parameters
         ----------
-        label : mne.Label | mne.BiHemiLabel | str | tuple | ndarray
+        label : mne.Label | mne.BiHemiLabel | str | tuple | ndarray | list
             The region. In a volume it is the name of a part of the source space, a
             pair of an atlas file and a name or number in it, vertex numbers, or a
-            mask over all sources.
+            mask over all sources. A list of regions gives a list of results.
         condition : str | int | list | dict | None
-            A condition or a contrast, as in :meth:`get_response`.
+            A condition, a contrast or a regressor, as in :meth:`get_response`.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -423,28 +548,34 @@ class KalmanEMInverse(SavedEstimator):
         mean : mne.Evoked
             The region's net current along x, y and z of the head, in A·m.
         std : mne.Evoked
-            Its standard error. It counts noise, and the errors of the model: of the
-            grid, of the source's extent and of the head. The mean plus or minus 1.96
-            of it is a 95% interval.
+            Its standard error. It counts noise, the doubt about where the sources lie,
+            and the error of the head model. The mean plus or minus 1.96 of it is a 95%
+            interval.
 
         Notes
         -----
-        MEG hardly sees radial currents, so the estimate's fields are matched to patches
-        of the cortex, whose folds tell the rest. The result thus differs from the sum
-        of the currents of :meth:`get_response`, and is nearer the truth. The region
-        should reach 2 cm or more beyond the source: the error grows where a source may
-        lie on either side of its border. Both are zero outside the response's window.
+        The mean is the sum of the region's currents in :meth:`get_response`. So the
+        region should hold the credible region of its source: the mean shrinks, and the
+        error grows, where a source may lie on either side of the border. MEG hardly
+        sees radial currents, and the error shows that too.
         """
         fitted = self._model()
         weights = fitted.stimulated().weights(condition)
-        return region_moment(fitted, self._outcome.forward, label, weights)
+
+        def estimate(one: Any) -> tuple[mne.Evoked, mne.Evoked]:
+            region_mask(self._outcome.forward["src"], one)
+            name = getattr(one, "name", None)
+            return region_moment(fitted, self._select("vector", one), weights, name)
+
+        return for_labels(estimate, label)
 
     @logged
     def test_response(
         self,
-        epochs: mne.BaseEpochs,
+        epochs: mne.BaseEpochs | mne.io.BaseRaw,
         contrast: Condition = None,
         *,
+        events: np.ndarray | None = None,
         n_permutations: int = 1000,
         rng: int | np.random.Generator | None = None,
         verbose: Verbose = None,
@@ -453,13 +584,16 @@ class KalmanEMInverse(SavedEstimator):
 
         Parameters
         ----------
-        epochs : mne.Epochs
+        epochs : mne.Epochs | mne.io.Raw
             The trials. They may be those of the fit, of which only the sources, the
-            whitening and the window are used.
+            whitening, the window and the names of the regressors are used. Of a Raw,
+            up to 40 stretches stand for trials.
         contrast : str | int | list | dict | None
             What to test, as in :meth:`get_response`. None pools all trials. Weights
-            that sum to zero are tested by shuffling the conditions, and any others
-            by flipping the signs of trials.
+            that sum to zero are tested by shuffling the conditions. Any others, and
+            all with regressors, are tested by flipping the signs of trials.
+        events : ndarray, shape (n_events, 3) | None
+            For Raw, the stimuli.
         n_permutations : int
             The number of permutations. The least p-value is one or two over one more.
         rng : int | numpy.random.Generator | None
@@ -472,21 +606,25 @@ class KalmanEMInverse(SavedEstimator):
         pvalues : mne.SourceEstimate
             Corrected over all sources and times: if there is no effect, the chance
             that any is below 0.05 is at most 5%. They are 1 outside the response's
-            window, and where the estimate of the effect has little current.
+            window, before the stimulus if a baseline was subtracted, and where the
+            estimate of the effect has little current.
 
         Notes
         -----
         As with any inverse, a significant source shows an effect near it, not at
         exactly that point.
 
-        The test looks for single peaks, whose standard deviation is at least 1/60 of
-        the window. It has little power for a steady oscillation, or for a brief wave
+        The test looks for steady oscillations, and for single peaks whose standard
+        deviation is at least 1/60 of the window. It has little power for a brief wave
         in a long window: crop the epochs to the times of interest.
         """
-        check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
+        check_type("epochs", epochs, (mne.BaseEpochs, mne.io.BaseRaw), "Epochs or Raw")
+        _check_inst(epochs, events)
         fitted, selection = self._model(), self._select(None, None)
-        pvalues = permutation_test(fitted, epochs, contrast, n_permutations, rng)
-        return selection.wrap(pvalues, epochs.times[0], fitted.timing.sfreq)
+        pvalues, tmin = permutation_test(
+            fitted, self._outcome.normals, epochs, events, contrast, n_permutations, rng
+        )
+        return selection.wrap(pvalues, tmin, fitted.timing.sfreq)
 
     @logged
     def compute_source_psd(
@@ -497,16 +635,17 @@ class KalmanEMInverse(SavedEstimator):
         fmax: float | None = None,
         n_fft: int | None = None,
         pick_ori: str | None = None,
-        label: mne.Label | None = None,
+        label: Any = None,
         events: np.ndarray | None = None,
+        response: bool | str = "auto",
         verbose: Verbose = None,
     ) -> Any:
-        """Compute the power spectra of the ongoing currents, by Welch's method.
+        """Compute the power spectra of the currents, by Welch's method.
 
         Parameters
         ----------
         inst : mne.Evoked | mne.Epochs | mne.io.Raw
-            The recording. BAD spans and any response are left out.
+            The recording. BAD spans are left out.
         fmin, fmax : float | None
             The frequencies to return, in Hz. None is the end of the data's band.
         n_fft : int | None
@@ -514,10 +653,14 @@ class KalmanEMInverse(SavedEstimator):
             the longest unbroken stretch if that is shorter.
         pick_ori : None | "normal"
             None sums the power over the orientations.
-        label : mne.Label | None
-            The part of the cortex to return.
+        label : mne.Label | list | None
+            The part of the cortex to return. A list gives a list.
         events : ndarray, shape (n_events, 3) | None
             As in :meth:`apply`.
+        response : bool | "auto"
+            Whether the stimulus-locked part counts, beside the ongoing activity.
+            ``"auto"`` counts it if it is a steady oscillation, or if the epochs have no
+            time before 0, as with :func:`mne.make_fixed_length_epochs`.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -528,8 +671,14 @@ class KalmanEMInverse(SavedEstimator):
             from :func:`mne.minimum_norm.compute_source_psd`.
         """
         check_option("pick_ori", pick_ori, (None, "normal"))
-        selection = self._select(pick_ori, label)
-        return source_psd(self._bind(inst, events, True), selection, fmin, fmax, n_fft)
+        check_option("response", response, ("auto", True, False))
+        bound = self._bind(inst, events, True)
+
+        def estimate(one: Any) -> Any:
+            selection = self._select(pick_ori, one)
+            return source_psd(bound, selection, fmin, fmax, n_fft, response)
+
+        return for_labels(estimate, label)
 
     @logged
     def get_residual(
@@ -566,7 +715,8 @@ class KalmanEMInverse(SavedEstimator):
     def input_effect_(self) -> np.ndarray | None:
         """``B`` in A·m, shape (n_conditions, n_states, n_lags), if there is one.
 
-        Its lags run from ``tmin`` to ``tmax``, and each moves the next sample.
+        Any regressors follow the conditions. Its lags run from ``tmin``, or from where
+        the baseline ends, to ``tmax``, and each moves the next sample.
         """
         return self._model().input_effect()
 
@@ -640,6 +790,7 @@ class KalmanEMInverse(SavedEstimator):
             "sources": len(self.process_noise_),
             "channels": len(self.ch_names_),
             "conditions": ", ".join(self.conditions_) or "none",
+            **({"regressors": ", ".join(self.regressors_)} if self.regressors_ else {}),
             "background": self.dynamics_,
             "iterations": self.n_iter_,
             "explained variance": f"{self.explained_variance_:.1%}",

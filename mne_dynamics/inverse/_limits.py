@@ -8,6 +8,8 @@ import numpy as np
 from .._utils.limits import check_size
 from ._data.averages import MAX_DEVIATIONS
 from ._data.band import MAX_RESOLUTION
+from ._data.continuous import BLOCK
+from ._data.evokeds import Evokeds
 
 _MAX_CONDITIONS = 500  # beyond which each has too few trials for an average
 _MAX_RAW_WINDOW = 60.0  # s, far beyond any evoked response
@@ -20,6 +22,7 @@ def check_fit_size(
     n_cosines: int,
     gain_shape: tuple[int, ...],
     with_prior: bool,
+    n_regressors: int,
 ) -> None:
     """Check the conditions and the window, whose responses need so many cosines."""
     sfreq, is_raw = inst.info["sfreq"], isinstance(inst, mne.io.BaseRaw)
@@ -27,6 +30,7 @@ def check_fit_size(
     rank, n_states = gain_shape
     n_events = 0 if events is None else len(events)
     count = int(not is_raw) if events is None else len(np.unique(events[:, 2]))
+    count = len(inst.names) if isinstance(inst, Evokeds) else count + n_regressors
 
     def n_bytes(n_conditions: float, n_lags: float) -> float:
         # A response has a column over the states for each lag, and B several.
@@ -42,6 +46,7 @@ def check_fit_size(
             total += 8 * (n_conditions * min(n_cosines, n_lags)) ** 2
             overlap = min(n_events * n_lags / inst.n_times, n_events) + 1
             total += 64 * min(n_events * overlap * n_lags, (n_conditions * n_lags) ** 2)
+            total += 64 * min(n_regressors, n_conditions) * n_lags * (BLOCK + n_lags)
         return total
 
     check_size(

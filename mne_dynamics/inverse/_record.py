@@ -1,5 +1,6 @@
 """KalmanEMInverse as the record of a file."""
 
+import mne
 import numpy as np
 
 from .._data.whitening import Whitener
@@ -21,15 +22,25 @@ from ._data.head import Rows
 from ._data.window import Timing
 from ._fitting import Outcome
 from ._kalman import KalmanEMInverse
+from ._response.components import ComponentFilter
 from ._response.filter import Filter, Response
+from ._response.foci import Foci
 from ._response.frame import Frame
+from ._response.spread import SpreadFilter
 from ._results.fitted import Fitted, Locked
 from ._rhythms.parameters import Rhythms
 
 # Each table has the name of a field in the file, and then in the code.
-_TIMING = dict(sfreq="sfreq", decim="decim", lags="lags", centered="center")
+_TIMING = dict(
+    sfreq="sfreq",
+    decim="decim",
+    lags="lags",
+    onset="onset",
+    centered="center",
+    trials_centered="center_trials",
+)
 _WHITENER = dict(channels="names", matrix="matrix", colorer="colorer")
-_SOURCES = dict(
+SOURCES = dict(
     gain="gain",
     orientation_roots="frames",
     depth_weights="depth",
@@ -47,7 +58,9 @@ _DYNAMICS = dict(
 _RHYTHMS = dict(
     edges="edges", spectra="spectra", variances="q", precisions="precisions"
 )
-_FRAME = dict(atoms="atoms", weights="weights", bands="bands")
+FRAME = dict(atoms="atoms", weights="weights", bands="bands", sines="sines")
+_COMPONENTS = dict(fields="fields", currents="currents")
+_FOCI = {name: name for name in "parts probabilities moments squares".split()}
 _FILTER = dict(
     count="count",
     noise="noise",
@@ -73,8 +86,10 @@ _POSTERIOR = dict(
     information="information",
 )
 _LOCKED = {
-    name: name for name in "conditions counts samples tmin events fingerprints".split()
+    name: name
+    for name in "conditions counts regressors samples tmin events fingerprints".split()
 }
+_LOCKED |= dict(regressor_scales="scales")
 _OUTCOME = {
     name: name
     for name in (
@@ -89,71 +104,88 @@ _FITTED = dict(
 )
 
 
-def _write(value: object, table: dict[str, str]) -> Record:
+def write_fields(value: object, table: dict[str, str]) -> Record:
+    """Take the attributes that a table names, under their names in the file."""
     return {field: getattr(value, name) for field, name in table.items()}
 
 
-def _read(record: Record, table: dict[str, str]) -> Record:
+def read_fields(record: Record, table: dict[str, str]) -> Record:
+    """Undo :func:`write_fields`."""
     return {name: record[field] for field, name in table.items()}
+
+
+def noise_to_record(cov: mne.Covariance) -> Record:
+    """Describe a plain or a structured covariance."""
+    if isinstance(cov, StructuredNoiseCovariance):
+        return dict(
+            noise_covariance=None, structured_noise=format_of(cov).to_record(cov)
+        )
+    return dict(noise_covariance=cov, structured_noise=None)
+
+
+def noise_from_record(record: Record) -> mne.Covariance:
+    """Rebuild it."""
+    if record["structured_noise"] is None:
+        return record["noise_covariance"]
+    return format_for(StructuredNoiseCovariance).from_record(record["structured_noise"])
 
 
 def to_record(inverse: KalmanEMInverse) -> Record:
     """Describe an inverse."""
     outcome, settings = inverse._outcome, settings_of(inverse, KalmanEMInverse)
     fitted, cov = outcome.fitted, settings.pop("noise_cov")
-    structured = isinstance(cov, StructuredNoiseCovariance)
     if inverse.forward is outcome.forward:
         del settings["forward"]
     return dict(
         settings=settings,
-        noise_covariance=None if structured else cov,
-        structured_noise=format_of(cov).to_record(cov) if structured else None,
-        timing=_write(fitted.timing, _TIMING),
-        whitener=_write(fitted.whitener, _WHITENER),
-        sources=_write(fitted.head, _SOURCES),
-        kernels=_write(fitted.head.kernels, _KERNELS),
-        dynamics=_write(fitted.parameters, _DYNAMICS),
-        rhythms=fitted.rhythms and _write(fitted.rhythms, _RHYTHMS),
+        **noise_to_record(cov),
+        timing=write_fields(fitted.timing, _TIMING),
+        whitener=write_fields(fitted.whitener, _WHITENER),
+        sources=write_fields(fitted.head, SOURCES),
+        kernels=write_fields(fitted.head.kernels, _KERNELS),
+        dynamics=write_fields(fitted.parameters, _DYNAMICS),
+        rhythms=fitted.rhythms and write_fields(fitted.rhythms, _RHYTHMS),
         response=fitted.locked and _response_to_record(fitted.locked, fitted),
         **_prior_to_record(fitted.prior),
-        **_write(fitted, _FITTED),
-        **_write(outcome, _OUTCOME),
+        **write_fields(fitted, _FITTED),
+        **write_fields(outcome, _OUTCOME),
     )
 
 
 def from_record(record: Record) -> KalmanEMInverse:
     """Rebuild an inverse."""
-    cov = record["noise_covariance"]
-    if record["structured_noise"] is not None:
-        cov = format_for(StructuredNoiseCovariance).from_record(
-            record["structured_noise"]
-        )
-    inputs = dict(forward=record["forward"], noise_cov=cov)
+    inputs = dict(forward=record["forward"], noise_cov=noise_from_record(record))
     inverse = KalmanEMInverse(**inputs | record["settings"])
-    kernels = Kernels(**_read(record["kernels"], _KERNELS))
-    head = CoupledHead(kernels=kernels, **_read(record["sources"], _SOURCES))
+    kernels = Kernels(**read_fields(record["kernels"], _KERNELS))
+    head = CoupledHead(kernels=kernels, **read_fields(record["sources"], SOURCES))
     prior, rhythms = _prior_from_record(record, head), record["rhythms"]
     fitted = Fitted(
         head=head,
-        whitener=Whitener(**_read(record["whitener"], _WHITENER)),
-        timing=Timing(**_read(record["timing"], _TIMING)),
-        parameters=Parameters(**_read(record["dynamics"], _DYNAMICS)),
-        rhythms=rhythms and Rhythms(**_read(rhythms, _RHYTHMS)),
+        whitener=Whitener(**read_fields(record["whitener"], _WHITENER)),
+        timing=Timing(**read_fields(record["timing"], _TIMING)),
+        parameters=Parameters(**read_fields(record["dynamics"], _DYNAMICS)),
+        rhythms=rhythms and Rhythms(**read_fields(rhythms, _RHYTHMS)),
         prior=prior,
         locked=record["response"]
         and _response_from_record(record["response"], head, prior),
-        **_read(record, _FITTED),
+        **read_fields(record, _FITTED),
     )
-    inverse._keep(Outcome(fitted=fitted, **_read(record, _OUTCOME)))
+    inverse._keep(Outcome(fitted=fitted, **read_fields(record, _OUTCOME)))
     return inverse
 
 
 def _prior_to_record(prior: Filter | SeparablePrior | None) -> Record:
-    record: Record = dict(filter=None, separable=None)
+    record: Record = dict(filter=None, components=None, separable=None)
     if isinstance(prior, Filter):
-        record["filter"] = _write(prior, _FILTER) | _write(prior.frame, _FRAME)
+        record["filter"] = write_fields(prior, _FILTER) | write_fields(
+            prior.frame, FRAME
+        )
+        if isinstance(prior, ComponentFilter):
+            record["components"] = write_fields(prior, _COMPONENTS) | write_fields(
+                prior.foci, _FOCI
+            )
     elif prior is not None:
-        reduced = _write(prior.smoother, _REDUCED)
+        reduced = write_fields(prior.smoother, _REDUCED)
         record["separable"] = dict(
             variances=prior.variances, basis=prior.basis, **reduced
         )
@@ -164,44 +196,54 @@ def _prior_from_record(
     record: Record, head: CoupledHead
 ) -> Filter | SeparablePrior | None:
     if (found := record["filter"]) is not None:
-        frame = Frame(n_lags=len(record["timing"]["lags"]), **_read(found, _FRAME))
-        return Filter(head=head, frame=frame, **_read(found, _FILTER))
+        frame = Frame(n_lags=len(record["timing"]["lags"]), **read_fields(found, FRAME))
+        shared = dict(head=head, frame=frame, **read_fields(found, _FILTER))
+        if (found := record["components"]) is None:
+            return SpreadFilter(**shared)
+        foci = Foci(**read_fields(found, _FOCI))
+        return ComponentFilter(foci=foci, **read_fields(found, _COMPONENTS), **shared)
     if (found := record["separable"]) is not None:
         return SeparablePrior(
             variances=found["variances"],
             basis=found["basis"],
-            smoother=Smoother(**_read(found, _REDUCED)),
+            smoother=Smoother(**read_fields(found, _REDUCED)),
         )
     return None
 
 
 def _response_to_record(locked: Locked, fitted: Fitted) -> Record:
-    record = _write(locked, _LOCKED) | dict(codes=np.array(locked.codes))
+    record = write_fields(locked, _LOCKED) | dict(codes=np.array(locked.codes, int))
     record |= dict(pulls=None, effective_counts=None, posterior=None)
     found, rows = locked.response, Rows(fitted.head)
     if isinstance(found, np.ndarray):
         return record | dict(currents=found)
     # These are for readers without this package, and are never read back.
-    each = np.eye(len(locked.codes))
+    each = locked.each()
     record["currents"] = np.array(
         [fitted.locked_rows(w, rows, "current").astype(np.float32) for w in each]
     )
     if isinstance(found, Response):
         return record | dict(pulls=found.pulls, effective_counts=found.counts)
-    return record | dict(posterior=_write(found, _POSTERIOR))
+    return record | dict(posterior=write_fields(found, _POSTERIOR))
 
 
 def _response_from_record(record: Record, head: CoupledHead, prior: object) -> Locked:
     response = record["currents"]
     if isinstance(prior, Filter):
-        counts = record["effective_counts"]
-        response = Response(filter=prior, pulls=record["pulls"], counts=counts)
+        response = Response(
+            filter=prior,
+            pulls=record["pulls"],
+            counts=record["effective_counts"],
+            n_slopes=len(record["regressors"]),
+        )
     elif prior is not None:
         response = SeparableResponse(
-            head=head, **_read(record["posterior"], _POSTERIOR)
+            head=head, **read_fields(record["posterior"], _POSTERIOR)
         )
     return Locked(
-        codes=record["codes"].tolist(), response=response, **_read(record, _LOCKED)
+        codes=record["codes"].tolist(),
+        response=response,
+        **read_fields(record, _LOCKED),
     )
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import mne
 import numpy as np
 from scipy.fft import next_fast_len
+from scipy.spatial.distance import cdist
 
 from .._data.cortex import source_distances, source_positions
 from .._utils.checks import check_int, check_number
@@ -17,6 +19,8 @@ from ._noise import (
     simulate_rhythms,
     type_scales,
 )
+
+_APART = 0.04  # m between patches, at which the sensors can part them
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +56,8 @@ def simulate_evoked(
     info: mne.Info,
     *,
     n_patches: int = 2,
+    centers: Sequence[Sequence[float]] | np.ndarray | None = None,
+    mirrored: bool = False,
     radius: float = 0.01,
     correlated: bool = False,
     strengths: Sequence[float] | None = None,
@@ -81,6 +87,12 @@ def simulate_evoked(
     n_patches : int
         The number of patches. They lie at least 4 cm apart, and never in the
         quarter of the cortex that the sensors see worst.
+    centers : array-like, shape (n_patches, 3) | None
+        Where the patches lie, in head coordinates, in place of ``n_patches`` random
+        places. Each is moved to the nearest source.
+    mirrored : bool
+        Whether every second patch lies at the mirror image of the one before it, in
+        the other hemisphere. Both are then 2 cm or more from the midline.
     radius : float
         The radius of a patch along the cortex, in metres.
     correlated : bool
@@ -141,7 +153,13 @@ def simulate_evoked(
     each = 40.0 * info["nchan"] * max(interval, tmax - tmin) * sfreq
     check_size("n_trials", n_trials, lambda n: n * each)
     gain = fixed_gain(forward, info)
-    seeds = _place_patches(gain / type_scales(gain, info), src, n_patches, rng)
+    points = source_positions(src)
+    if centers is None:
+        seen = gain / type_scales(gain, info)
+        seeds = _place_patches(seen, points, n_patches, mirrored, rng)
+    else:
+        seeds = _nearest(points, centers, mirrored)
+        n_patches = len(seeds)
     weights = (source_distances(src, radius)[seeds].toarray() > 0).astype(float)
     weights[np.arange(n_patches), seeds] = 1
     weights /= weights.sum(axis=1, keepdims=True)
@@ -159,7 +177,7 @@ def simulate_evoked(
     noise = simulate_noise(gain, info, n_times, n_background, sensor_cov, rng)
     level = type_scales(noise, info)
     if rhythms:
-        waves = simulate_rhythms(gain, source_positions(src), n_times, sfreq, rng)
+        waves = simulate_rhythms(gain, points, n_times, sfreq, rng)
         noise += rhythms * np.median(level / type_scales(waves, info)) * waves
     if drift:
         noise += drift * level * simulate_drift(noise.shape, sfreq, rng)
@@ -192,24 +210,48 @@ def simulate_evoked(
         1 / sfreq,
         src[0].get("subject_his_id"),
     )
-    centers = source_positions(src)[seeds]
-    return EvokedSimulation(raw, events, cut(), stc, centers, courses)
+    return EvokedSimulation(raw, events, cut(), stc, points[seeds], courses)
+
+
+def _nearest(points: np.ndarray, centers: Any, mirrored: bool) -> np.ndarray:
+    """Find the sources at some given places."""
+    centers = np.asarray(centers, float)
+    if centers.ndim != 2 or centers.shape[1:] != (3,) or not len(centers) or mirrored:
+        raise ValueError(
+            "centers must have the shape (n_patches, 3), and does not go with "
+            f"mirrored, got the shape {centers.shape}."
+        )
+    distances = cdist(centers, points)
+    if not distances.min(axis=1).max() < _APART:
+        raise ValueError(
+            "centers must lie in the brain, in metres and head coordinates."
+        )
+    return distances.argmin(axis=1)
 
 
 def _place_patches(
-    gain: np.ndarray, src: mne.SourceSpaces, n_patches: int, rng: np.random.Generator
+    gain: np.ndarray,
+    points: np.ndarray,
+    n_patches: int,
+    mirrored: bool,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     strength = np.linalg.norm(gain, axis=0)
     allowed = strength >= np.quantile(strength, 0.25)
-    points = source_positions(src)
-    seeds = []
-    for _ in range(n_patches):
+    across = points[:, 0] - (points[:, 0].min() + points[:, 0].max()) / 2
+    allowed &= (abs(across) > _APART / 2) | (not mirrored)
+    seeds: list[int] = []
+    for k in range(n_patches):
         if not allowed.any():
             raise ValueError(
                 f"There is no room for {n_patches} patches 4 cm apart: ask for fewer."
             )
-        seeds.append(rng.choice(np.flatnonzero(allowed)))
-        allowed &= np.linalg.norm(points - points[seeds[-1]], axis=1) > 0.04
+        if mirrored and k % 2:
+            image = points[seeds[-1]] - [2 * across[seeds[-1]], 0, 0]
+            seeds.append(int(cdist([image], points).argmin()))
+        else:
+            seeds.append(rng.choice(np.flatnonzero(allowed)))
+        allowed &= np.linalg.norm(points - points[seeds[-1]], axis=1) > _APART
     return np.array(seeds)
 
 

@@ -11,6 +11,7 @@ from .._utils.limits import check_size
 
 _CENTER = np.array([0.0, 0.0, 0.04])
 _HEAD_RADIUS = 0.09
+_SKULL = 0.004  # S/m, as in MNE's spheres
 
 _MAX_GRADE = 7  # that of a full FreeSurfer surface
 
@@ -70,6 +71,7 @@ def misplace_head(
     *,
     distance: float = 0.004,
     angle: float = 3.0,
+    scatter: float = 0.0,
     rng: int | np.random.Generator | None = None,
 ) -> mne.Info:
     """Move all sensors against the head, as an error of coregistration does.
@@ -84,6 +86,9 @@ def misplace_head(
         The shift in metres, in a random direction.
     angle : float
         The rotation in degrees, about a random axis through the head's centre.
+    scatter : float
+        The standard deviation of a further shift of each electrode by itself, along
+        each axis, in metres.
     rng : int | numpy.random.Generator | None
         The seed or generator.
 
@@ -92,7 +97,11 @@ def misplace_head(
     info : mne.Info
         A copy in which the sensors have moved.
     """
-    ways = np.random.default_rng(rng).standard_normal((2, 3))
+    rng, scatter = (
+        np.random.default_rng(rng),
+        check_number("scatter (in metres)", scatter, 0, 0.1),
+    )
+    ways = rng.standard_normal((2, 3))
     axis, direction = ways / np.linalg.norm(ways, axis=1, keepdims=True)
     turn = Rotation.from_rotvec(check_number("angle", angle) * axis, degrees=True)
     shift = check_number("distance (in metres)", distance, 0, 0.1) * direction
@@ -105,21 +114,30 @@ def misplace_head(
     for row in mne.pick_types(info, eeg=True, exclude=()):
         position = info["chs"][row]["loc"][:3]
         position[:] = mne.transforms.apply_trans(move, position)
+        position += scatter * rng.standard_normal(3)
     return info
 
 
-def make_sphere() -> mne.bem.ConductorModel:
+def make_sphere(*, skull: float = _SKULL) -> mne.bem.ConductorModel:
     """Make the layered sphere that conducts in all simulations.
+
+    Parameters
+    ----------
+    skull : float
+        The conductivity of the skull, in S/m.
 
     Returns
     -------
     sphere : mne.bem.ConductorModel
         The head model, in head coordinates.
     """
-    return mne.make_sphere_model(_CENTER, _HEAD_RADIUS, verbose=False)
+    sigmas = 0.33, 1.0, check_number("skull", skull, 0, strict=True), 0.33
+    return mne.make_sphere_model(_CENTER, _HEAD_RADIUS, sigmas=sigmas, verbose=False)
 
 
-def make_forward(info: mne.Info, *, grade: int = 3) -> mne.Forward:
+def make_forward(
+    info: mne.Info, *, grade: int = 3, skull: float = _SKULL
+) -> mne.Forward:
     """Make a forward solution for a synthetic folded cortex.
 
     Parameters
@@ -129,6 +147,9 @@ def make_forward(info: mne.Info, *, grade: int = 3) -> mne.Forward:
     grade : int
         The icosahedral subdivision of each hemisphere: 2, 3, 4 and 5 give 324,
         1284, 5124 and 20484 sources. A coarser grid is a subset of a finer one.
+    skull : float
+        The conductivity of the skull, in S/m. Simulate with one and invert with
+        another, for an error of the head model.
 
     Returns
     -------
@@ -142,7 +163,9 @@ def make_forward(info: mne.Info, *, grade: int = 3) -> mne.Forward:
     )
     points, tris = _icosphere(grade)
     src = mne.SourceSpaces([_hemisphere(points, tris, side) for side in (-1, 1)])
-    return mne.make_forward_solution(info, None, src, make_sphere(), verbose=False)
+    return mne.make_forward_solution(
+        info, None, src, make_sphere(skull=skull), verbose=False
+    )
 
 
 def _icosphere(grade: int) -> tuple[np.ndarray, np.ndarray]:

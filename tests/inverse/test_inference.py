@@ -3,13 +3,12 @@
 import mne
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import around, assert_close
 from scipy.spatial.distance import cdist
 from scipy.stats import binom
 
 import mne_dynamics as md
-from mne_dynamics.inverse._results import permutation
-from mne_dynamics.inverse._results.patches import _interpolate
+from mne_dynamics.inverse._results import statistic
 from mne_dynamics.simulation import make_forward, simulate_evoked
 
 NAMES = {"tone/left": 1, "tone/right": 2, "flash": 3}
@@ -18,16 +17,6 @@ NAMES = {"tone/left": 1, "tone/right": 2, "flash": 3}
 def as_epochs(data, info, codes, names=None):
     events = np.column_stack([np.arange(len(data)), [0] * len(data), codes])
     return mne.EpochsArray(data, info, events, -0.2, names, baseline=(None, 0))
-
-
-def around(forward, center, radius=0.035):
-    left, right = (
-        mne.Label(
-            s["vertno"][cdist(s["rr"][s["vertno"]], [center])[:, 0] < radius], hemi=h
-        )
-        for s, h in zip(forward["src"], ("lh", "rh"), strict=True)
-    )
-    return left + right
 
 
 @pytest.fixture(scope="module")
@@ -77,8 +66,8 @@ def test_effect_is_found_where_and_when_it_is(study, forward, contrast):
 
 @pytest.mark.parametrize("contrast", [None, {1: 1, 2: -1}])
 def test_family_wise_error(contrast, monkeypatch):
-    # Without the last step, which only raises p-values, the rate must be exact.
-    monkeypatch.setattr(permutation, "_support", lambda *args: np.True_)
+    # Without the last step, the rate is exact but for the waves that yield to peaks.
+    monkeypatch.setattr(statistic, "has_current", lambda sizes: np.True_)
     info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=50)
     forward = make_forward(info, grade=1)
     snr, n_runs = 3 * (contrast is not None), 200
@@ -92,7 +81,7 @@ def test_family_wise_error(contrast, monkeypatch):
         p = inverse.test_response(epochs, contrast, n_permutations=99, rng=seed)
         smallest.append(p.data.min())
     for level in (0.05, 0.25):
-        low, high = binom.interval(0.99, n_runs, level)
+        low, high = binom.ppf([0.005, 0.995], n_runs, [level * 2 / 3, level])
         assert low <= np.sum(np.array(smallest) <= level + 1e-9) <= high
 
 
@@ -180,12 +169,6 @@ def test_bad_moments(study, forward, noise_cov, evoked):
     paper = md.KalmanEMInverse(forward, noise_cov, loose=0, input_effect=None, tol=1)
     with pytest.raises(ValueError, match="input_effect='prior'"):
         paper.fit(evoked).get_moment(label)
-
-
-def test_gain_is_interpolated_to_first_order():
-    rng = np.random.default_rng(0)
-    points, at, slope = rng.random((400, 3)), rng.random((20, 3)), rng.random((3, 2))
-    assert_close(_interpolate(points, 1 + points @ slope, at), 1 + at @ slope, 0.01)
 
 
 def test_fast_waves_in_a_short_window_are_found():

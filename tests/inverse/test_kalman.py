@@ -36,7 +36,7 @@ def test_finds_the_sources(inverse, forward, noise_cov, evoked, simulation):
     assert 0.7 < stc.data.sum(0).max() / abs(simulation.stc.data).sum(0).max() < 2
     assert np.all(np.diff(inverse.objective_) >= 0)
     assert len(inverse.objective_) == inverse.n_iter_
-    assert inverse.get_response(output="zscore").data.max() > 6
+    assert inverse.get_response(output="zscore").data.max() > 10
 
 
 def test_units_and_channel_order(inverse, forward, noise_cov, evoked):
@@ -223,8 +223,9 @@ def test_signals_that_are_left_out_warn(inverse, forward, noise_cov, info):
     with pytest.warns(RuntimeWarning, match="leaves out a strong signal.*fit on these"):
         inverse.apply(other)
     early = mne.EvokedArray(other.data, other.info, tmin=-0.5, nave=other.nave)
+    later = md.KalmanEMInverse(forward, noise_cov, tol=1).fit(early.copy().crop(-0.05))
     with pytest.warns(RuntimeWarning, match="strong signal at -0.*set tmin"):
-        md.apply_kalman_em(early, forward, noise_cov)
+        later.apply(early)
 
 
 def test_joins(forward, noise_cov, simulation):

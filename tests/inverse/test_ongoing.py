@@ -95,7 +95,8 @@ def test_options_of_the_coupled_model_select_it(beta, forward):
 
 
 def test_spectrum_before_the_stimulus(forward, noise_cov, simulation):
-    inverse = md.KalmanEMInverse(forward, noise_cov, tol=1).fit(simulation.epochs[:10])
+    inverse = md.KalmanEMInverse(forward, noise_cov, tmin=0, tol=1)
+    inverse.fit(simulation.epochs[:10])
     before = simulation.epochs[:3].crop(None, -0.01)
     psd = inverse.compute_source_psd(before, fmin=None, fmax=np.inf, pick_ori="normal")
     currents = [stc.data for stc in inverse.apply(before, pick_ori="normal")]

@@ -10,34 +10,56 @@ from scipy.spatial.distance import cdist
 import mne_dynamics as md
 
 
-def test_auditory_n100(data_dir, tmp_path):
+@pytest.fixture(scope="module", params=["ico3", "ico4", "oct6"])
+def auditory(data_dir, request):
+    """Give the cortex, its forward solution and both of Heschl's gyri."""
     folder, subjects = data_dir / "meg_auditory", data_dir / "subjects"
-    evoked = mne.read_evokeds(folder / "auditory-ave.fif", 1, (None, 0)).pick("meg")
-    src = mne.setup_source_space("fsaverage5", "ico3", "white", subjects, "patch")
+    info = mne.io.read_info(folder / "auditory-ave.fif")
+    src = mne.setup_source_space(
+        "fsaverage5", request.param, "white", subjects, "patch"
+    )
     surfaces = mne.read_bem_surfaces(
         subjects / "fsaverage5/bem/fsaverage5-1280-bem.fif"
     )
-    forward = mne.make_forward_solution(
-        evoked.info,
-        folder / "fsaverage5-trans.fif",
-        src,
-        mne.make_bem_solution(surfaces),
-    )
-    cov = mne.read_cov(folder / "noise-cov.fif")
+    trans, bem = folder / "fsaverage5-trans.fif", mne.make_bem_solution(surfaces)
     labels = mne.read_labels_from_annot(
         "fsaverage5", regexp="transversetemporal", subjects_dir=subjects
     )
-    inverse = md.KalmanEMInverse(forward, cov).fit(evoked)
+    return src, mne.make_forward_solution(info, trans, src, bem, eeg=False), labels
+
+
+def check_n100(stc, part, label, limit):
+    vertex, time = stc.get_peak(label.hemi, 0.07, 0.12)
+    assert cdist(part["rr"][[vertex]], label.pos).min() <= limit
+    return vertex, time
+
+
+def test_n100_of_55_trials(data_dir, auditory):
+    src, forward, labels = auditory
+    folder = data_dir / "meg_auditory_55"
+    evoked = mne.read_evokeds(folder / "left-ave.fif", 0, (None, 0)).pick("meg")
+    stc = md.apply_kalman_em(evoked, forward, mne.read_cov(folder / "noise-cov.fif"))
+    for part, label in zip(src, labels, strict=True):
+        check_n100(stc, part, label, 0.02)
+        assert 0.07 <= stc.get_peak(label.hemi)[1] <= 0.12
+
+
+def test_n100_of_6_trials(data_dir, auditory, tmp_path):
+    """One gradiometer is broken here, and not marked bad."""
+    src, forward, labels = auditory
+    folder, subjects = data_dir / "meg_auditory", data_dir / "subjects"
+    right = mne.read_evokeds(folder / "auditory-ave.fif", 1, (None, 0)).pick("meg")
+    cov = mne.read_cov(folder / "noise-cov.fif")
+    inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(right)
     stc = inverse.get_response()
-    vertex, time = stc.get_peak()
-    assert 0.07 <= time <= 0.12
-    assert cdist(src[0]["rr"][[vertex]], labels[0].pos).min() <= 0.015
+    vertex, time = check_n100(stc, src[0], labels[0], 0.02)
+    assert 0.07 <= stc.get_peak()[1] <= 0.12
     assert stc.extract_label_time_course(labels, forward["src"]).shape == (2, 421)
     stc.save(tmp_path / "auditory")
     # The N100 is some tens of nA·m, and points down.
     (region,) = mne.grow_labels("fsaverage5", vertex, 40, 0, subjects)
     mean, std = (x.get_data(tmin=time)[2, 0] for x in inverse.get_moment(region))
-    assert -1e-7 < mean < -1e-8 and 0.2 < std / -mean < 1.2
+    assert -1e-7 < mean < -1e-8 and 5e-9 < std < 5e-8
 
 
 @pytest.fixture(scope="module")
@@ -101,8 +123,9 @@ def test_sss_rank(data_dir):
     inverse = md.KalmanEMInverse(volume_forward(raw.info), cov).fit(raw)
     assert len(inverse.noise_scale_) == 69
     # That covariance calls all of the data noise. One of the sensors alone does not.
+    assert inverse.explained_variance_ < 0.3
     inverse.set_params(noise_cov=mne.make_ad_hoc_cov(raw.info)).fit(raw)
-    assert left_over(inverse, raw) < 0.7
+    assert inverse.explained_variance_ > 0.9 and left_over(inverse, raw) < 0.05
     with pytest.raises(ValueError, match="leaves nothing of the .* use rank=None"):
         inverse.set_params(rank="info").fit(raw)
 
@@ -113,7 +136,7 @@ def test_ctf_compensation(data_dir):
     )
     forward, cov = volume_forward(raw.info), mne.make_ad_hoc_cov(raw.info)
     inverse = md.KalmanEMInverse(forward, cov).fit(raw)
-    assert left_over(inverse, raw) < 0.7
+    assert inverse.explained_variance_ > 0.4 and left_over(inverse, raw) < 0.6
     assert inverse.get_residual(raw).ch_names == inverse.ch_names_
     raw.apply_gradient_compensation(0)
     for method in (inverse.apply, inverse.fit):

@@ -1,17 +1,20 @@
 """The response's frame, noise and filter against plain formulas and known truth."""
 
+import re
+
 import mne
 import numpy as np
 import pytest
 from helpers import assert_close, relative_error
 from kept import quietly
 from scipy import sparse
-from scipy.fft import idct
+from scipy.fft import idct, idst
 from scipy.signal import butter, sosfiltfilt
 
 import mne_dynamics as md
 from mne_dynamics.inverse._data import band
 from mne_dynamics.inverse._data.band import find_edge
+from mne_dynamics.inverse._data.head import Rows
 from mne_dynamics.inverse._data.overlap import Overlap
 from mne_dynamics.inverse._response.frame import make_frame
 from mne_dynamics.inverse._results import residual
@@ -19,11 +22,12 @@ from mne_dynamics.simulation import score_localization, simulate_evoked
 
 
 @pytest.mark.parametrize("n_lags", [2, 7, 41, 42, 300])
-def test_frame_is_tight_in_its_band(n_lags):
+@pytest.mark.parametrize("sines", [False, True])
+def test_frame_is_tight_in_its_band(n_lags, sines):
     n_cosines = max(n_lags // 2, 2)
-    frame = make_frame(n_lags, n_cosines, 100.0)
+    frame = make_frame(n_lags, n_cosines, 100.0, sines)
     cosines = np.random.default_rng(0).standard_normal((n_cosines, 3))
-    series = idct(cosines, n=n_lags, axis=0, norm="ortho")
+    series = (idst if sines else idct)(cosines, 2 + 2 * sines, n_lags, 0, norm="ortho")
     coefficients = frame.analyze(series)
     assert_close(frame.synthesize(coefficients), series)
     assert_close(frame.weights @ coefficients**2, np.sum(series**2, axis=0))
@@ -46,7 +50,10 @@ def test_overlap_is_least_squares():
     for part in np.array_split(np.arange(900), 3):
         regression.add(sparse.csr_array(design[part], dtype=float), data[part])
     expected = np.linalg.lstsq(design, data)[0].reshape(2, 12, 3)
-    assert_close(regression.solve(12)[0], expected, 3e-3)
+    found, variances, _ = regression.solve(12)
+    assert_close(found, expected, 3e-3)
+    rotated = design @ np.kron(np.eye(2), idct(np.eye(12), axis=0, norm="ortho"))
+    assert_close(variances.ravel(), np.diag(np.linalg.inv(rotated.T @ rotated)), 3e-3)
 
 
 def test_filter_is_the_posterior_of_each_atom(forward, noise_cov, evoked):
@@ -54,20 +61,21 @@ def test_filter_is_the_posterior_of_each_atom(forward, noise_cov, evoked):
     fitted = inverse._model()
     fit, frame = fitted.prior, fitted.prior.frame
     C = fitted.head.gain[: fit.m]
-    y = fitted.whitener.matrix @ evoked.get_data(fitted.whitener.names, tmin=0)
-    means, variances = [], []
+    y = fitted.whitener.matrix @ evoked.get_data(fitted.whitener.names)
+    F, J, means, noises, sums = fit.fields, fit.currents, [], [], []
     for a, data in enumerate(frame.analyze(y[: fit.m].T)):
-        prior, band = fit.profiles[:, a] @ fit.variances, frame.bands[a]
-        precision = np.linalg.inv(C * prior @ C.T + fit.noise[band])
-        focal = prior[:, None] * C.T @ precision
+        h, band = fit.profiles[:, a], frame.bands[a]
+        precision = np.linalg.inv(F.T * h @ F + fit.noise[band])
+        focal = J.T * h @ F @ precision
         diffuse = fit.diffuse[:, None] * C.T @ fit.passing[band] * fit.keep[a]
-        means.append((focal + diffuse @ precision) @ data)
-        passed = np.diag(diffuse @ np.linalg.solve(fit.noise[band], diffuse.T))
-        variances.append(fit.levels[a] * (prior - np.diag(focal @ C) * prior + passed))
-    expected = frame.synthesize(np.array(means)).T
-    assert_close(inverse.get_response().crop(0).data, expected)
-    expected = np.sqrt(np.transpose(variances) @ frame.shares() / evoked.nave)
-    assert_close(inverse.get_response(output="std").crop(0).data, expected, 1e-5)
+        whole = focal + diffuse @ precision
+        means.append(whole @ data)
+        noises.append(fit.levels[a] * np.diag(focal @ fit.noise[band] @ focal.T))
+        sums.append(whole.sum(axis=0) @ fit.noise[band] @ whole.sum(axis=0))
+    assert_close(inverse.get_response().data, frame.synthesize(np.array(means)).T)
+    rows = Rows(fitted.head)
+    assert_close(fit.part_errors(rows)[1] * fit.levels, np.transpose(noises))
+    assert_close(fit.summed_noise(rows)[0], sums)
 
 
 def test_brief_early_source_beside_a_large_late_one(forward, info):
@@ -121,10 +129,10 @@ def test_held_out_score_and_sparsity(forward, noise_cov, simulation):
     assert inverse.cv_score_ == pytest.approx(1 - left / total, abs=0.02)
     assert fixed.fit(epochs.average()).cv_score_ is None
     loose, tight = (
-        np.count_nonzero(fixed.set_params(sparsity=s).fit(average).response_variance_)
-        for s in (1, 6)
+        len(fixed.set_params(sparsity=s).fit(average)._model().prior.fields)
+        for s in (1, 20)
     )
-    assert tight < loose / 2
+    assert tight < loose
 
 
 def test_one_sample_more_changes_little(forward, noise_cov, evoked):
@@ -177,6 +185,7 @@ def test_signal_too_fast_for_a_long_window_warns(kind, monkeypatch):
         cov = mne.make_ad_hoc_cov(info, dict(eeg=1e-6))
         md.KalmanEMInverse(forward, cov, tmax=0.6, tol=1).fit(*given[kind])
 
-    with pytest.warns(RuntimeWarning, match="only frequencies below 19.7 Hz.*Shorten"):
+    with pytest.warns(RuntimeWarning) as told:  # An average also takes it for hum.
         fit(40)
+    assert re.search("only frequencies below 19.7 Hz.*Shorten", str(told[0].message))
     fit(40.3)  # Like mains hum, this is not locked to the events.

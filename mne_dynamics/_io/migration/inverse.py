@@ -1,4 +1,4 @@
-"""Version 1 of KalmanEMInverse."""
+"""Versions 1 and 2 of KalmanEMInverse."""
 
 import numpy as np
 
@@ -57,6 +57,18 @@ def inverse(old: Record) -> Record:
         objective=old["objective_"],
         log_likelihood=old["log_likelihood_"],
         explained_variance=old["explained_variance_"],
+    )
+
+
+def to_version_3(record: Record) -> Record:
+    """Add what was implied: a window without a baseline, cosines, and no regressors."""
+    timing, found, locked = record["timing"], record["filter"], record["response"]
+    onset, centered = int(timing["lags"][0]), timing["centered"]
+    return record | dict(
+        timing=timing | dict(onset=onset, trials_centered=centered),
+        filter=found and found | dict(sines=False),
+        components=None,
+        response=locked and locked | dict(regressors=[], regressor_scales=np.ones(0)),
     )
 
 

@@ -1,31 +1,57 @@
 """What the response is learned from, whatever kind of recording it was."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import mne
 import numpy as np
 
 from ..._data.subspace import scales_by_type
+from ..._data.trials import MIN_BASELINE, belies_noise
 from ..._data.whitening import Whitener, channel_rows
 
 MAX_DEVIATIONS = 200  # more trials than this add little to a noise covariance
 MIN_DEVIATIONS = 6  # and fewer tell less than noise_cov does
-_MIN_BASELINE = 8  # samples
-# A baseline within this factor of noise_cov / nave confirms it. It is judged in the
-# median component, which a response before the stimulus does not move.
-_AGREEMENT = 2.0
+# A channel counts for at most this many times the noise variance of its type's median
+# channel. A broken one that was not marked bad would outweigh all others.
+_NOISIEST = 16.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Averages:
-    """Whitened averages over the lags of the response, with samples of their noise."""
+    """Whitened averages over the lags of the response, with samples of their noise.
+
+    The slopes of any regressors follow the conditions. Their counts are those of the
+    averages that would have as much noise.
+    """
 
     means: np.ndarray  # (n_conditions, n_lags, n_components)
     counts: np.ndarray  # (n_conditions,), the trials in each
     deviations: np.ndarray  # (n, n_lags, n_components), single trials less the mean
     baseline: np.ndarray  # (n_conditions, n_before, n_components)
     # For each cosine, how much overlap between responses raises the noise variance.
-    inflation: np.ndarray | None = None
+    inflation: np.ndarray = field(default_factory=lambda: np.ones(1))
+    # (n_slopes, n_cosines or 1), how much more than that each slope's is raised.
+    slope_ratios: np.ndarray = field(default_factory=lambda: np.ones((0, 1)))
+
+    @property
+    def n_slopes(self) -> int:
+        """The number of regressors."""
+        return len(self.slope_ratios)
+
+    @property
+    def n_conditions(self) -> int:
+        """The number of conditions proper."""
+        return len(self.counts) - self.n_slopes
+
+    def ratios(self) -> np.ndarray:
+        """Put ones for the conditions before the slopes' ratios."""
+        return np.pad(
+            self.slope_ratios, ((self.n_conditions, 0), (0, 0)), constant_values=1
+        )
+
+    def judged(self) -> np.ndarray:
+        """Tell which a fit is judged by: the conditions, if there are any."""
+        return np.arange(len(self.counts)) < (self.n_conditions or self.n_slopes)
 
     def standardized(self) -> np.ndarray:
         """Scale the means so that each has the noise of a single trial."""
@@ -41,11 +67,11 @@ class Averages:
         That is 1, unless noise_cov is of an empty room, or nave is wrong. Without a
         baseline the window can only show that the noise is less.
         """
-        before = self.baseline.shape[1] >= _MIN_BASELINE
+        before = self.baseline.shape[1] >= MIN_BASELINE
         x = (self.baseline if before else self.means)[..., : mixing.shape[1]]
         x = (x - x.mean(axis=1, keepdims=True)) * np.sqrt(self.counts)[:, None, None]
-        typical = np.median(np.mean(x**2, axis=(0, 1)))
-        if typical > 1 / _AGREEMENT and (typical < _AGREEMENT or not before):
+        typical = belies_noise(x)
+        if typical is None or (typical > 1 and not before):
             return 1.0
         return sensor_power(x, mixing).mean() / np.sum(mixing**2)
 
@@ -58,12 +84,18 @@ def sensor_mixing(whitener: Whitener, info: mne.Info) -> np.ndarray:
     ``noise_cov`` has a summed power of 1.
     """
     types = info.get_channel_types(channel_rows(info["ch_names"], whitener.names))
-    scales = scales_by_type(np.sum(whitener.colorer**2, axis=1), types)
+    variances = np.sum(whitener.colorer**2, axis=1)
+    medians = {t: np.median(variances[np.equal(types, t)]) for t in set(types)}
+    capped = np.minimum(variances, [_NOISIEST * medians[t] for t in types])
+    scales = scales_by_type(capped, types)
     if not scales.all():
         raise ValueError(
             f"The rank leaves nothing of the {types[scales.argmin()]} channels. A "
             "diagonal noise_cov cannot tell which dimensions to keep: use rank=None."
         )
+    scales *= np.sqrt(
+        np.divide(variances, capped, np.ones_like(capped), where=capped > 0)
+    )
     return whitener.colorer / scales[:, None] / np.sqrt(len(scales))
 
 

@@ -1,6 +1,7 @@
 """Raw as whitened arrays, read a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +10,17 @@ import numpy as np
 
 from ..._data.spans import Span, chunk_spans, split_raw
 from ..._data.whitening import Whitener, fitted_rows
-from ..._utils.checks import check_events, check_finite
+from ..._utils.checks import check_events, check_finite, list_names
 from ..._utils.limits import check_duration
 from ..._utils.log import warn
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
 from .band import NYQUIST, find_edge
 from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
 from .overlap import Overlap
+from .regressors import check_separable, standard_scores
 from .window import Timing, is_enough
 
-_BLOCK = 8192  # samples that are read at once
+BLOCK = 8192  # samples that are read at once
 _N_PROBES = 4  # components by which a recording is known again
 _SPECTRUM_LENGTH, _N_SPECTRA = 2.0, 20  # seconds, and segments, to find the band
 # Halves take turns after so many events: overlap seldom reaches across them.
@@ -53,7 +55,8 @@ class Continuous:
         self.samples, self.tmin = timing.lags, timing.lags[0] / timing.sfreq
         self.codes: list[int] = []
         self.conditions: list[str] = []
-        self.stimuli, self.counts = Stimuli([], timing.lags), np.zeros(0)
+        self.stimuli, self.counts = Stimuli([], timing.lags, self.joins), np.zeros(0)
+        self.regressors, self.scales = list[str](), np.ones(0)
         # The events of a fit, and their fingerprints.
         self.events: np.ndarray | None = None
         self.marks: np.ndarray | None = None
@@ -82,7 +85,7 @@ class Continuous:
     def read(self, grid: range) -> np.ndarray:
         """Read samples of one run less its level, shape (n_samples, n_components)."""
         data = np.empty((len(grid), len(self.whitener.matrix)))
-        for a, b in chunk_spans([(0, len(grid))], _BLOCK):
+        for a, b in chunk_spans([(0, len(grid))], BLOCK):
             block = self._get(grid[a], grid[b - 1] + 1)[:, :: grid.step].T
             block = np.where(np.isfinite(block).all(axis=1, keepdims=True), block, 0)
             level = self.levels[self._run(grid[a])]
@@ -117,21 +120,46 @@ class Continuous:
         # For each run, over all its clean steps and over those outside responses.
         sums = np.zeros((len(self.levels), 2, len(self.rows)))
         counts = np.zeros((len(self.levels), 2))
-        for span in chunk_spans(self.clean, _BLOCK):
+        for span in chunk_spans(self.clean, BLOCK):
             block, grid = self._get(*span), grid_of(span, self.timing.decim)
             check_finite(block, self.whitener.names)
             self.spread = np.maximum(self.spread, np.ptp(block, axis=1))
-            quiet = np.diff(self.stimuli.design(np.array(grid, int)).indptr) == 0
+            quiet = np.diff(self.stimuli.marks(np.array(grid, int)).indptr) == 0
             chosen = np.array([np.ones(len(grid)), quiet])
             sums[self._run(span[0])] += (
                 chosen @ block.T[grid.start - span[0] :: grid.step]
             )
             counts[self._run(span[0])] += chosen.sum(axis=1)
-        for span in chunk_spans(self.bad, _BLOCK):
+        for span in chunk_spans(self.bad, BLOCK):
             self.n_missing += int(np.sum(~np.isfinite(self._get(*span))))
         for run, (total, n_quiet) in enumerate(counts * self.timing.center):
             which = int(is_enough(n_quiet, total))
             self.levels[run] = sums[run, which] / counts[run, which] if total else 0
+
+    def set_regressors(self, names: Sequence[str]) -> None:
+        """Take channels as inputs, after the events. BAD spans keep their values."""
+        if not names:
+            return
+        if missing := [name for name in names if name not in self.raw.ch_names]:
+            raise ValueError(
+                f"The Raw has no channel {list_names(missing)}. Add each regressor "
+                "with raw.add_channels."
+            )
+        rows = [self.raw.ch_names.index(name) for name in names]
+        values = np.array([self.raw.get_data([row], verbose=False)[0] for row in rows])
+        clean = np.hstack(
+            [values[:, a - self.first : b - self.first] for a, b in self.clean]
+        )
+        if (broken := ~np.isfinite(clean).all(axis=1)).any():
+            raise ValueError(
+                f"The regressor {list_names(names, broken)} has missing or infinite "
+                "values. Fill them in, or annotate those spans as BAD."
+            )
+        means, self.scales = standard_scores(clean.T, names)
+        signals = np.nan_to_num((values.T - means) / self.scales, posinf=0, neginf=0).T
+        self.stimuli = replace(self.stimuli, signals=signals, first=self.first)
+        self.regressors = list(names)
+        self.counts = np.append(self.counts, [clean.shape[1]] * len(names))
 
     def _take(self, events: np.ndarray, codes: list[int] | None) -> None:
         lags = self.timing.lags
@@ -161,25 +189,29 @@ class Continuous:
         )
         self.counts = np.array([np.sum(events[seen, 2] == code) for code in codes])
 
+    def starts_inside(self) -> bool:
+        """Tell whether the recording has samples before a response, as it must."""
+        return True
+
     def covered(self) -> np.ndarray:
         """Tell which lags of the response the recording reaches."""
         return np.ones(len(self.timing.lags), bool)
 
-    def _onsets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """List all onsets in order, with their conditions and their halves."""
-        onsets = np.concatenate(self.stimuli.onsets)
-        kinds = np.repeat(range(len(self.codes)), list(map(len, self.stimuli.onsets)))
-        order = onsets.argsort(kind="stable")
-        in_turn = _EVENTS_IN_TURN if len(order) >= 4 * _EVENTS_IN_TURN else 1
-        return onsets[order], kinds[order], np.arange(len(order)) // in_turn % 2
+    def _onsets(self) -> tuple[np.ndarray, np.ndarray]:
+        """List all onsets in order, or else a window's steps, with their halves."""
+        onsets = np.arange(self.first, self.last, len(self.timing.lags))
+        if self.codes:
+            onsets = np.sort(np.concatenate(self.stimuli.onsets))
+        in_turn = _EVENTS_IN_TURN if len(onsets) >= 4 * _EVENTS_IN_TURN else 1
+        return onsets, np.arange(len(onsets)) // in_turn % 2
 
     def _halves(self) -> list[Overlap]:
         """Sum, once, what separates the responses in each half of the events."""
         if not self._regressions:
-            onsets, _, halves = self._onsets()
-            shape = len(self.codes), len(self.timing.lags), len(self.whitener.matrix)
+            onsets, halves = self._onsets()
+            shape = len(self.counts), len(self.timing.lags), len(self.whitener.matrix)
             self._regressions = [Overlap(*shape), Overlap(*shape)]
-            for span in chunk_spans(self.clean, _BLOCK):
+            for span in chunk_spans(self.clean, BLOCK):
                 samples, data = np.arange(*span), self.read(range(*span))
                 latest = np.searchsorted(onsets + self.timing.lags[0], samples, "right")
                 for half, regression in enumerate(self._regressions):
@@ -196,8 +228,8 @@ class Continuous:
         """Separate the responses to all events, or to one half of them."""
         first, second = self._halves()
         regression = first + second if half is None else (first, second)[half]
-        means, inflation = regression.solve(n_cosines)
-        lags, (onsets, _, halves) = self.timing.lags, self._onsets()
+        means, variances, alone = regression.solve(n_cosines)
+        lags, (onsets, halves) = self.timing.lags, self._onsets()
         starts = onsets[(halves == half) | (half is None)] + lags[0]
         spans = np.array(self.clean)
         within = spans[np.searchsorted(spans[:, 0], starts, "right") - 1]
@@ -209,15 +241,48 @@ class Continuous:
             design = self.stimuli.design(np.array(samples))
             trial[:] = self.read(samples) - design @ means.reshape(-1, means.shape[2])
         # Each condition's mean has taken one trial's worth of the noise.
-        counts = regression.counts()
-        kept = 1 - np.count_nonzero(counts) / max(counts.sum(), 1)
+        counts, split = regression.counts(), len(self.codes)
+        n_trials = counts[:split].sum() if split else np.mean(counts) / len(lags)
+        kept = 1 - np.count_nonzero(counts) / max(n_trials, 1)
+        # A slope counts for the trials that would give the noise of its best cosine.
+        counts[split:] = 1 / variances[split:].min(axis=1)
+        if half is None:
+            check_separable(alone[split:].max(axis=1) / counts[split:], self.regressors)
+        each = counts[:, None] * variances
+        inflation = each[counts[:split].argmax()] if split else each.min(axis=0)
         return Averages(
             means=means,
             counts=counts,
             deviations=deviations / np.sqrt(kept) if kept > 0 else deviations[:0],
             baseline=means[:, :0],
             inflation=inflation,
+            slope_ratios=np.maximum(each[split:] / inflation, 1),
         )
+
+    def pseudo_trials(
+        self, weights: np.ndarray, n_cosines: int, size: int
+    ) -> np.ndarray:
+        """Get what each stretch of ``size`` samples says of a sum of the responses.
+
+        Those are the estimate plus n times each stretch's share in its error, as in the
+        jackknife. They have the shape (n, n_lags, n_components), and it as their mean.
+        """
+        first, second = self._halves()
+        regression = first + second
+        means, crosses = regression.solve(n_cosines)[0], []
+        clean = np.concatenate([np.arange(*span) for span in self.clean])
+        for samples in np.array_split(clean, max(len(clean) // size, 1)):
+            crosses.append(np.zeros_like(regression.cross))
+            within = np.clip(self.clean, samples[0], samples[-1] + 1)
+            for span in chunk_spans([(a, b) for a, b in within if a < b], BLOCK):
+                design = self.stimuli.design(np.arange(*span))
+                crosses[-1] += design.T @ (
+                    self.read(range(*span)) - design @ np.concatenate(means)
+                )
+        regression.cross = np.hstack(crosses)
+        errors = np.tensordot(weights, regression.solve(n_cosines)[0], 1)
+        shares = np.array(np.hsplit(errors, len(crosses)))
+        return np.tensordot(weights, means, 1) + len(shares) * (shares - shares.mean(0))
 
     def batches(self) -> list[Batch]:
         """Load the clean data, laid out for fitting."""

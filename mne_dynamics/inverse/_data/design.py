@@ -88,8 +88,23 @@ class Stimuli:
     onsets: list[np.ndarray]  # one array for each condition
     lags: np.ndarray  # consecutive
     joins: np.ndarray = field(default_factory=lambda: np.empty(0))  # which none crosses
+    # Continuous inputs, of shape (n_regressors, n_samples), from the sample ``first``.
+    signals: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    first: int = 0
 
     def design(self, samples: np.ndarray) -> sparse.csr_array:
+        """Give the input at every lag before each of the given samples."""
+        blocks = [self.marks(samples)]
+        if len(self.signals):
+            earlier = samples.reshape(-1, 1) - self.lags
+            index = (earlier - self.first).clip(0, self.signals.shape[1] - 1)
+            runs = np.searchsorted(self.joins, samples.reshape(-1, 1), "right")
+            kept = runs == np.searchsorted(self.joins, earlier, "right")
+            kept &= index == earlier - self.first
+            blocks += [sparse.csr_array(u[index] * kept) for u in self.signals]
+        return sparse.hstack(blocks, format="csr")
+
+    def marks(self, samples: np.ndarray) -> sparse.csr_array:
         """Mark the lag of every stimulus at each of the given samples."""
         samples, n_lags = samples.ravel(), len(self.lags)
         blocks = [sparse.csr_array((len(samples), 0))]
@@ -119,18 +134,19 @@ def trial_design(
 
 def trial_batches(
     trials: list[np.ndarray],
-    nave: float,
+    counts: np.ndarray,
+    inputs: np.ndarray,
     samples: np.ndarray,
     lags: np.ndarray,
 ) -> list[Batch]:
     """Split each condition's (n_trials, n_times, n_components) trials exactly.
 
     An orthogonal transform over trials gives their scaled mean, which carries the
-    input, and Helmert contrasts, which have the same noise and no input.
+    ``inputs``, and Helmert contrasts, which have the same noise and no input.
     """
-    weights = np.sqrt([len(group) * nave for group in trials])
+    weights = np.sqrt(counts)
     means = np.stack([group.mean(axis=0) for group in trials], axis=1)
-    design = trial_design(samples, lags, np.diag(weights))
+    design = trial_design(samples, lags, weights[:, None] * inputs)
     batches = [Batch(means * weights[:, None], design, weights)]
     rest = np.concatenate([helmert_contrasts(group) for group in trials])
     size = max(_BATCH_SAMPLES // len(samples), 1)

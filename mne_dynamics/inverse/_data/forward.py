@@ -25,9 +25,21 @@ def normals(forward: mne.Forward) -> np.ndarray:
     """Get each source's normal, averaged over its cortical patch as MNE does."""
     if _is_fixed(forward):
         return forward["source_nn"].astype(float)
-    if not forward["surf_ori"]:
-        forward = mne.convert_forward_solution(forward, surf_ori=True, verbose=False)
-    return forward["source_nn"][2::3].astype(float)
+    if forward["surf_ori"]:
+        return forward["source_nn"][2::3].astype(float)
+    # MNE's conversion would copy the whole forward solution for these.
+    return np.vstack([source_normals(part) for part in forward["src"]])
+
+
+def source_normals(part: dict) -> np.ndarray:
+    """Get the normals of one part of a source space. Those of a volume point up."""
+    if part["type"] == "vol":
+        return np.tile([0.0, 0, 1], (len(part["vertno"]), 1))
+    axes = part["nn"][part["vertno"]].astype(float)
+    if part.get("patch_inds") is not None:
+        for axis, patch in zip(axes, part["patch_inds"], strict=False):
+            axis[:] = part["nn"][part["pinfo"][patch]].sum(axis=0)
+    return axes / np.linalg.norm(axes, axis=1, keepdims=True).clip(1e-30)
 
 
 def source_gain(forward: mne.Forward, whitener: Whitener) -> np.ndarray:

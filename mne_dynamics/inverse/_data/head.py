@@ -57,15 +57,17 @@ class Rows:
     ) -> None:
         self.head, self.sources, self.directions = head, sources, directions
         self.n_ori = head.frames.shape[1]
-        each = self.n_ori if directions is None else directions.shape[1]
-        self.owners = np.repeat(np.arange(len(head.depth))[sources], each)
+        self.each = self.n_ori if directions is None else directions.shape[1]
+        self.owners = np.repeat(np.arange(len(head.depth))[sources], self.each)
 
     def _project(self, chosen: np.ndarray) -> np.ndarray:
         rows = chosen if self.directions is None else self.directions @ chosen
-        return rows.reshape(len(self.owners), -1)
+        return rows.reshape(len(self.owners), rows.shape[2])
 
     def _choose(self, states: np.ndarray) -> np.ndarray:
-        return states.reshape(len(self.head.depth), self.n_ori, -1)[self.sources]
+        return states.reshape(len(self.head.depth), self.n_ori, states.shape[1])[
+            self.sources
+        ]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """Take (n_states, n) states to (n_rows, n) rows."""
@@ -80,6 +82,12 @@ class Rows:
         frames = self.head.frames[self.sources]
         gain = self._choose(self.head.gain[:n_components].T)
         return self._project(frames @ frames @ gain)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum (n_rows, n) values over the sources, for each of a source's rows."""
+        return values.reshape(len(values) // self.each, self.each, values.shape[1]).sum(
+            0
+        )
 
     def pool(self, variances: np.ndarray) -> np.ndarray:
         """Give each row the summed variance of its source."""

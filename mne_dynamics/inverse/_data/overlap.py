@@ -4,10 +4,12 @@ import numpy as np
 from scipy import sparse
 from scipy.fft import idct
 from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dtrtri
 
 # Strictly periodic stimuli leave part of the answer open, which a ridge of this share
 # of a condition's count sets to zero.
 _RIDGE = 1e-3
+_DENSE = 0.1  # the share of a design's entries from which dense products are faster
 
 
 class Overlap:
@@ -20,7 +22,9 @@ class Overlap:
 
     def add(self, design: sparse.csr_array, data: np.ndarray) -> None:
         """Add (n_samples, n_components) data."""
-        self.gram = self.gram + design.T @ design
+        dense = design.nnz > _DENSE * np.prod(design.shape)
+        design = design.toarray() if dense else design
+        self.gram = self.gram + sparse.csr_array(design.T @ design)
         self.cross += design.T @ data
 
     def __add__(self, other: "Overlap") -> "Overlap":
@@ -32,11 +36,11 @@ class Overlap:
         """Count the events of each condition that a lag has, on average."""
         return self.gram.diagonal().reshape(self.shape[:2]).mean(axis=1)
 
-    def solve(self, n_cosines: int) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, n_cosines: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find the responses within their first cosines Ψ: Ψ (Ψ'D'DΨ)⁻¹ Ψ'D'y.
 
-        Also returns how much noisier each cosine is than in a plain average, for the
-        commonest condition.
+        Also gives the variance of each condition's cosines, for noise of variance 1,
+        and the precision that each would have if it were the only unknown.
         """
         (n_conditions, n_lags, _), counts = self.shape, self.counts()
         cosines = idct(np.eye(n_lags, n_cosines), axis=0, norm="ortho")
@@ -50,8 +54,11 @@ class Overlap:
             part[:] = reduce(self.gram[c * n_lags : (c + 1) * n_lags].T @ cosines)
         ridge = _RIDGE * np.repeat(np.maximum(counts, 1), n_cosines)
         gram[np.diag_indices_from(gram)] += ridge
+        alone = gram.diagonal().reshape(n_conditions, n_cosines).copy()
         factor = cho_factor(gram, overwrite_a=True)
-        found = cho_solve(factor, reduce(self.cross))
-        units = np.eye(len(gram), n_cosines, -n_cosines * int(counts.argmax()))
-        inflation = counts.max() * np.sum(units * cho_solve(factor, units), axis=0)
-        return cosines @ found.reshape(n_conditions, n_cosines, -1), inflation
+        found = cho_solve(factor, reduce(self.cross)).reshape(
+            n_conditions, n_cosines, -1
+        )
+        root = dtrtri(factor[0], overwrite_c=True)[0]
+        variances = np.array([row[k:] @ row[k:] for k, row in enumerate(root)])
+        return cosines @ found, variances.reshape(alone.shape), alone

@@ -1,5 +1,6 @@
 """Either kind of recording."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import mne
@@ -14,12 +15,16 @@ _MIN_STEPS = 8  # from which any dynamics can be learned
 
 
 def open_recording(
-    inst: Any, whitener: Whitener, timing: Timing, reject_by_annotation: bool = True
+    inst: Any,
+    whitener: Whitener,
+    timing: Timing,
+    reject_by_annotation: bool = True,
+    regressors: Sequence[str] = (),
 ) -> Recording:
-    """Open Evoked, Epochs or Raw."""
+    """Open averages, Epochs or Raw. Raw takes its events and regressors later."""
     if isinstance(inst, mne.io.BaseRaw):
         return Continuous(inst, whitener, timing, reject_by_annotation)
-    return Trials(inst, whitener, timing)
+    return Trials(inst, whitener, timing, regressors)
 
 
 def check_length(recording: Recording) -> None:

@@ -1,6 +1,6 @@
-"""Evoked and Epochs as whitened arrays."""
+"""Averages and Epochs as whitened arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,18 @@ from ..._data.instances import loaded_epochs
 from ..._data.spans import chunk_spans
 from ..._data.trials import helmert_contrasts
 from ..._data.whitening import Whitener, fitted_rows
-from ..._utils.checks import check_average, check_finite
+from ..._utils.checks import check_finite
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
 from .band import find_edge
 from .design import Batch, Piece, grid_of, trial_batches, trial_design
+from .evokeds import Evokeds
+from .regressors import (
+    check_separable,
+    inverse_gram,
+    read_metadata,
+    regress,
+    standard_scores,
+)
 from .window import Timing, is_enough, samples_of
 
 _N_SPECTRA = 40  # trials that suffice to find the band
@@ -22,40 +30,65 @@ _N_AT_ONCE = 32
 
 
 class Trials:
-    """An average or epochs. Each condition has one response."""
+    """Averages or epochs. Each condition has one response, and each regressor."""
 
     events = marks = None  # only Raw is known again by its events
 
-    def __init__(self, inst: Any, whitener: Whitener, timing: Timing) -> None:
+    def __init__(
+        self,
+        inst: Any,
+        whitener: Whitener,
+        timing: Timing,
+        regressors: Sequence[str] = (),
+    ) -> None:
+        inst = Evokeds([inst]) if isinstance(inst, mne.Evoked) else inst
         self.timing, self.samples = timing, samples_of(inst)
         self.span = int(self.samples[0]), int(self.samples[-1]) + 1
         self.tmin = float(inst.times[0])
         rows = fitted_rows(inst.info, whitener.names)
-        if isinstance(inst, mne.Evoked):
-            check_average(inst, with_nave=True)
-            data, self.nave = inst.data[None, rows], float(inst.nave)
-            codes, names = np.ones(1, int), {1: inst.comment or "1"}
+        if isinstance(inst, Evokeds):
+            data, self.naves = inst.get_data(whitener.names), inst.naves
+            codes, names = 1 + np.arange(len(data)), dict(enumerate(inst.names, 1))
         else:
             inst = loaded_epochs(inst)
-            data, self.nave = inst.get_data(picks=rows, verbose=False), 1.0
+            data = inst.get_data(picks=rows, verbose=False)
+            self.naves = np.ones(len(data))
             codes = inst.events[:, 2]
             names = {code: name for name, code in inst.event_id.items()}
+        if data.shape[2] != len(self.samples):
+            raise ValueError(
+                f"The data have {data.shape[2]} samples but {len(self.samples)} times, "
+                "since tmin lies half a sample off the grid. Make them with a tmin "
+                "that is a multiple of 1 / sfreq."
+            )
         check_finite(data, whitener.names)
         self.spread = np.ptp(data, axis=2).max(axis=0)
         self.mixing = sensor_mixing(whitener, inst.info)
         self.data = data.swapaxes(1, 2) @ whitener.matrix.T
-        self.quiet = self.samples < timing.lags[0]
-        self.centered = (
-            timing.center
-            and not inst.baseline
-            and is_enough(self.quiet.sum(), len(self.quiet))
-        )
-        if self.centered:
+        self.quiet = self.samples < timing.onset
+        enough = is_enough(self.quiet.sum(), len(self.quiet))
+        if timing.center_trials and enough and not inst.baseline:
             self.data -= self.data[:, self.quiet].mean(axis=(0, 1))
         present, self.kinds = np.unique(codes, return_inverse=True)
         self.codes = present.tolist()
         self.conditions = [str(names.get(code, code)) for code in self.codes]
-        self.counts = np.bincount(self.kinds) * self.nave
+        self.design = np.eye(len(present))[self.kinds]
+        self.regressors, self.scales = list(regressors), np.ones(0)
+        self.counts = self.naves @ self.design
+        if self.regressors:
+            self._add_regressors(inst)
+
+    def _add_regressors(self, epochs: Any) -> None:
+        if not isinstance(epochs, mne.BaseEpochs):
+            raise ValueError(
+                "An average has no regressors: pass the Epochs or the Raw."
+            )
+        values = read_metadata(epochs, self.regressors)
+        means, self.scales = standard_scores(values, self.regressors)
+        self.design = np.hstack([self.design, (values - means) / self.scales])
+        variances = np.diag(inverse_gram(self.design))[len(self.codes) :]
+        check_separable(variances * len(values), self.regressors)
+        self.counts = np.append(self.counts, 1 / variances)
 
     @property
     def grid(self) -> range:
@@ -75,8 +108,12 @@ class Trials:
 
     def edge(self) -> float:
         """Find the end of the data's band, in cycles a sample."""
-        some = self.data[evenly(len(self.data), _N_SPECTRA)]
-        return find_edge(some * np.sqrt(self.nave))
+        some = evenly(len(self.data), _N_SPECTRA)
+        return find_edge(self.data[some] * np.sqrt(self.naves[some, None, None]))
+
+    def starts_inside(self) -> bool:
+        """Tell whether the trials have samples before the response."""
+        return bool(self.samples[0] < self.timing.lags[0])
 
     def covered(self) -> np.ndarray:
         """Tell which lags of the response the trials reach."""
@@ -95,14 +132,23 @@ class Trials:
 
     def averages(self, n_cosines: int, half: int | None = None) -> Averages:
         """Average each condition over all its trials, or over every other one."""
-        groups = [g if half is None else g[half::2] for g in self._groups()]
-        means = np.array([g.sum(axis=0) / max(len(g), 1) for g in groups])
-        rest = np.concatenate([helmert_contrasts(group) for group in groups])
+        members = [np.flatnonzero(self.kinds == k) for k in range(len(self.codes))]
+        members = [m if half is None else m[half::2] for m in members]
+        chosen = np.concatenate(members)
+        if self.regressors:
+            design = self.design[chosen]
+            means, rest = regress(design, self.data[chosen])
+            counts = design.any(axis=0) / np.diag(inverse_gram(design))
+        else:
+            means = np.array([self.data[m].sum(0) / max(len(m), 1) for m in members])
+            rest = np.concatenate([helmert_contrasts(self.data[m]) for m in members])
+            counts = self.naves[chosen] @ self.design[chosen]
         return Averages(
             means=self.window(means),
-            counts=self.nave * np.array([len(group) for group in groups]),
+            counts=counts,
             deviations=self.window(rest[evenly(len(rest), MAX_DEVIATIONS)]),
             baseline=means[:, self.quiet],
+            slope_ratios=np.ones((len(self.regressors), 1)),
         )
 
     def can_split(self) -> bool:
@@ -112,11 +158,17 @@ class Trials:
     def batches(self) -> list[Batch]:
         """Lay the data out for fitting; only the first batch carries responses."""
         groups = [self._on_grid(group) for group in self._groups()]
-        return trial_batches(groups, self.nave, np.array(self.grid), self.timing.lags)
+        counts = self.counts[: len(groups)]
+        inputs = np.array([self._mean_design(k) for k in range(len(groups))])
+        samples = np.array(self.grid)
+        return trial_batches(groups, counts, inputs, samples, self.timing.lags)
 
-    def _piece(self, data: np.ndarray, kinds: np.ndarray, count: float) -> Piece:
+    def _mean_design(self, kind: int) -> np.ndarray:
+        return self.design[self.kinds == kind].mean(axis=0)
+
+    def _piece(self, data: np.ndarray, inputs: np.ndarray, count: float) -> Piece:
         weight = float(np.sqrt(count))
-        weights = weight * np.eye(len(self.codes))[kinds]
+        weights = weight * inputs
         steps = weight * self._on_grid(data).swapaxes(0, 1)
         return Piece(
             read=lambda start, stop: steps[start:stop],
@@ -129,10 +181,11 @@ class Trials:
 
     def pieces(self, size: int = _N_AT_ONCE) -> Iterator[Piece]:
         """Give the trials in order, ``size`` at a time."""
+        size = size if np.all(self.naves == 1) else 1
         for a, b in chunk_spans([(0, len(self.data))], size):
-            yield self._piece(self.data[a:b], self.kinds[a:b], self.nave)
+            yield self._piece(self.data[a:b], self.design[a:b], self.naves[a])
 
     def mean_pieces(self) -> Iterator[Piece]:
         """Give the average of each condition."""
-        for kind, average in enumerate(self.means()):
-            yield self._piece(average[None], np.array([kind]), self.counts[kind])
+        for k, average in enumerate(self.means()):
+            yield self._piece(average[None], self._mean_design(k)[None], self.counts[k])

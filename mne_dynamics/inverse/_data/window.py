@@ -18,11 +18,13 @@ class Timing:
     sfreq: float
     decim: int  # the model steps through the multiples of this sample
     lags: np.ndarray  # the samples after a stimulus on which it acts
-    center: bool  # whether the level outside the responses is removed
+    onset: int  # where the baseline ends, and the lags of B begin
+    center: bool  # whether Raw loses its level outside the responses
+    center_trials: bool = False  # and trials too, as in format versions 1 and 2
 
 
 def response_lags(inst: Any, tmin: float | None, tmax: float | None) -> range:
-    """List the samples of the response window, counted from the stimulus."""
+    """List the lags of B, which by default start where the baseline ends."""
     sfreq = inst.info["sfreq"]
     if isinstance(inst, mne.io.BaseRaw):
         first = round((tmin or 0) * sfreq)

@@ -4,16 +4,26 @@ The cosine transform of a window is cut into overlapping octaves, whose squared 
 sum to 1, and each is transformed back at the lowest rate that holds it. With atoms φ
 of unit norm and weights w, any series y in the band is Σ w φ φ'y. The frame is
 redundant, and w is the share of a degree of freedom that an atom counts for.
+
+A response that starts within the data has sines in place of the cosines. They are zero
+at its start, so the estimate does not jump there.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import dct, idct
+from scipy.fft import dct, dst, idct
 
 _ANCHOR = 10.0  # Hz, the centre of one octave, so that alpha has a band to itself
 _SLOWEST = 1.4  # half cycles in the window, below which all is one band
 _BUMP_WIDTH, _BUMP_GROWTH = 2, 3  # in atoms, the narrowest and the step to the next
+
+
+def _waves(x: np.ndarray, n: int, axis: int, sines: bool) -> np.ndarray:
+    """Sum the first waves of a window of n samples, with the weights x."""
+    if sines:
+        return dst(x, 4, n, axis, norm="ortho")
+    return idct(x, 2, n, axis, norm="ortho")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +34,7 @@ class Frame:
     atoms: np.ndarray  # (n_atoms, n_cosines)
     weights: np.ndarray  # (n_atoms,)
     bands: np.ndarray  # (n_atoms,), ascending
+    sines: bool
 
     @property
     def members(self) -> np.ndarray:
@@ -42,61 +53,63 @@ class Frame:
             result[..., atoms, :] = coefficients[..., atoms, :] @ matrix
         return result
 
+    def by_atom(self, values: np.ndarray) -> np.ndarray:
+        """Average (..., n_cosines or 1) values under each atom."""
+        squares = self.atoms**2
+        return np.broadcast_to(values, (*values.shape[:-1], len(squares.T))) @ squares.T
+
     def analyze(self, data: np.ndarray) -> np.ndarray:
         """Take (..., n_lags, n) series to (..., n_atoms, n) coefficients."""
-        cosines = dct(data, axis=-2, norm="ortho")
+        transform, kind = (dst, 4) if self.sines else (dct, 2)
+        cosines = transform(data, kind, axis=-2, norm="ortho")
         return self.atoms @ cosines[..., : self.atoms.shape[1], :]
 
     def synthesize(self, coefficients: np.ndarray) -> np.ndarray:
         """Go back from coefficients to series."""
-        cosines = self.atoms.T * self.weights @ coefficients
-        return idct(cosines, n=self.n_lags, axis=-2, norm="ortho")
+        return self.from_cosines(self.to_cosines(coefficients))
+
+    def to_cosines(self, coefficients: np.ndarray) -> np.ndarray:
+        """Go half of that way, to the fewest values: (..., n_cosines, n)."""
+        return self.atoms.T * self.weights @ coefficients
+
+    def from_cosines(self, cosines: np.ndarray) -> np.ndarray:
+        """Go the rest of it."""
+        return _waves(cosines, self.n_lags, -2, self.sines)
 
     def shares(self) -> np.ndarray:
         """Get the share of each atom in the variance at each lag, (n_atoms, n_lags)."""
-        courses = idct(self.atoms, n=self.n_lags, norm="ortho")
+        courses = _waves(self.atoms, self.n_lags, -1, self.sines)
         return self.weights[:, None] * courses**2
 
-    def times(self) -> np.ndarray:
-        """Get the centre of each atom, as a share of the window."""
-        return np.concatenate(
-            [(np.arange(n) + 0.5) / n for n in np.bincount(self.bands)]
-        )
-
-    def bumps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Make smooth shapes of variance within each band, from brief to constant.
-
-        Returns them as (n_bumps, n_atoms), and which are the briefest. The latter sum
-        to about 1 at each atom.
-        """
-        rows, brief = [], []
+    def bumps(self) -> np.ndarray:
+        """Make (n_bumps, n_atoms) smooth shapes in each band, brief to constant."""
+        rows = []
         for band, n in enumerate(np.bincount(self.bands).tolist()):
             width, shapes = _BUMP_WIDTH, [np.ones((1, n))]
             while width < n:
                 centers = np.arange((n - 1) % width / 2, n, width)[:, None]
                 distance = np.minimum(abs(np.arange(n) - centers) / width, 1)
-                shapes.insert(-1, (1 + np.cos(np.pi * distance)) / 2)
+                shapes.append((1 + np.cos(np.pi * distance)) / 2)
                 width *= _BUMP_GROWTH
-            for size, shape in enumerate(shapes):
-                rows.append(np.zeros((len(shape), len(self.bands))))
-                rows[-1][:, self.bands == band] = shape
-                brief += [size == 0] * len(shape)
-        return np.vstack(rows), np.array(brief)
-
-    def peaks(self, narrowest: float, growth: float) -> np.ndarray:
-        """Make Gaussian time courses at all latencies, shape (n_peaks, n_lags).
-
-        Widths start from ``narrowest`` samples, and peaks lie one width apart.
-        """
-        lags, rows, width = np.arange(self.n_lags), list[np.ndarray](), narrowest
-        while not rows or width < self.n_lags / 3:
-            centers = np.arange(0, self.n_lags, width)[:, None]
-            rows.append(np.exp(-0.5 * np.minimum(((lags - centers) / width) ** 2, 100)))
-            width *= growth
+            rows.append(np.zeros((sum(map(len, shapes)), len(self.bands))))
+            rows[-1][:, self.bands == band] = np.vstack(shapes)
         return np.vstack(rows)
 
 
-def make_frame(n_lags: int, n_cosines: int, sfreq: float) -> Frame:
+def gaussian_peaks(n_lags: int, narrowest: float, growth: float) -> np.ndarray:
+    """Make Gaussian time courses at all latencies, shape (n_peaks, n_lags).
+
+    Widths start from ``narrowest`` samples, and peaks lie one width apart.
+    """
+    lags, rows, width = np.arange(n_lags), list[np.ndarray](), narrowest
+    while not rows or width < n_lags / 3:
+        centers = np.arange(0, n_lags, width)[:, None]
+        rows.append(np.exp(-0.5 * np.minimum(((lags - centers) / width) ** 2, 100)))
+        width *= growth
+    return np.vstack(rows)
+
+
+def make_frame(n_lags: int, n_cosines: int, sfreq: float, sines: bool) -> Frame:
     """Make the frame of a window's first cosines."""
     anchor, index = 2 * _ANCHOR * n_lags / sfreq, np.arange(n_cosines)
     lowest = anchor * 2 ** np.ceil(np.log2(_SLOWEST / anchor))
@@ -111,11 +124,12 @@ def make_frame(n_lags: int, n_cosines: int, sfreq: float) -> Frame:
         taper = np.cos(np.pi / 2 * distance) * (distance < 1 - 1e-9)
         if taper.any():
             tapered = np.diag(taper)[: np.flatnonzero(taper)[-1] + 1]
-            rows.append(idct(tapered, axis=0, norm="ortho"))
+            rows.append(_waves(tapered, len(tapered), 0, sines))
     atoms = np.vstack(rows)
     weights = np.sum(atoms**2, axis=1)
     return Frame(
         n_lags=n_lags,
+        sines=sines,
         atoms=atoms / np.sqrt(np.maximum(weights, 1e-300))[:, None],
         weights=weights,
         bands=np.repeat(range(len(rows)), [len(part) for part in rows]),

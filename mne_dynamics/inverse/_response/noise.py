@@ -6,10 +6,12 @@ learned beside the response but tied to ``noise_cov / nave``.
 """
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
 from ..._utils.linalg import invert, quadratic
+from ..._utils.log import logger
 from .._data.averages import Averages
 from .frame import Frame
 from .sensors import Sensors
@@ -40,11 +42,14 @@ _DRIFT_START = 0.05  # of a band's power
 class Noise:
     """Noise that is known. An atom a of the band s has the covariance level[a] N[s]."""
 
+    is_known = True
+
     def __init__(self, matrices: np.ndarray, levels: np.ndarray) -> None:
         self.matrices, self.levels = matrices, levels
 
-    def update(self, observed: np.ndarray, expected: np.ndarray) -> None:
-        """Learn from Σ w P y y' P and Σ w P in each band, if there is more to learn."""
+    def updated(self, covariances: np.ndarray) -> "Noise":
+        """Learn from the covariance of the residual in each band."""
+        return self
 
     def final(self) -> tuple[np.ndarray, np.ndarray]:
         """Give N, and its part that currents in the brain could have made."""
@@ -57,6 +62,8 @@ class Noise:
 
 class TiedNoise(Noise):
     """N[s] = Σ_j v[s, j] T[s, j] + the drift of single channels in slow bands."""
+
+    is_known = False
 
     def __init__(
         self,
@@ -98,6 +105,12 @@ class TiedNoise(Noise):
         matrices[:_N_DRIFTING] = self.channels * self.drifts[:, None] @ self.channels.T
         return matrices
 
+    def updated(self, covariances: np.ndarray) -> "Noise":
+        new = copy(self)
+        expected = invert(self.matrices)
+        new.update(expected @ covariances @ expected, expected)
+        return new
+
     def update(self, observed: np.ndarray, expected: np.ndarray) -> None:
         """Take v ← v (tr T observed / tr T expected)^p, and likewise for each drift."""
         self.weights = self.weights * _ratio(self.shapes, observed, expected) ** _POWER
@@ -135,7 +148,7 @@ def _shapes(
     Noise is like ``noise_cov``, like diffuse currents, or as a structured covariance
     says that it is in the band.
     """
-    shapes = [np.eye(sensors.m), sensors.diffuse_covariance(), *more]
+    shapes = [np.eye(sensors.m), sensors.diffuse_covariance, *more]
     if structure is not None:
         freqs = np.maximum(np.arange(frame.atoms.shape[1]), 0.5) / (2 * frame.n_lags)
         covariances = structure(freqs, frame.members @ frame.atoms**2)
@@ -198,11 +211,10 @@ def make_noise(
     sensors: Sensors, frame: Frame, averages: Averages, structure: Structure | None
 ) -> Noise:
     """Model the noise of a single trial, from trials if there are enough."""
-    inflation = np.ones(len(frame.weights))
-    if averages.inflation is not None:
-        inflation = frame.atoms**2 @ averages.inflation
-    means = frame.analyze(averages.standardized()[averages.counts > 0, :, : sensors.m])
-    powers = frame.band_means(np.mean(means**2, axis=(0, 2)) / inflation)
+    inflation = frame.by_atom(averages.inflation)
+    means = frame.analyze(averages.standardized()[..., : sensors.m])
+    powers = np.mean(means**2, axis=2) / frame.by_atom(averages.ratios()) / inflation
+    powers = frame.band_means(powers[averages.counts > 0].mean(axis=0))
     if averages.has_trials():
         trials = frame.analyze(averages.deviations[..., : sensors.m])
         # Copies of one trial have no noise to learn from.
@@ -212,5 +224,7 @@ def make_noise(
     if not powers.any():
         raise ValueError("The data are zero from tmin to tmax: choose another window.")
     level = averages.noise_level(sensors.mixing) + _RESPONSE_FLOOR * powers.max()
+    if not np.isclose(level, 1, rtol=0.5):
+        logger.info("    The noise has %.2g times the power of noise_cov / nave", level)
     shapes = _shapes(sensors, frame, structure)
     return TiedNoise(sensors, frame, shapes, powers, level, inflation)

@@ -1,18 +1,19 @@
-"""From averages to a filter: the noise, the focal parts, and the diffuse remainder."""
+"""From averages to a filter: the noise, the components, and the diffuse remainder."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._data.averages import MIN_DEVIATIONS, Averages
 from .._data.head import Head
 from .._data.recording import Recording
-from .filter import Filter
+from .candidates import Candidates, make_candidates
+from .components import ComponentFilter
+from .foci import join_foci, locate
 from .frame import Frame, make_frame
-from .noise import Noise, Structure, make_noise
-from .search import Search
+from .noise import Structure, make_noise
+from .search import ComponentSearch
 from .sensors import Sensors, make_sensors
 
 # Conditions are learned through their strongest combinations, in which a response
@@ -21,19 +22,23 @@ _MAX_SERIES = 6
 # A condition with a few trials, and under this share of the commonest one's, is a
 # stray. A filter made for it would shrink all the others.
 _STRAY = 1 / 8
-# True sources lie off the grid, so each variance is shared with the neighbours, over
-# a Gaussian of this width in spacings of the grid, cut at three widths.
-_BLUR = 0.6
-# The most likely prior shrinks a response by the share of noise in it. A wider one
-# halves that bias, and predicts held-out trials of real recordings better.
-_WIDENING = 2.0
 # Diffuse currents pass where the power at the sensors, smoothed over some atoms, is
 # above this many times the noise's. A strong response opens all atoms in part.
 _THRESHOLD, _SMOOTHING, _OVERALL = 1.3, 3.0, 0.25
-_MIN_KEEP = 1e-3  # so that noise alone still gives a map, if a faint one
-# They leave out the patterns that need more current than this share of the broadest
-# one's power is worth, such as those of single channels.
-_RIDGE = 0.03
+_WIDENING = 2.0
+# This much passes anywhere. So a response too weak to be noticed still shows, as in a
+# minimum-norm estimate, and the baseline shows the noise.
+_MIN_KEEP = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Separated:
+    """The components of some averages, before their sources are placed."""
+
+    search: ComponentSearch
+    shares: np.ndarray  # (n_series,), of each one's variance in the filter's
+    ratios: np.ndarray  # (n_series, n_atoms), of each one's noise to the filter's
+    count: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,82 +46,83 @@ class Learner:
     """What is fixed while the prior of a response is learned."""
 
     head: Head
+    normals: np.ndarray  # (n_sources, 3)
     sensors: Sensors
     frame: Frame
     structure: Structure | None
 
-    def filters(
-        self, averages: Averages, sparsities: Sequence[float]
-    ) -> Iterator[Filter]:
-        """Learn a filter for each of some rising sparsities."""
-        noise = make_noise(self.sensors, self.frame, averages, self.structure)
-        series, shares, count = self._series(averages, noise)
-        search = Search(self.sensors, self.frame, noise, series)
-        for index, sparsity in enumerate(sparsities):
-            (search.tighten if index else search.run)(sparsity)
-            relaxed, (whole, steady) = search.relaxed(), search.noise.final()
-            widths = _WIDENING * relaxed.credence()
-            yield Filter(
-                head=self.head,
-                frame=self.frame,
-                count=count,
-                noise=whole,
-                levels=noise.levels,
-                variances=self._blur(relaxed.variances) / self.sensors.norms,
-                profiles=widths[:, None] * (shares @ relaxed.profiles()),
-                diffuse=self.sensors.diffuse / self.sensors.norms,
-                passing=self._least_norm() @ steady,
-                keep=self._keep(series, shares, search.noise),
+    @cached_property
+    def candidates(self) -> Candidates:
+        """The sources that a component could be."""
+        return make_candidates(self.head, self.normals, self.sensors.m)
+
+    def learn(self, averages: Averages, sparsity: float) -> ComponentFilter:
+        """Learn the filter of some averages."""
+        return self._make_filter(self._find(averages, sparsity))
+
+    def _find(self, averages: Averages, sparsity: float) -> Separated:
+        """Learn their noise and their components. Each slope is a series of its own."""
+        frame, split = self.frame, averages.n_conditions
+        noise = make_noise(self.sensors, frame, averages, self.structure)
+        every = frame.analyze(averages.standardized()[..., : self.sensors.m])
+        series, shares, count = every[split:], np.ones(averages.n_slopes), 1.0
+        ratios = frame.by_atom(averages.ratios())[split:]
+        if (used := np.flatnonzero(averages.counts[:split])).size:
+            powers = np.einsum("sii->s", noise.matrices)[frame.bands] * noise.levels
+            mixed, needed, count = _mix(
+                every[used], averages.counts[used], frame.weights / powers
             )
-
-    def _series(
-        self, averages: Averages, noise: Noise
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Rotate the standardised averages, which leaves their noise as it is.
-
-        Also returns the share of each series' variance that the condition with most
-        of it needs, for a filter at the harmonic mean of the counts, and that mean.
-        Strays take no part in the mean.
-        """
-        frame, used = self.frame, averages.counts > 0
-        counts = averages.counts[used]
-        series = frame.analyze(averages.standardized()[used, :, : self.sensors.m])
-        scales = (
-            frame.weights
-            / noise.levels
-            / np.einsum("sii->s", noise.matrices)[frame.bands]
+            series, shares = np.vstack([mixed, series]), np.append(needed, shares)
+            ratios = np.vstack([np.ones(mixed.shape[:2]), ratios])
+        search = ComponentSearch(
+            self.candidates,
+            self.sensors,
+            frame,
+            noise,
+            series,
+            noise.levels * ratios,
+            sparsity,
         )
-        flat = (series * np.sqrt(scales)[:, None]).reshape(len(series), -1)
-        rotation = np.linalg.eigh(flat @ flat.T)[1][:, : -_MAX_SERIES - 1 : -1]
-        stray = counts < min(MIN_DEVIATIONS, _STRAY * counts.max())
-        count = float(1 / np.mean(1 / counts[~stray]))
-        counts = np.where(stray, count, counts)
-        shares = np.max(rotation**2 * count / counts[:, None], axis=0)
-        return np.tensordot(rotation.T, series, 1), shares, count
+        return Separated(search=search.run(), shares=shares, ratios=ratios, count=count)
 
-    def _blur(self, variances: np.ndarray) -> np.ndarray:
-        """Share each variance with the neighbours, less so with those of weak gain."""
-        points, width = self.head.points, _BLUR * self.head.spacing
-        tree, blurred = KDTree(points), np.zeros_like(variances)
-        for source in np.flatnonzero(variances.any(axis=0)):
-            near = tree.query_ball_point(points[source], 3 * width)
-            squared = np.sum((points[near] - points[source]) ** 2, axis=1) / width**2
-            weights = np.exp(-0.5 * squared) * np.sqrt(self.sensors.norms[near])
-            blurred[:, near] += np.outer(variances[:, source], weights / weights.sum())
-        return blurred
+    def _make_filter(self, found: Separated) -> ComponentFilter:
+        """Place the components' sources."""
+        head, sensors, search = self.head, self.sensors, found.search
+        fields, (whole, steady) = search.fields(), search.noise.final()
+        currents = np.zeros((len(fields), head.gain.shape[1]))
+        powers, foci = np.zeros((len(fields), len(head.points))), []
+        for k, component in enumerate(search.components):
+            measured = component.places.measured
+            located = locate(head, self.candidates, sensors, measured, k)
+            currents[k], powers[k] = located.currents.ravel(), located.powers
+            foci.append(located.foci)
+            # The mean over places is blurred, and its field falls short of the data.
+            short = fields[k] - head.gain[: sensors.m] @ currents[k]
+            fill = sensors.currents(head, sensors.least_norm @ short)
+            currents[k] += fill.ravel()
+            powers[k] += np.sum(fill**2, axis=1)
+        weights = found.shares[:, None] * found.ratios
+        return ComponentFilter(
+            head=head,
+            frame=self.frame,
+            count=found.count,
+            noise=whole,
+            levels=search.noise.levels,
+            variances=powers / np.sum(head.frames**2, axis=(1, 2)),
+            profiles=np.einsum("pa,pal->la", weights, search.courses().variances),
+            diffuse=sensors.diffuse / sensors.norms,
+            passing=sensors.least_norm @ steady,
+            keep=self._keep(search, found.shares),
+            fields=fields,
+            currents=currents,
+            foci=join_foci(foci, len(head.points)),
+        )
 
-    def _least_norm(self) -> np.ndarray:
-        """Get (D + λ M⁻¹)⁻¹, for the diffuse covariance D and the sensors' metric M."""
-        metric, diffuse = self.sensors.metric, self.sensors.diffuse_covariance()
-        product = metric @ diffuse
-        ridge = _RIDGE * np.linalg.eigvals(product).real.max()
-        return np.linalg.solve(product + ridge * np.eye(len(metric)), metric)
-
-    def _keep(self, series: np.ndarray, shares: np.ndarray, noise: Noise) -> np.ndarray:
+    def _keep(self, search: ComponentSearch, shares: np.ndarray) -> np.ndarray:
         """Compute the Wiener gain snr / (1 + snr) of each atom, at the sensors."""
-        frame, metric = self.frame, self.sensors.metric
-        power = np.einsum("pai,pai->pa", series @ metric, series)
-        quiet = noise.powers(metric)[frame.bands] * noise.levels
+        frame, metric, levels = self.frame, self.sensors.metric, search.noise.levels
+        power = np.vecdot(search.data @ metric, search.data) * levels
+        quiet = search.noise.powers(metric)[frame.bands] * levels
         index = np.arange(len(quiet))
         near = np.exp(
             -0.5 * np.minimum(((index - index[:, None]) / _SMOOTHING) ** 2, 100)
@@ -130,14 +136,37 @@ class Learner:
         return np.maximum(snr / (1 + snr), _MIN_KEEP)
 
 
+def _mix(
+    series: np.ndarray, counts: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Rotate standardised averages to their strongest mixtures, with the same noise.
+
+    Also gives the share of each that the condition with most of it needs, in a filter
+    for the harmonic mean of the counts, and that mean. Strays take no part in it.
+    """
+    flat = (series * np.sqrt(weights)[:, None]).reshape(len(series), -1)
+    rotation = np.linalg.eigh(flat @ flat.T)[1][:, : -_MAX_SERIES - 1 : -1]
+    stray = counts < min(MIN_DEVIATIONS, _STRAY * counts.max())
+    count = float(1 / np.mean(1 / counts[~stray]))
+    shares = rotation**2 * np.where(stray, 1, count / counts)[:, None]
+    return np.tensordot(rotation.T, series, 1), shares.max(axis=0), count
+
+
 def make_learner(
-    head: Head, recording: Recording, n_cosines: int, structure: Structure | None
+    head: Head,
+    normals: np.ndarray,
+    recording: Recording,
+    n_cosines: int,
+    structure: Structure | None,
+    *,
+    sines: bool,
 ) -> Learner:
     """Prepare to learn the responses of a recording."""
     timing = recording.timing
     return Learner(
         head=head,
+        normals=normals,
         sensors=make_sensors(head, recording.mixing),
-        frame=make_frame(len(timing.lags), n_cosines, timing.sfreq),
+        frame=make_frame(len(timing.lags), n_cosines, timing.sfreq, sines),
         structure=structure,
     )

@@ -1,254 +1,277 @@
-"""Learning the focal parts of the response's prior, by sparse Bayesian learning.
+"""Finding the components of a response, by variational Bayes.
 
-The coefficients y[a], over the root of their noise level, have the covariance
+The coefficients of some series, over the root of their noise level, are
 
-    Σ[a] = N[s] + Σ_r h[r, a] M[r],    M[r] = Σ_i g[r, i] F_i' F_i
+    y[a] = Σ_l b[a, l] f[l] + noise,    noise ~ N(0, N[s]),    b[a, l] ~ N(0, h[a, l])
 
-for the normalised fields F. Each g[r] sums to 1, and each h[r] is a positive sum of
-bumps in time. With P = Σ⁻¹, a variance whose matrix is T is updated as
+for the atom a in the band s. The fields f have the prior of ``places``, and each h is
+a positive sum of bumps in time. The posterior is taken as q(b) Π q(f[l]). With the
+pulls u = E[f] N⁻¹y, the overlaps O = E[f N⁻¹f'] and S = (O + 1 / h)⁻¹, every step
+raises one objective, a bound on the log evidence less a price for each component:
 
-    v ← v (Σ_a w y'P T P y / (threshold Σ_a w tr P T))^p
-
-A threshold of 1 raises the likelihood. A higher one, the sparsity, keeps only the
-sources that show so many times their expected power.
+    ½ Σ_a w (u'S u - log det(I + h O) - y'N⁻¹y - log det N) - Σ_l (KL q(f[l]) + price)
 """
 
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._utils.linalg import invert, quadratic
-from .._data.head import sensor_covariances, source_traces
-from .frame import Frame
+from ..._utils.linalg import invert
+from .candidates import Candidates
+from .frame import Frame, gaussian_peaks
 from .noise import Noise
+from .places import Measurement, Places
 from .sensors import Sensors
 
-_N_START = 3  # parts that begin early, midway and late, with all sources
-_START_SNR = 3.0  # of those parts together, where the data show power
-_N_STEPS, _N_RAMP = 26, 8  # the threshold rises from 1 over the first steps
-_N_TIGHTEN = 6  # steps that settle a higher threshold
-_N_RELAX = 4  # steps that undo the threshold's shrinkage of the parts that it spared
-_SOURCE_POWER, _TIME_POWER = 0.9, 0.5  # p, which is safe at ½
-_PRUNE = 1e-4  # of a part's largest source variance
-_TIME_FLOOR = 1e-4  # of a part's mean bump, from which one can grow again
-_DEAD = 0.02  # the summed SNR below which a part is dropped
-_FAINT = 0.5  # the SNR of an atom below which P is that of the noise alone
-# A source with this share of the median gain needs twice the excess: its current
-# would be far larger than any other.
-_DEEP = 0.03
-# At these steps the residual is scanned for a source and a peak in time that the
-# parts have missed, such as a brief one beside a large one.
-_BIRTHS = (11, 14, 17, 20)
-_BIRTH_RATIO = 12.0  # about the largest ratio that noise gives such a scan
+# The log evidence that a component must gain, for each unit of sparsity above 1. It
+# pays for the choice of a latency and a shape, which the bound leaves out.
+PRICE, DEFAULT_SPARSITY = 3.0, 2.5
+MAX_COMPONENTS = 16  # beyond which the diffuse remainder does as well
+# The search has converged when a sweep gains less log evidence than this, or less than
+# this share of what the components explain.
+_TOL, _RELATIVE_TOL, _MAX_SWEEPS = 0.5, 1e-3, 30
+_N_STEPS = 3  # of a profile in one sweep, and of a new component before it is judged
+_POWER = 0.6  # of multiplicative updates, which are always safe at ½
+_RESCAN = 4  # sweeps, after which each field is matched to all places again
 _PEAK_WIDTH, _PEAK_GROWTH = 0.6, 1.7  # the briefest peak, in independent samples
-_COURSES_AT_ONCE = 128
-# Noise alone makes parts with about this summed SNR, and with less where fewer
-# components than these offer it fewer patterns. Slow bands count for less: their noise
-# is a few values from a few sources, and so looks focal.
-_DOUBTFUL, _MANY_COMPONENTS = 30.0, 30
-_N_SLOW, _SLOW_WORTH = 2, 0.15
+_STRIDE = 3  # a new component needs only a rough place, so it skips some candidates
+_SEED = 0.02  # of a new course's power goes to all bumps, as none can grow from zero
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Pulls:
-    """The E step."""
+class Component:
+    """The posterior of a field, and the prior of its course."""
 
-    pulls: np.ndarray  # (n_series * n_atoms, m), P y
-    profiles: np.ndarray  # (n_parts, n_series * n_atoms), h
-    observed: np.ndarray  # likewise, y'P M P y
-    expected: np.ndarray  # likewise, tr P M
-    strong: np.ndarray  # the atoms at which P is not that of the noise
-    precisions: np.ndarray  # (n_strong, m, m), P at those
+    places: Places
+    field: np.ndarray  # (m,), the mean
+    spread: np.ndarray  # (m, m), the covariance
+    divergence: float  # KL q(f)
+    bumps: np.ndarray  # (n_series, n_bumps), the weights that sum to h
 
 
-class Search:
-    """The parts of a prior for some series, which share sources but not profiles."""
+@dataclass(frozen=True, kw_only=True)
+class Courses:
+    """The posterior of b, with (n_series, n_atoms) as the first axes."""
+
+    variances: np.ndarray  # (..., n), h
+    mean: np.ndarray  # (..., n)
+    covariance: np.ndarray  # (..., n, n), S
+    observed: np.ndarray  # (..., n), twice the slope of the bound along h is this
+    expected: np.ndarray  # less this
+    fit: float  # ½ Σ w u'S u
+    inner: np.ndarray  # (..., n, n), which has the determinant of I + h O
+    own_gains: np.ndarray  # (n,), of the bound, over that without each component
+
+
+class ComponentSearch:
+    """The components of some series, which share fields but not courses.
+
+    ``series`` has the shape (n_series, n_atoms, m), and ``levels`` its first two axes.
+    """
 
     def __init__(
-        self, sensors: Sensors, frame: Frame, noise: Noise, series: np.ndarray
+        self,
+        candidates: Candidates,
+        sensors: Sensors,
+        frame: Frame,
+        noise: Noise,
+        series: np.ndarray,
+        levels: np.ndarray,
+        sparsity: float,
     ) -> None:
-        self.sensors, self.frame, self.noise = sensors, frame, copy(noise)
-        self.n_series = len(series)
-        self.data = (series / np.sqrt(noise.levels)[:, None]).reshape(-1, sensors.m)
-        self.bands = np.tile(frame.bands, len(series))
-        self.members = np.tile(frame.members, len(series))
-        self.penalty = 1 + _DEEP * np.median(sensors.norms) / sensors.norms
-        self.shapes, self.brief = frame.bumps()
-        self.inverse = invert(noise.matrices)
-        self._start()
-
-    def _start(self) -> None:
-        """Spread the parts over the window, in proportion to the power that shows."""
-        frame, diffuse = self.frame, self.sensors.diffuse_covariance()
-        expected = np.tensordot(self.inverse, diffuse)[frame.bands]
-        # A bump of weight 1 gives diffuse sources an SNR of 1 at its top.
-        bumps = self.shapes / self.noise.levels
-        self.bumps = bumps / np.max(bumps * expected, axis=1, keepdims=True)
-        weighted = self.bumps * frame.weights
-        observed = quadratic(self._noise_pulls(), diffuse).reshape(self.n_series, -1)
-        excess = observed @ weighted.T / (weighted @ expected) - 1
-        times = weighted @ frame.times() / weighted.sum(axis=1)
-        distance = times * _N_START - np.arange(_N_START)[:, None] - 0.5
-        shares = np.exp(-0.5 * distance**2) + 0.02
-        shares *= _START_SNR / shares.sum(axis=0) / np.mean(np.sum(self.shapes > 0, 0))
-        # Every bump starts with some, or one in which noise hides a source never would.
-        self.weights = shares[:, None] * np.maximum(excess, 0.3)
-        self.variances = np.tile(self.sensors.diffuse, (_N_START, 1))
-
-    def _noise_pulls(self) -> np.ndarray:
-        series = self.data.reshape(self.n_series, -1, self.sensors.m)
-        return self.frame.by_band(series, self.inverse).reshape(self.data.shape)
-
-    def profiles(self) -> np.ndarray:
-        """Get h, shape (n_parts, n_series, n_atoms)."""
-        return self.weights @ self.bumps
-
-    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Get each part's M, and its tr N⁻¹M in each band."""
-        parts = sensor_covariances(self.sensors.fields, self.variances)
-        return parts, np.tensordot(parts, self.inverse, ((1, 2), (1, 2)))
-
-    def _expect(self) -> _Pulls:
-        parts, seen = self._parts()
-        profiles = self.profiles().reshape(len(parts), len(self.data))
-        expected = seen[:, self.bands]
-        strong = np.sum(profiles * expected, axis=0) > _FAINT
-        matrices = np.tensordot(profiles[:, strong].T, parts, 1)
-        precisions = invert(matrices + self.noise.matrices[self.bands[strong]])
-        pulls = self._noise_pulls()
-        pulls[strong] = np.matvec(precisions, self.data[strong])
-        expected[:, strong] = np.tensordot(parts, precisions, ((1, 2), (1, 2)))
-        return _Pulls(
-            pulls=pulls,
-            profiles=profiles,
-            observed=quadratic(pulls, parts),
-            expected=expected,
-            strong=strong,
-            precisions=precisions,
-        )
-
-    def _sums(self, now: _Pulls, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sum c P y y' P and c P over the atoms, for each row c of factors."""
-        m = self.sensors.m
-        observed = np.reshape(
-            [now.pulls.T * c @ now.pulls for c in factors], (-1, m, m)
-        )
-        faint = (factors * ~now.strong) @ (self.members > 0).T
-        expected = np.tensordot(factors[:, now.strong], now.precisions, 1)
-        return observed, expected + np.tensordot(faint, self.inverse, 1)
-
-    def _step(self, sparsity: float | None, prune: bool = True) -> _Pulls:
-        """Update g, unless there is no sparsity, and h."""
-        now, weights = self._expect(), self.members.sum(axis=0)
-        by_series = len(self.variances), self.n_series, len(self.frame.weights)
-        seen, due = (
-            (weights * x).reshape(by_series) @ self.bumps.T
-            for x in (now.observed, now.expected)
-        )
-        common = np.sum(self.weights * seen, (1, 2)) / np.sum(
-            self.weights * due, (1, 2)
-        )
-        common = np.maximum(common, 1e-12)
-        sizes, variances = common**_SOURCE_POWER, self.variances.copy()
-        if sparsity is not None:
-            sums = zip(variances, *self._sums(now, weights * now.profiles), strict=True)
-            for part, (g, observed, expected) in enumerate(sums):
-                used = np.flatnonzero(g)
-                fields = self.sensors.fields[used]
-                threshold = 1 + (sparsity - 1) * self.penalty[used]
-                ratio = np.maximum(source_traces(fields, observed), 1e-300)
-                ratio /= threshold * source_traces(fields, expected) + 1e-300
-                g[used] *= ratio**_SOURCE_POWER
-                sizes[part] = g.sum()
-                g /= sizes[part]
-                g[g < _PRUNE * g.max()] = 0
-        ratio = np.maximum(seen, 0) / (due + 1e-300) / common[:, None, None]
-        bumps = self.weights * sizes[:, None, None] * ratio**_TIME_POWER
-        bumps += _TIME_FLOOR * bumps.mean(axis=(1, 2), keepdims=True)
-        snr = sizes * np.sum(weights * now.profiles * now.expected, axis=1)
-        alive = snr > (_DEAD if prune else 1e-12)
-        self.variances, self.weights = variances[alive], bumps[alive]
-        return now
-
-    def _add_parts(self, now: _Pulls, precisions: np.ndarray, sparsity: float) -> None:
-        """Give each series a part for its best pair of a source and a peak in time.
-
-        The ratio is |Σ_a w z[a] F_i P y|² / Σ_a w z[a]² tr F_i P F_i', for the peak's
-        coefficients z, and with P at its mean in each band.
-        """
-        frame, fields = self.frame, self.sensors.fields
+        self.candidates, self.sensors, self.frame = candidates, sensors, frame
+        self.data = series / np.sqrt(levels)[..., None]
+        self.price = PRICE * (sparsity - 1)
+        self.shapes = frame.bumps() / levels[:, None]
         narrowest = _PEAK_WIDTH * frame.n_lags / frame.weights.sum()
-        peaks = frame.analyze(frame.peaks(narrowest, _PEAK_GROWTH).T).T
-        peaks /= np.sqrt(self.noise.levels)
-        traces = np.array([source_traces(fields, matrix) for matrix in precisions])
-        energies = peaks**2 @ frame.members.T
-        for series, pulls in enumerate(np.split(now.pulls, self.n_series)):
-            courses = peaks * frame.weights @ pulls
-            ratios = scan(fields, courses, energies, traces * self.penalty)
-            peak, source = np.unravel_index(ratios.argmax(), ratios.shape)
-            if (ratio := float(ratios[peak, source])) < _BIRTH_RATIO:
+        peaks = frame.analyze(gaussian_peaks(frame.n_lags, narrowest, _PEAK_GROWTH).T).T
+        self.peaks = peaks / np.sqrt(levels)[:, None]
+        self.components: list[Component] = []
+        self.focal = True
+        self._set_noise(noise)
+
+    def _set_noise(self, noise: Noise) -> None:
+        self.noise, self.precisions = noise, invert(noise.matrices)
+        self.pulls = self.frame.by_band(self.data, self.precisions)
+
+    def fields(self) -> np.ndarray:
+        """Stack the mean fields, shape (n, m)."""
+        return np.reshape([c.field for c in self.components], (-1, self.sensors.m))
+
+    def courses(self) -> Courses:
+        """Compute q(b)."""
+        fields, w, n = self.fields(), self.frame.weights, len(self.components)
+        overlaps = fields @ self.precisions @ fields.T
+        h = np.zeros((*self.data.shape[:2], n))
+        for k, c in enumerate(self.components):
+            overlaps[:, k, k] += np.tensordot(self.precisions, c.spread)
+            h[..., k] = np.vecmat(c.bumps, self.shapes)
+        overlaps, u, root = overlaps[self.frame.bands], self.pulls @ fields.T, h**0.5
+        outer = root[..., None] * root[..., None, :]
+        inner = overlaps * outer + np.eye(n)
+        shrunk = np.linalg.inv(inner)
+        scaled = np.matvec(shrunk, root * u)
+        mean, covariance = root * scaled, shrunk * outer
+        kept = np.einsum("...ii->...i", shrunk)
+        expected = np.einsum("aii->ai", overlaps) - np.sum(
+            overlaps @ covariance * overlaps, axis=-1
+        )
+        return Courses(
+            variances=h,
+            mean=mean,
+            covariance=covariance,
+            observed=(u - np.matvec(overlaps, mean)) ** 2,
+            # The two forms are equal, and each rounds badly where the other does not.
+            expected=np.where(kept < 0.5, (1 - kept) / (h + 1e-300), expected),
+            fit=np.sum(np.vecdot(mean, u) @ w) / 2,
+            inner=inner,
+            own_gains=np.sum(w @ (scaled**2 / kept + np.log(kept)), axis=0) / 2,
+        )
+
+    def _costs(self) -> np.ndarray:
+        return self.price + np.array([c.divergence for c in self.components])
+
+    def objective(self, now: Courses) -> float:
+        """Compute the objective."""
+        sizes = len(self.data) * self.frame.members.sum(axis=1)
+        misfit = np.sum(np.vecdot(self.data, self.pulls) @ self.frame.weights)
+        misfit += sizes @ np.linalg.slogdet(self.noise.matrices)[1]
+        misfit += np.sum(np.linalg.slogdet(now.inner)[1] @ self.frame.weights)
+        return float(now.fit - self._costs().sum() - misfit / 2)
+
+    def _learn_profiles(self) -> Courses:
+        """Take each bump's weight v ← v (Σ observed / Σ expected)^p."""
+        under = self.shapes * self.frame.weights
+        for _ in range(_N_STEPS):
+            now = self.courses()
+            ratios = (under @ now.observed) / (under @ now.expected + 1e-300)
+            self.components = [
+                replace(c, bumps=c.bumps * ratios[..., k].clip(_SEED) ** _POWER)
+                for k, c in enumerate(self.components)
+            ]
+        return self.courses()
+
+    def _seconds(self, now: Courses) -> np.ndarray:
+        """Sum w E[b b'] in each band."""
+        seconds = now.covariance + now.mean[..., None] * now.mean[..., None, :]
+        return np.tensordot(self.frame.members, seconds.sum(axis=0), 1)
+
+    def _place(
+        self, energies: np.ndarray, pull: np.ndarray, chosen: np.ndarray | slice | None
+    ) -> dict:
+        """Compute q(f), given Σ w E[b²] in each band and the pull on the field."""
+        precision = np.tensordot(energies, self.precisions, 1)
+        noise = invert(precision)
+        measured = Measurement(field=noise @ pull, noise=noise)
+        places = Places(
+            self.candidates, self.sensors, measured, chosen, focal=self.focal
+        )
+        field, spread = places.field_moments()
+        misfit = field @ precision @ field + np.vdot(precision, spread)
+        divergence = float(pull @ field - misfit / 2 - places.log_evidence)
+        return dict(places=places, field=field, spread=spread, divergence=divergence)
+
+    def _learn_fields(self, now: Courses, which: range, scan: bool) -> None:
+        seconds = self._seconds(now)
+        weighted = now.mean * self.frame.weights[:, None]
+        pulls = np.tensordot(weighted, self.pulls, ((0, 1), (0, 1)))
+        for k in which:
+            others, c = self.fields(), self.components[k]
+            others[k] = 0
+            pull = pulls[k] - np.matvec(self.precisions, seconds[:, k] @ others).sum(0)
+            placed = self._place(
+                seconds[:, k, k], pull, None if scan else c.places.chosen
+            )
+            self.components[k] = replace(c, **placed)
+
+    def _learn_noise(self, now: Courses) -> None:
+        if self.noise.is_known:
+            return
+        fields, members = self.fields(), self.frame.members
+        left = self.data - now.mean @ fields
+        unsure = np.tensordot(members, now.covariance.sum(axis=0), 1)
+        scatters = fields.T @ unsure @ fields
+        for band, w in enumerate(members):
+            rows = np.vstack(left[:, w > 0] * np.sqrt(w[w > 0, None]))
+            scatters[band] += rows.T @ rows
+        energies = np.einsum("sii->is", self._seconds(now))
+        for c, energy in zip(self.components, energies, strict=True):
+            scatters += energy[:, None, None] * c.spread
+        sizes = len(self.data) * members.sum(axis=1)
+        self._set_noise(self.noise.updated(scatters / sizes[:, None, None]))
+
+    def _sweep(self, scan: bool) -> None:
+        now = self._learn_profiles()
+        self._learn_fields(now, range(len(self.components)), scan)
+        self._learn_noise(now)
+
+    def _propose(self, fields: np.ndarray, traces: np.ndarray) -> Component:
+        """Start from the candidate and the peak in time that best match the residual.
+
+        ``fields`` are (3, m, n) candidates, and ``traces`` their tr(F N⁻¹F') by band.
+        """
+        frame, fitted = self.frame, self.courses().mean @ self.fields()
+        left = self.pulls - frame.by_band(fitted, self.precisions)
+        pulls = self.peaks * frame.weights @ left
+        energies = self.peaks**2 @ frame.members.T
+        best = []
+        for series, pull in enumerate(pulls.astype(np.float32)):
+            seen = np.sum((pull @ fields) ** 2, axis=0)
+            ratios = seen / (energies[series].astype(np.float32) @ traces + 1e-30)
+            where = np.unravel_index(ratios.argmax(), ratios.shape)
+            best.append((ratios[where], series, *where))
+        ratio, series, peak, place = max(best)
+        energy = energies[series, peak]
+        size = np.sqrt((ratio + _SEED) / (energy @ traces[:, place] + 1e-30))
+        power = (size * self.peaks[series, peak]) ** 2
+        under = self.shapes * frame.weights
+        bumps = _SEED * (frame.weights @ power) / under.sum(axis=2) / under.shape[1]
+        bumps[series] += (
+            under[series] @ power / (under[series] @ self.shapes[series].sum(0))
+        )
+        placed = self._place(size**2 * energy, size * pulls[series, peak], None)
+        return Component(bumps=bumps, **placed)
+
+    def _grow(self) -> None:
+        """Add components for as long as each raises the objective."""
+        fields = self.candidates.coarse_fields[..., ::_STRIDE].copy()
+        precisions = self.precisions.astype(np.float32)
+        traces = np.array([np.sum(p @ fields * fields, (0, 1)) for p in precisions])
+        while (n := len(self.components)) < MAX_COMPONENTS:
+            self.components = [
+                *(before := self.components),
+                self._propose(fields, traces),
+            ]
+            for step in range(_N_STEPS):
+                self._learn_fields(self._learn_profiles(), range(n, n + 1), step == 1)
+            if self.courses().own_gains[n] < self._costs()[n]:
+                self.components = before
+                return
+            self._sweep(False)
+
+    def _settle(self) -> None:
+        """Sweep until convergence, and drop the components that do not pay."""
+        last = -np.inf
+        for sweep in range(_MAX_SWEEPS):
+            self._sweep(sweep % _RESCAN == 0)
+            now = self.courses()
+            margins = now.own_gains - self._costs()
+            if len(margins) and margins.min() < 0:
+                del self.components[margins.argmin()]
                 continue
-            # The root of the posterior over sources leaves room for neighbours.
-            g = np.exp((ratios[peak].astype(float) - ratio) / 2)
-            g[g < 1e-2] = 0
-            # Each of the briefest bumps takes the mean of the peak's power under it.
-            under = self.shapes * frame.weights
-            power = under @ (peaks[peak] ** 2) / under.sum(axis=1)
-            size = ratio / (energies[peak] @ traces[:, source]) / sparsity
-            bumps = np.zeros((1, *self.weights.shape[1:]))
-            bumps[0, series] = size * self.brief * power / self.bumps.max(axis=1)
-            self.variances = np.vstack([self.variances, g / g.sum()])
-            self.weights = np.vstack([self.weights, bumps])
+            objective = self.objective(now)
+            if objective - last < max(_TOL, _RELATIVE_TOL * now.fit):
+                return
+            last = objective
 
-    def _learn(self, sparsity: float, prune: bool, birth: bool) -> None:
-        now = self._step(sparsity, prune)
-        observed, expected = self._sums(now, self.members)
-        if birth:
-            totals = self.members.sum(axis=1)[:, None, None]
-            self._add_parts(now, expected / totals, sparsity)
-        self.noise.update(observed, expected)
-        self.inverse = invert(self.noise.matrices)
+    def run(self) -> "ComponentSearch":
+        """Learn the noise alone, then add components, and then refine them all.
 
-    def run(self, sparsity: float) -> None:
-        """Learn the parts from their start."""
-        for step in range(_N_STEPS):
-            threshold = 1 + (sparsity - 1) * min(step / _N_RAMP, 1)
-            self._learn(threshold, step > _N_RAMP, step in _BIRTHS)
-
-    def tighten(self, sparsity: float) -> None:
-        """Go on under a higher sparsity."""
-        for _ in range(_N_TIGHTEN):
-            self._learn(sparsity, True, False)
-
-    def credence(self) -> np.ndarray:
-        """Weigh each part by snr² / (snr² + doubtful²), for its summed SNR."""
-        m, seen = self.sensors.m, self._parts()[1]
-        seen[:, :_N_SLOW] *= _SLOW_WORTH
-        by_band = self.profiles().sum(axis=1) @ self.frame.members.T
-        squared = np.sum(seen * by_band, axis=1) ** 2
-        return squared / (squared + (_DOUBTFUL * min(m / _MANY_COMPONENTS, 1)) ** 2)
-
-    def relaxed(self) -> "Search":
-        """Make a copy whose profiles are the most likely for its sources."""
-        other = copy(self)
-        other.noise = Noise(self.noise.final()[0], self.noise.levels)
-        other.inverse = invert(other.noise.matrices)
-        for _ in range(_N_RELAX):
-            other._step(None)
-        return other
-
-
-def scan(
-    fields: np.ndarray, courses: np.ndarray, energies: np.ndarray, traces: np.ndarray
-) -> np.ndarray:
-    """Compute |F_i c|² / (energies @ traces), shape (n_courses, n_sources)."""
-    ratios = np.empty((len(courses), len(fields)), np.float32)
-    # Single precision will do to find a maximum, and takes half the time.
-    flat = np.concatenate(fields.swapaxes(0, 1), dtype=np.float32)
-    courses = courses.astype(np.float32)
-    for start in range(0, len(courses), _COURSES_AT_ONCE):
-        some = slice(start, start + _COURSES_AT_ONCE)
-        seen = np.square(courses[some] @ flat.T).reshape(-1, *fields.shape[1::-1])
-        ratios[some] = seen.sum(axis=1) / (energies[some] @ traces + 1e-300)
-    return ratios
+        They are added without a diffuse share, which would take two sources with one
+        course for a single broad one.
+        """
+        self._settle()
+        self._grow()
+        self.focal = False
+        self._settle()
+        return self

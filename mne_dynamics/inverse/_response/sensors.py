@@ -1,6 +1,7 @@
 """The sources and the sensors, as the response sees them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from .._data.head import Head, sensor_covariance
 N_COMPONENTS = 90
 _DEPTH = 0.8  # the exponent by which diffuse currents make up for depth, as in MNE
 _WEAKEST = 0.1  # of the median gain: weaker sources are made up for no further
+# Currents of least norm leave out the patterns that need more current than this share
+# of the broadest one's power is worth, such as those of single channels.
+_RIDGE = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,14 +31,32 @@ class Sensors:
         """The number of components."""
         return self.fields.shape[2]
 
-    @property
+    @cached_property
     def metric(self) -> np.ndarray:
         """The matrix M for which y'My is the power at the scaled channels."""
         return self.mixing.T @ self.mixing
 
+    @cached_property
     def diffuse_covariance(self) -> np.ndarray:
-        """Get the covariance that diffuse currents give the components."""
+        """The covariance that diffuse currents give the components, of trace 1."""
         return sensor_covariance(self.fields, self.diffuse)
+
+    @cached_property
+    def own_covariance(self) -> np.ndarray:
+        """The covariance that independent noise at the channels gives, likewise."""
+        return self.unmixing @ self.unmixing.T / np.sum(self.unmixing**2)
+
+    @cached_property
+    def least_norm(self) -> np.ndarray:
+        """(D + λ M⁻¹)⁻¹ for the diffuse covariance D: from a field to its pull."""
+        product = self.metric @ self.diffuse_covariance
+        ridge = _RIDGE * np.linalg.eigvals(product).real.max()
+        return np.linalg.solve(product + ridge * np.eye(self.m), self.metric)
+
+    def currents(self, head: Head, pull: np.ndarray) -> np.ndarray:
+        """Get the diffuse currents of a pull, shape (n_sources, n_ori)."""
+        scales = self.diffuse / np.sqrt(self.norms)
+        return np.matvec(head.frames, self.fields @ pull) * scales[:, None]
 
 
 def make_sensors(head: Head, mixing: np.ndarray) -> Sensors:

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._data.instances import projected_copy, with_data
 from ..._data.spans import time_slice
-from ..._utils.checks import check_events, check_not_flat
+from ..._data.whitening import check_live
+from ..._utils.checks import check_events
 from ..._utils.limits import check_duration
 from ..._utils.log import logger, progress, warn
 from .._data.averages import Averages
@@ -18,11 +19,13 @@ from .._data.design import WORK_SIZE, Piece
 from .._data.head import Rows
 from .._data.recording import open_recording
 from .._data.trials import Trials
+from .._response.components import ComponentFilter
 from .._response.filter import Response
 from .estimate import MAX_CHUNK, AnyResponse, Estimate, inverse_noise
 from .fitted import Fitted
-from .residual import REFIT, warn_if_foreign, warn_if_lost
+from .residual import REFIT, describe_loss, warn_if_foreign
 from .selection import Selection
+from .variation import Variation
 
 _SAME = 1e-4  # the relative difference of fingerprints that single precision leaves
 # So many fingerprints, correlated this well, are of one recording filtered otherwise.
@@ -40,14 +43,16 @@ class Application:
         self.recording = open_recording(inst, fitted.whitener, fitted.timing)
         self.response: AnyResponse | None = None
         self.averages: Averages | None = None
+        self.variation: Variation | None = None
         if isinstance(self.recording, Continuous):
             self.response = self._take_events(fitted, self.recording, events)
+            self._take_regressors(fitted, self.recording)
             if self.recording.n_missing:
                 warn("BAD spans hold NaN or infinity, which is taken as zero.")
         elif not self.recording.n_usable:
             raise ValueError("The data are too short for this model: crop less.")
         if self.recording.n_usable > 1:
-            check_not_flat(self.recording.spread, fitted.whitener.names)
+            check_live(self.recording.spread, fitted.whitener.names, inst.info)
         fitted.check_band(self.recording, inst.info)
         self.fitted = self._match_inputs(fitted) if fitted.has_input else fitted
         if with_background == "auto":
@@ -87,6 +92,27 @@ class Application:
         raw.set_events(None if events is None else check_events(events))
         return None
 
+    def _take_regressors(self, fitted: Fitted, raw: Continuous) -> None:
+        """Take the fit's regressors, if they are channels here too."""
+        names = fitted.locked.regressors if fitted.locked else []
+        if set(names) & set(self.inst.ch_names):
+            raw.set_regressors(names)
+        elif names:
+            logger.info("The Raw has no channels %s, so no response to them.", names)
+        if names:
+            self.response = None  # The events' fingerprints say nothing of these.
+
+    def with_variation(self) -> "Application":
+        """Let the response vary over trials, and take that out of the background."""
+        prior, trials = self.fitted.prior, self.recording
+        if self.with_background and self.response is not None:
+            several = isinstance(trials, Trials) and trials.can_split()
+            if isinstance(prior, ComponentFilter) and several:
+                assert isinstance(trials, Trials)
+                self.variation = Variation(prior, trials)
+                trials.data = trials.data - self.variation.fields()
+        return self
+
     def _match_inputs(self, fitted: Fitted) -> Fitted:
         """Put the columns of B in the order of this recording's conditions."""
         assert fitted.locked is not None
@@ -117,7 +143,8 @@ class Application:
             if warn_if_foreign(response, averages):
                 return
         fields = response.at_sensors()
-        warn_if_lost(self.recording, averages, fields, whole_epoch, REFIT)
+        if loss := describe_loss(self.recording, averages, fields, whole_epoch, REFIT):
+            warn(loss)
 
     def estimate(
         self, rows: Rows | None, *, std: bool = False, ongoing: bool = False
@@ -138,14 +165,16 @@ class Application:
         """Get the most that each row varies if the data hold no response."""
         variance = np.zeros(len(rows.owners))
         if self.response is not None:
-            count = len(self.recording.codes)
+            count = len(self.recording.counts)
             # The variances of the conditions add up, so this is their mean.
             variance += self.response.variance(
                 np.full(count, count**-0.5), rows, True
             ).max(1)
         if self.with_background:
-            nave = getattr(self.recording, "nave", 1.0)
+            nave = getattr(self.inst, "nave", 1.0)
             variance += self.fitted.background().variance(rows).null() / nave
+        if self.variation is not None:
+            variance += self.variation.noise(rows).max(axis=1)
         return variance
 
     def stcs(
@@ -160,18 +189,20 @@ class Application:
         def combine(rows: np.ndarray) -> np.ndarray:
             return selection.combine(rows if scale is None else rows * scale)
 
-        def wrap(parts: list[np.ndarray], start: int) -> Any:
-            data = np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+        def wrap(data: np.ndarray, start: int) -> Any:
             return selection.wrap(data, self.inst.times[start - origin], self.sfreq)
 
         span = origin + window.start, origin + window.stop
         pieces = progress(self.pieces(), "Smoothing")
         if isinstance(self.recording, Trials):
-            for piece in pieces:
-                chunks = [rows for _, rows in estimate.chunks(piece, span)]
-                for k in range(piece.n_segments):
-                    parts = [combine(rows[:, k]) for rows in chunks]
-                    yield wrap(parts, span[0])
+            trials = (
+                np.hstack([rows[:, k] for _, rows in chunks])
+                for piece in pieces
+                for chunks in [list(estimate.chunks(piece, span))]
+                for k in range(piece.n_segments)
+            )
+            varied = self._varied(trials, selection, output == "std", window)
+            yield from (wrap(combine(rows), span[0]) for rows in varied)
             return
         first, array = span[0], None
         for start, rows in (c for p in pieces for c in estimate.chunks(p, span)):
@@ -180,15 +211,30 @@ class Application:
             stop = start + rows.shape[2]
             array[..., start - first : stop - first] = combine(rows[:, 0])
             if stop == span[1] or first + size < min(stop + MAX_CHUNK, span[1]):
-                yield wrap([array[..., : stop - first]], first)
+                yield wrap(array[..., : stop - first], first)
                 first, array = stop, None
+
+    def _varied(
+        self, trials: Iterator[np.ndarray], rows: Rows, std: bool, window: slice
+    ) -> Iterator[np.ndarray]:
+        """Add the variation of the response to each trial's rows, or to their std."""
+        if self.variation is None:
+            return trials
+        variation = self.variation
+        if std:
+            noise = np.sqrt(variation.noise(rows)[:, window])
+            return (np.hypot(each, noise) for each in trials)
+        return (x + variation.rows(k, rows)[:, window] for k, x in enumerate(trials))
 
     def residual(self) -> Any:
         """Subtract the fields of the estimate from the projected data."""
         whitener, estimate = self.fitted.whitener, self.estimate(None)
         axis = 2 if isinstance(self.recording, Continuous) else 1
         parts = [estimate.whole(piece) for piece in self.pieces()]
-        fields = whitener.colorer @ np.concatenate(parts, axis).swapaxes(0, 1)
+        white = np.concatenate(parts, axis).swapaxes(0, 1)
+        if self.variation is not None:
+            white = white + self.variation.fields().mT
+        fields = whitener.colorer @ white
         data = projected_copy(self.inst, whitener.names).get_data()
         return with_data(self.inst, whitener.names, data - fields.reshape(data.shape))
 

@@ -12,11 +12,15 @@ from ..._utils.checks import check_number
 Condition = str | int | Sequence[str | int] | Mapping[Any, float] | None
 
 
-def _members(key: Any, names: list[str], codes: list[int]) -> np.ndarray:
+def _members(
+    key: Any, names: list[str], codes: list[int], regressors: list[str]
+) -> np.ndarray:
     """Tell which conditions a name, a tag, a code or a list of them selects."""
     key = key.tolist() if isinstance(key, np.ndarray) else key
     if isinstance(key, list | tuple) and len(key):
-        return np.any([_members(each, names, codes) for each in key], axis=0)
+        return np.any(
+            [_members(each, names, codes, regressors) for each in key], axis=0
+        )
     found = np.zeros(len(names), bool)
     if isinstance(key, str):
         tagged = mne.event.match_event_names(names, [key], on_missing="ignore")
@@ -27,27 +31,44 @@ def _members(key: Any, names: list[str], codes: list[int]) -> np.ndarray:
         found[0] = True
     if not found.any():
         known = dict(zip(names, codes, strict=True))
+        slopes = f"one of the regressors {regressors}, " if regressors else ""
         raise ValueError(
-            f"condition must be a name or a code in {known}, a tag of those names, or "
-            f"a dict of weights, got {key!r}."
+            f"condition must be a name or a code in {known}, a tag of those names, "
+            f"{slopes}or a dict of weights, got {key!r}."
         )
     return found
 
 
 def condition_weights(
-    condition: Condition, names: list[str], codes: list[int], counts: np.ndarray
+    condition: Condition,
+    names: list[str],
+    codes: list[int],
+    counts: np.ndarray,
+    slopes: Mapping[str, float] | None = None,
 ) -> np.ndarray:
-    """Weigh the conditions' averages. Those that one key selects pool by trials."""
+    """Weigh the conditions' averages. Those that one key selects pool by trials.
+
+    The weights of any ``slopes`` follow, which give the scale of each regressor.
+    """
     terms = condition.items() if isinstance(condition, Mapping) else [(condition, 1.0)]
-    weights = np.zeros(len(names))
+    regressors = list(slopes or {})
+    weights = np.zeros(len(names) + len(regressors))
     for key, weight in terms:
-        pooled = _members(key, names, codes) * np.maximum(counts, 1e-12)
-        weights += (
-            check_number(f"The weight of {key!r}", weight) * pooled / pooled.sum()
+        weight = check_number(f"The weight of {key!r}", weight)
+        key = (
+            regressors[0]
+            if key is None and len(weights) == len(regressors) == 1
+            else key
         )
+        if isinstance(key, str) and key in regressors:
+            weights[len(names) + regressors.index(key)] += weight
+            continue
+        pooled = _members(key, names, codes, regressors)
+        pooled = pooled * np.maximum(counts[: len(names)], 1e-12)
+        weights[: len(names)] += weight * pooled / pooled.sum()
     if not np.any(abs(weights) > 1e-12):
         raise ValueError(
             f"The contrast {condition!r} is zero whatever the data. Give different "
             "conditions weights that are not zero."
         )
-    return weights
+    return weights / np.append(np.ones(len(names)), list((slopes or {}).values()))

@@ -141,5 +141,5 @@ def response_rows(
 def on_samples(values: np.ndarray, lags: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Lay (n_rows, n_lags) values out over some samples, with zero at the others."""
     result = np.zeros((len(values), len(samples)))
-    result[:, np.isin(samples, lags)] = values
+    result[:, np.isin(samples, lags)] = values[:, np.isin(lags, samples)]
     return result

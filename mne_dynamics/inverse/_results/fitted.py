@@ -22,7 +22,7 @@ from .._data.head import Rows
 from .._data.recording import Recording
 from .._data.trials import Trials
 from .._data.window import Timing
-from .._response.filter import Filter
+from .._response.filter import Filter, Response
 from .._rhythms.parameters import Rhythms
 from .._rhythms.smoother import RhythmicBackground
 from .conditions import Condition, condition_weights
@@ -45,7 +45,9 @@ class Locked:
 
     conditions: list[str]
     codes: list[int]
-    counts: np.ndarray  # (n_conditions,), of trials
+    counts: np.ndarray  # of trials, for the conditions and then the regressors
+    regressors: list[str]
+    scales: np.ndarray  # (n_regressors,), their standard deviations
     samples: np.ndarray  # from the stimulus
     tmin: float
     # Under the prior, the response; otherwise the average smoothed state, of shape
@@ -57,7 +59,18 @@ class Locked:
 
     def weights(self, condition: Condition) -> np.ndarray:
         """Turn a condition or a contrast into weights."""
-        return condition_weights(condition, self.conditions, self.codes, self.counts)
+        slopes = dict(zip(self.regressors, self.scales, strict=True))
+        known = self.conditions, self.codes, self.counts
+        return condition_weights(condition, *known, slopes)
+
+    def each(self) -> np.ndarray:
+        """Get the weights of every condition, and then of every regressor's slope."""
+        return np.diag(1 / np.append(np.ones(len(self.codes)), self.scales))
+
+    def nave(self, weights: np.ndarray) -> int:
+        """Count the trials whose average has the noise of a weighted sum."""
+        weights = weights / np.diag(self.each())
+        return max(round(1 / np.sum(weights**2 / np.maximum(self.counts, 1e-12))), 1)
 
 
 @dataclass(kw_only=True)
@@ -95,12 +108,24 @@ class Fitted:
     def stimulated(self) -> Locked:
         """Get the stimulus-locked results, which there must be."""
         if self.locked is None:
-            raise ValueError("The fit had no stimuli. Pass events to fit.")
+            raise ValueError(
+                "The fit had no stimuli. Pass events or regressors to fit."
+            )
         return self.locked
+
+    def filtered(self, method: str) -> Response:
+        """Get the response, which must be that of a filter."""
+        response = self.stimulated().response
+        if not isinstance(response, Response):
+            raise ValueError(
+                f"{method} needs the prior of the response as it is learned now. Fit "
+                "again, with input_effect='prior'."
+            )
+        return response
 
     def solve(self, recording: Recording) -> tuple[AnyResponse | None, Averages | None]:
         """Find the response in a recording, and the averages that a filter used."""
-        if self.prior is None or not recording.codes:
+        if self.prior is None or not len(recording.counts):
             return None, None
         if not recording.covered().any():
             first, last = self.timing.lags[[0, -1]] / self.timing.sfreq
@@ -131,6 +156,8 @@ class Fitted:
             conditions=recording.conditions,
             codes=recording.codes,
             counts=recording.counts,
+            regressors=recording.regressors,
+            scales=recording.scales,
             samples=samples,
             tmin=float(recording.tmin + delay),
             response=average if found is None else found,
@@ -172,11 +199,12 @@ class Fitted:
             inputs = self.parameters.inputs[:, :-1].reshape(n_states, -1, n_lags)
             return inputs.swapaxes(0, 1).copy() if self.has_input else None
         # The input that makes the dynamics follow the response.
-        each, rows = np.eye(len(self.locked.codes)), Rows(self.head)
+        each, rows = self.locked.each(), Rows(self.head)
         states = np.stack([self.locked.response.mean(w, rows) for w in each], axis=1)
         carried = spread(self.head.kernels.matrix(self.parameters.alpha), states)
         states[..., self.step :] -= carried[..., : -self.step]
-        return np.pad(states[..., 1:], ((0, 0), (0, 0), (0, 1))).swapaxes(0, 1)
+        first = int(np.sum(self.timing.lags <= self.timing.onset))
+        return np.pad(states[..., first:], ((0, 0), (0, 0), (0, 1))).swapaxes(0, 1)
 
     def check_info(self, info: mne.Info) -> None:
         """Refuse sensors that the model does not describe."""

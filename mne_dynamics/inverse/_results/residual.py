@@ -21,8 +21,8 @@ _AFTER_BASELINE = 1.5
 # degrees of freedom. It matters from this share of the response.
 _ABOVE_NOISE, _LOST_SHARE = 2.0, 0.25
 # A brief signal is left out if the residual peaks at this many times its median, and
-# holds this share of the data's peak, in the components where sources show most.
-_PEAK_RATIO, _PEAK_SHARE, _N_COMPONENTS = 8.0, 0.7, 30
+# holds this share of the data's peak.
+_PEAK_RATIO, _PEAK_SHARE = 8.0, 0.3
 # A prior does not suit data if its focal parts leave this many times the noise, under
 # the noise's own metric, and this share of the signal. Held-out halves of real
 # recordings reach 1.1 and a third.
@@ -39,20 +39,20 @@ _MAX_INFLATION, _OPEN_SHARE = 100.0, 0.2
 def explained_locked(
     fitted: Fitted, averages: Averages, covered: np.ndarray, fields: np.ndarray | None
 ) -> float:
-    """Get the share of the averages that the responses explain in their window.
+    """Get the share of the averages that the responses explain after the baseline.
 
     ``fields`` are those of a response under the prior, and None without one.
     """
     locked, lags = fitted.stimulated(), fitted.timing.lags
-    covered = covered & np.isin(lags, locked.samples)
-    data = averages.means[:, covered]
+    covered = covered & np.isin(lags, locked.samples) & (lags >= fitted.timing.onset)
+    data, judged = averages.means[:, covered], averages.judged()
     if isinstance(locked.response, np.ndarray):
         states = locked.response[..., np.isin(locked.samples, lags[covered])]
         fields = (fitted.head.gain @ states).mT
     else:
         assert fields is not None
         fields = fields.reshape(averages.means.shape)[:, covered]
-    return float(1 - np.sum((data - fields) ** 2) / np.sum(data**2))
+    return float(1 - np.sum((data - fields)[judged] ** 2) / np.sum(data[judged] ** 2))
 
 
 def explained_continuous(background: CoupledBackground, batches: list[Batch]) -> float:
@@ -76,10 +76,10 @@ def _lost_in_window(
 ) -> tuple[int, float] | None:
     """Find the sample and the share of a response whose residual is above noise."""
     covered, mixing = recording.covered(), recording.mixing
-    noise = noise_power(averages, mixing)
-    if averages.inflation is not None:
-        noise *= max(averages.inflation.max(), 1)
-    for mean, field, count in zip(averages.means, fields, averages.counts, strict=True):
+    raised = np.max(averages.inflation * averages.ratios(), axis=1).clip(1)
+    noises = noise_power(averages, mixing) * raised
+    each = zip(averages.means, fields, averages.counts, noises, strict=True)
+    for mean, field, count, noise in each:
         left, total = (
             count * sensor_power(x[covered], mixing) for x in (mean - field, mean)
         )
@@ -90,15 +90,18 @@ def _lost_in_window(
     return None
 
 
-def _lost_peak(trials: Trials, fields: np.ndarray) -> tuple[int, float] | None:
-    """Find a sample at which most of the strongest signal is left, far above noise."""
+def _lost_peak(
+    trials: Trials, fields: np.ndarray, whole_epoch: bool
+) -> tuple[int, float] | None:
+    """Find a sample at which much of the strongest signal is left, far above noise."""
     inside = np.isin(trials.samples, trials.timing.lags)
-    for mean, field in zip(trials.means(), fields, strict=True):
-        power = np.sum(mean[:, :_N_COMPONENTS] ** 2, axis=1)
+    for mean, field in zip(trials.means(), fields[: len(trials.codes)], strict=True):
+        power = sensor_power(mean, trials.mixing)
         mean[inside] -= field[trials.covered()]
-        left = np.sum(mean[:, :_N_COMPONENTS] ** 2, axis=1)
-        if left.max() > max(_PEAK_RATIO * np.median(left), _PEAK_SHARE * power.max()):
-            return trials.samples[left.argmax()], min(left.max() / power.max(), 1)
+        left = sensor_power(mean, trials.mixing)
+        peak = np.argmax(left * (inside | whole_epoch))
+        if left[peak] > max(_PEAK_RATIO * np.median(left), _PEAK_SHARE * power.max()):
+            return trials.samples[peak], min(left[peak] / power[peak], 1)
     return None
 
 
@@ -135,35 +138,35 @@ def _lost_above(
     return float(share) if share > _LOST_SHARE else None
 
 
-def warn_if_lost(
+def describe_loss(
     recording: Recording,
     averages: Averages | None,
     fields: np.ndarray,
     whole_epoch: bool,
     remedy: str,
-) -> None:
+) -> str | None:
     """Tell of a signal that the (n_conditions * n_lags, n) fields leave out."""
-    fields = fields.reshape(len(recording.codes), len(recording.timing.lags), -1)
+    fields = fields.reshape(len(recording.counts), len(recording.timing.lags), -1)
     if averages is not None and (share := _lost_above(recording, averages, fields)):
         duration = len(recording.timing.lags) / recording.timing.sfreq
-        warn(
+        return (
             f"The estimate leaves out a strong signal: a window of {duration:.3g} s "
             f"holds only frequencies below {MAX_RESOLUTION / 2 / duration:.3g} Hz, and "
             f"{share:.0%} of what stands above the noise is faster. Shorten the window "
             "with tmin and tmax, or filter the signal out if it is an artefact."
         )
-        return
     lost = None if averages is None else _lost_in_window(recording, averages, fields)
-    if lost is None and whole_epoch and isinstance(recording, Trials):
-        lost = _lost_peak(recording, fields)
-    if lost is not None:
-        if lost[0] not in recording.timing.lags:
-            remedy = "It lies outside the response's window: set tmin and tmax."
-        warn(
-            "The estimate leaves out a strong signal at "
-            f"{lost[0] / recording.timing.sfreq:.3f} s: {lost[1]:.0%} of what stands "
-            f"above the noise is lost. See plot_fit. {remedy}"
-        )
+    if lost is None and isinstance(recording, Trials):
+        lost = _lost_peak(recording, fields, whole_epoch)
+    if lost is None:
+        return None
+    if lost[0] not in recording.timing.lags:
+        remedy = "It lies outside the response's window: set tmin and tmax."
+    return (
+        "The estimate leaves out a strong signal at "
+        f"{lost[0] / recording.timing.sfreq:.3f} s: {lost[1]:.0%} of what stands "
+        f"above the noise is lost. See plot_fit. {remedy}"
+    )
 
 
 def warn_if_foreign(response: Response, averages: Averages) -> bool:
@@ -172,7 +175,7 @@ def warn_if_foreign(response: Response, averages: Averages) -> bool:
     roots = np.sqrt(averages.counts)[:, None, None]
     whole = fit.frame.analyze(averages.means[..., : fit.m])
     pairs = (fit.misfits(roots * x) / fit.m for x in (response.left(), whole))
-    for left, total in zip(*pairs, strict=True):
+    for left, total in list(zip(*pairs, strict=True))[: averages.n_conditions]:
         # These data may be noisier than the fitted ones.
         noise = max(np.median(left), 1)
         left, total = (np.average(x, weights=weights) / noise for x in (left, total))
@@ -189,6 +192,5 @@ def warn_if_foreign(response: Response, averages: Averages) -> bool:
 
 def is_open(averages: Averages) -> bool:
     """Tell whether overlap leaves much of the responses undetermined."""
-    if averages.inflation is None:
-        return False
-    return bool(np.mean(averages.inflation > _MAX_INFLATION) > _OPEN_SHARE)
+    share = np.mean(averages.inflation > _MAX_INFLATION)
+    return bool(averages.n_conditions and share > _OPEN_SHARE)

@@ -1,13 +1,13 @@
 """The sources and orientations that a user asks for, as MNE's source estimates."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import mne
 import numpy as np
 
 from ..._utils.checks import check_option
-from .._data.forward import normals
 from .._data.head import Head, Rows
 
 _CLASSES = dict(
@@ -22,10 +22,15 @@ class Selection(Rows):
     """Rows that make a source estimate."""
 
     def __init__(
-        self, forward: mne.Forward, head: Head, pick_ori: str | None, label: Any
+        self,
+        src: mne.SourceSpaces,
+        normals: np.ndarray,
+        head: Head,
+        pick_ori: str | None,
+        label: Any,
     ) -> None:
         check_option("pick_ori", pick_ori, (None, "normal", "vector"))
-        src, n_ori = forward["src"], head.frames.shape[1]
+        n_ori = head.frames.shape[1]
         self.vector, self.subject = pick_ori == "vector", _subject(src)
         self.vertices, kind = [part["vertno"] for part in src], src.kind
         sources: Any = slice(None)
@@ -45,9 +50,9 @@ class Selection(Rows):
         self.n_sources = sum(map(len, self.vertices))
         directions = None
         if pick_ori == "normal" and n_ori == 3:
-            directions = normals(forward)[sources, None]
+            directions = normals[sources, None]
         elif self.vector and n_ori == 1:
-            directions = normals(forward)[sources, :, None]
+            directions = normals[sources, :, None]
         super().__init__(head, sources, directions)
 
     def shape(self, n_times: int) -> tuple[int, ...]:
@@ -67,6 +72,25 @@ class Selection(Rows):
         """Make the source estimate."""
         vertices = [part.copy() for part in self.vertices]
         return self.cls(data, vertices, tmin, 1 / sfreq, self.subject)
+
+
+def for_labels(function: Callable[[Any], Any], label: Any) -> Any:
+    """Call a function on a label, or on each of a list of them.
+
+    Vertex numbers, a mask and a pair (atlas, name) are one label, even as a list.
+    """
+    if not isinstance(label, list | tuple) or _is_atlas(label):
+        return function(label)
+    if not len(label):
+        raise ValueError("label is an empty list: give one label or more.")
+    if all(isinstance(each, int | np.integer | np.bool_) for each in label):
+        return function(label)
+    return [function(each) for each in label]
+
+
+def _is_atlas(label: Any) -> bool:
+    first = label[0] if len(label) == 2 else None
+    return isinstance(first, os.PathLike) or (isinstance(first, str) and "." in first)
 
 
 def _subject(src: mne.SourceSpaces) -> str | None:
@@ -116,7 +140,7 @@ def _in_volume(src: mne.SourceSpaces, label: Any) -> np.ndarray:
         names = [part.get("seg_name") for part in src]
         check_option("label", label, [name for name in names if name])
         return np.repeat([name == label for name in names], sizes)
-    if len(label) == 2 and isinstance(label[0], str | os.PathLike):
+    if _is_atlas(label):
         if src.kind != "volume":
             raise ValueError(f"An atlas needs a volume source space, got a {src.kind}.")
         order = np.arange(len(numbers), dtype=float)[:, None]

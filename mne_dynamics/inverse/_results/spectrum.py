@@ -1,4 +1,4 @@
-"""Power spectra of the ongoing currents."""
+"""Power spectra of the currents."""
 
 from typing import Any
 
@@ -8,11 +8,30 @@ from scipy.signal import get_window
 
 from ..._utils.checks import check_int, check_number
 from ..._utils.limits import check_size
-from ..._utils.log import progress
+from ..._utils.log import logger, progress
+from .._data.trials import Trials
+from .._response.filter import Response
 from .application import Application
 from .selection import Selection
 
 _WINDOW = 2.0  # s, which resolves the alpha peak to half a hertz
+# A response is a steady oscillation if most of the power of its parts lies within this
+# many bins of one frequency, which has at least twice as many cycles in the window.
+_LINE = 2
+
+
+def _is_steady(application: Application) -> bool:
+    """Tell whether what is locked to the events is an oscillation, or has no onset."""
+    recording, response = application.recording, application.response
+    if isinstance(recording, Trials) and recording.samples[0] >= 0:
+        return True
+    if not isinstance(response, Response):
+        return False
+    fields = response.filter.part_fields(response.pulls)
+    power = np.sum(abs(rfft(fields, axis=1)) ** 2, axis=(0, 2))
+    peak = int(power.argmax())
+    line = power[max(peak - _LINE + 1, 0) : peak + _LINE].sum()
+    return bool(peak >= 2 * _LINE and line > power.sum() / 2)
 
 
 def source_psd(
@@ -21,6 +40,7 @@ def source_psd(
     fmin: float | None,
     fmax: float | None,
     n_fft: int | None,
+    response: bool | str,
 ) -> Any:
     """Average the periodograms of half-overlapping Hann windows of clean data."""
     sfreq, pieces = application.sfreq, list(application.pieces(bad=False))
@@ -44,10 +64,14 @@ def source_psd(
             f"No frequency lies from fmin={fmin:g} to fmax={top:g} Hz, in steps of "
             f"{freqs[1]:g} Hz up to {freqs[-1]:g}. Widen the band, or raise n_fft."
         )
-    taper, estimate = (
-        get_window("hann", n_fft),
-        application.estimate(selection, ongoing=True),
-    )
+    if response == "auto":
+        response = _is_steady(application)
+        if application.response is not None:
+            logger.info(
+                "The stimulus-locked part %s.", "counts" if response else "is left out"
+            )
+    taper = get_window("hann", n_fft)
+    estimate = application.estimate(selection, ongoing=not response)
     power, count = np.zeros((n_rows, wanted.sum())), 0
     for piece in progress(pieces, "Source spectra"):
         held = np.empty((n_rows, piece.n_segments, 0))

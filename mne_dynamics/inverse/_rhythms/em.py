@@ -18,8 +18,8 @@ from ..._utils.linalg import invert
 from ..._utils.log import logger, progress
 from .._coupled.parameters import Parameters
 from .._coupled.transition import MAX_RADIUS, CoupledHead
-from .._data.head import sensor_covariances, source_traces
 from .._em import History, log_prior, noise_groups, pooled_ratio
+from .grams import SourceGrams
 from .parameters import Rhythms
 from .spectra import Spectra
 
@@ -79,7 +79,8 @@ class RhythmsEM:
     ) -> None:
         self.head, self.data = head, spectra
         self.m = spectra.covariances.shape[1]
-        self.fields, self.shapes = head.fields(self.m), process_spectra(spectra, sfreq)
+        self.grams = SourceGrams(head.fields(self.m))
+        self.shapes = process_spectra(spectra, sfreq)
         # R is a sum of levels for groups of components, and of noise that is each
         # channel's own. The latter is far from white if noise_cov holds brain activity.
         groups, unmixing = noise_groups(self.m), np.linalg.pinv(mixing)[: self.m]
@@ -92,7 +93,7 @@ class RhythmsEM:
 
     def _expect(self, q: np.ndarray, noise: np.ndarray) -> _Guess:
         """Take the E step, with φ[b] at its best: tr Σ[b]⁻¹ S[b] = m."""
-        parts = sensor_covariances(self.fields, q)
+        parts = self.grams.covariances(q)
         model = np.tensordot(self.shapes.T, parts, 1)
         noise = np.maximum(
             noise, _MIN_NOISE * np.einsum("bii->b", model)[:, None] / self.m
@@ -126,11 +127,10 @@ class RhythmsEM:
         expected = guess.precisions
         observed = expected @ self.data.covariances @ expected
         observed /= guess.filtering[:, None, None]
-        weights, sources, sensors = self.shapes * self.data.counts, [], []
-        for matrices in (observed, expected):
-            summed = np.tensordot(weights, matrices, 1)
-            sources.append(guess.q * [source_traces(self.fields, m) for m in summed])
-            sensors.append(np.tensordot(matrices, self.noises, ((1, 2), (1, 2))))
+        both = np.array([observed, expected])
+        summed = np.tensordot(self.shapes * self.data.counts, both, (1, 1))
+        sources = guess.q * self.grams.traces(summed.swapaxes(0, 1))
+        sensors = np.tensordot(both, self.noises, ((2, 3), (1, 2)))
         relative = guess.q / self.head.depth
         return (
             pooled_ratio(sources[0], sources[1], relative, _PSEUDO_COUNT),
@@ -139,7 +139,7 @@ class RhythmsEM:
 
     def _start(self) -> _Guess:
         """Give half the power to uniform sources, and half to the noise."""
-        seen = np.sum(self.fields**2, axis=(1, 2)) @ self.head.depth / self.m
+        seen = self.grams.traces(np.eye(self.m)) @ self.head.depth / self.m
         q = np.tile(self.head.depth / seen, (len(self.shapes), 1))
         return self._expect(
             q, np.outer(self.shapes.sum(axis=0), [0.5] * len(self.noises))

@@ -1,0 +1,82 @@
+"""The filter of one recording, whose parts are fields with a course each.
+
+    Σ[a] = N[s] + F' diag(h[a]) F        b = diag(h[a]) F p        x = J'b
+
+F holds the components' fields, and J their currents, which are means over the places
+where their sources could be.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._utils.linalg import invert
+from .._data.head import Rows
+from .filter import Filter
+from .foci import Foci
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComponentFilter(Filter):
+    """Each part has one pattern of currents."""
+
+    fields: np.ndarray  # (n_parts, m), F
+    currents: np.ndarray  # (n_parts, n_states), J, in A·m
+    foci: Foci
+
+    @cached_property
+    def _duals(self) -> np.ndarray:
+        """F N⁻¹ for each atom."""
+        return (self.fields @ invert(self.noise))[self.frame.bands]
+
+    def _posterior(self, ratios: np.ndarray | float = 1.0) -> np.ndarray:
+        """Get the covariance of b for each atom, S = (F N⁻¹F' + ratio / h)⁻¹."""
+        root = np.sqrt(self.profiles.T / np.asarray(ratios)[..., None])
+        outer = root[..., None, :] * root[..., None]
+        inner = self._duals @ self.fields.T * outer + np.eye(len(self.fields))
+        return np.linalg.inv(inner) * outer
+
+    def pull(
+        self, coefficients: np.ndarray, ratios: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """Compute p for (n, n_atoms, m) coefficients with ``ratios`` times N."""
+        seen = np.matvec(self._duals, coefficients)
+        left = coefficients - np.matvec(self._posterior(ratios), seen) @ self.fields
+        pulls = self.frame.by_band(left, invert(self.noise))
+        return pulls / np.asarray(ratios)[..., None]
+
+    def courses(self, pulls: np.ndarray) -> np.ndarray:
+        """Get b, shape (..., n_lags, n_parts)."""
+        return self.frame.synthesize(pulls @ self.fields.T * self.profiles.T)
+
+    def part_rows(self, pulls: np.ndarray, rows: Rows) -> np.ndarray:
+        """Sum the parts' currents for (n_atoms, m) pulls, shape (n_rows, n_lags)."""
+        return rows(self.currents.T) @ self.courses(pulls).T
+
+    def part_fields(self, pulls: np.ndarray) -> np.ndarray:
+        """Sum their fields for (n, n_atoms, m) pulls, in all whitened components."""
+        return self.courses(pulls) @ (self.currents @ self.head.gain.T)
+
+    def part_sums(self, rows: Rows) -> np.ndarray:
+        """Get each part's covariance of the summed rows with the data."""
+        return rows.total(rows(self.currents.T)).T[..., None] * self.fields[:, None]
+
+    def course_errors(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split the variance of (n, n_parts) sums of b into missed and noise."""
+        whole = self._posterior()
+        noise = whole @ self._duals @ self.fields.T @ whole
+        size = len(self.fields) ** 2
+        pairs = (patterns[:, None] * patterns[..., None]).reshape(len(patterns), size)
+        missed, noise = (x.reshape(len(x), size).T for x in (whole - noise, noise))
+        return pairs @ missed, pairs @ noise
+
+    def part_errors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Get the variances of what they miss and of their noise, (n_rows, n_atoms).
+
+        What is missed includes the doubt about the places.
+        """
+        patterns = rows(self.currents.T)
+        missed, noise = self.course_errors(patterns)
+        second = (self.variances[:, rows.owners] * rows.variances()).T
+        return missed + (second - patterns**2).clip(0) @ self.profiles, noise

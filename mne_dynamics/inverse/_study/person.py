@@ -1,0 +1,138 @@
+"""What is kept of one person: the head, the averages, and the components in them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..._utils.checks import check_type
+from .._data.evokeds import Evokeds, same_times
+from .._data.head import Head
+from .._fitting import find_faults, open_problem
+from .._response.frame import Frame
+from .._results.sources import focal_sources
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anatomy:
+    """A head on the template. A source that the forward solution lacks has no field."""
+
+    head: Head  # with the first m components alone
+    normals: np.ndarray  # (n_sources, 3)
+    present: np.ndarray  # (n_sources,)
+    diffuse: np.ndarray  # (n_sources,), as in a filter
+    least_norm: np.ndarray  # (m, m)
+    channels: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Person:
+    """One person's data and own posterior, on the template and in that one's frame."""
+
+    anatomy: Anatomy
+    conditions: list[str]
+    codes: list[int]
+    counts: np.ndarray  # (n_conditions,)
+    means: np.ndarray  # (n_conditions, n_lags, m)
+    lags: np.ndarray
+    frame: Frame
+    levels: np.ndarray  # (n_atoms,), the noise of a trial, in the mean component
+    keep: np.ndarray  # (n_atoms,)
+    variances: np.ndarray  # (n_parts, n_sources), which times the profiles are the
+    profiles: np.ndarray  # (n_parts, n_atoms), mean square currents of an average
+    places: np.ndarray  # (n_foci, n_sources), the probabilities of focal sources
+    sizes: np.ndarray  # (n_foci,), their peaks
+    faults: list[str]  # what to warn of
+
+
+def as_recording(data: Any) -> mne.BaseEpochs | Evokeds:
+    """Check the type of one person's data."""
+    kinds = mne.BaseEpochs, mne.Evoked, list, tuple
+    check_type("The data", data, kinds, "Epochs, an Evoked or a list of Evoked")
+    if isinstance(data, mne.BaseEpochs):
+        return data
+    evokeds = Evokeds([data] if isinstance(data, mne.Evoked) else data)
+    evokeds.check_names()
+    return evokeds
+
+
+def condition_names(data: mne.BaseEpochs | Evokeds) -> list[str]:
+    """List the conditions that have data."""
+    if isinstance(data, Evokeds):
+        return data.names
+    return [name for name, code in data.event_id.items() if code in data.events[:, 2]]
+
+
+def check_conditions(names: list[str], expected: list[str]) -> None:
+    """Refuse conditions that are not the first person's."""
+    if sorted(names) != sorted(expected):
+        raise ValueError(
+            f"The conditions are {names}, but those of person 0 are {expected}. They "
+            "are matched by name: rename the events or the comments, or pick those "
+            "that all have."
+        )
+
+
+def check_times(times: np.ndarray, expected: np.ndarray) -> None:
+    """Refuse times that are not the first person's."""
+    if not same_times(times, expected):
+        raise ValueError(
+            f"The times are {len(times)} samples from {times[0]:g} to {times[-1]:g} s, "
+            f"but those of person 0 are {len(expected)} from {expected[0]:g} to "
+            f"{expected[-1]:g} s. Resample and crop all alike."
+        )
+
+
+def read_person(
+    data: mne.BaseEpochs | Evokeds,
+    settings: dict[str, Any],
+    rows: np.ndarray,
+    size: int,
+) -> Person:
+    """Learn one person's components, whose sources are ``rows`` of the template's."""
+    problem = open_problem(settings, data)
+    recording, head, learner = problem.recording, problem.head, problem.learner()
+    averages, sensors = recording.averages(problem.n_cosines), learner.sensors
+    fit = learner.learn(averages, problem.sparsity)
+    response = fit.estimate(averages)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        result = np.zeros((size, *values.shape[1:]), values.dtype)
+        result[rows] = values
+        return result
+
+    gain = spread(head.gain[: fit.m].T.reshape(len(rows), -1, fit.m))
+    whole = Head(
+        gain=gain.reshape(-1, fit.m).T,
+        frames=spread(head.frames),
+        depth=spread(head.depth),
+        points=spread(head.points),
+        spacing=head.spacing,
+    )
+    sources = focal_sources(response, averages.counts / averages.counts.sum())
+    places = np.reshape([source.probabilities for source in sources], (-1, len(rows)))
+    powers = np.einsum("sii->s", fit.noise)[fit.frame.bands] / fit.m
+    return Person(
+        anatomy=Anatomy(
+            head=whole,
+            normals=spread(learner.normals),
+            present=spread(np.ones(len(rows), bool)),
+            diffuse=spread(fit.diffuse),
+            least_norm=sensors.least_norm,
+            channels=problem.channels,
+        ),
+        conditions=recording.conditions,
+        codes=recording.codes,
+        counts=averages.counts,
+        means=averages.means[..., : fit.m].copy(),
+        lags=recording.timing.lags,
+        frame=fit.frame,
+        levels=powers * fit.levels,
+        keep=fit.keep,
+        variances=spread(fit.variances.T).T,
+        profiles=fit.profiles * fit.levels / fit.count,
+        places=spread(places.T).T,
+        sizes=np.array([source.sizes.max() for source in sources]),
+        faults=find_faults(problem, learner, averages, response.at_sensors()),
+    )

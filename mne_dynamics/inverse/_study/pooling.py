@@ -1,0 +1,136 @@
+"""One prior for all, from the second moments of each person's posterior.
+
+    V[i, a] = mean over people p of Σ_l (K g[p, l])[i] h[p, l, a] ≈ Σ_r g[r, i] h[r, a]
+
+is the expected square of the current at the source i in the atom a. K blurs by the
+scatter of anatomy. V sees neither the sign of anyone's effect nor anyone's group, so a
+permutation test over people stays exact. Nobody counts for more than the median person.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from sklearn.decomposition import non_negative_factorization
+from sklearn.exceptions import ConvergenceWarning
+
+from .._response.frame import Frame
+from .._response.spread import SpreadFilter
+from .._results.sources import gather
+from .person import Anatomy, Person
+
+_N_PARTS = 8  # more added time, and no accuracy that we could measure
+_NEGLIGIBLE = 1e-3  # of a part's largest variance: sources with less are left out of it
+_MIN_PEOPLE = 1 / 4  # the share who must have a source for it to be the group's
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedPrior:
+    """All of a filter but the head. The noise is each one's noise_cov times a level."""
+
+    frame: Frame
+    count: float
+    levels: np.ndarray
+    variances: np.ndarray
+    profiles: np.ndarray
+    keep: np.ndarray
+
+    def filter_for(self, anatomy: Anatomy) -> SpreadFilter:
+        """Make one person's filter."""
+        shape = self.frame.bands[-1] + 1, *anatomy.least_norm.shape
+        return SpreadFilter(
+            head=anatomy.head,
+            noise=np.broadcast_to(np.eye(shape[1]), shape),
+            diffuse=anatomy.diffuse,
+            passing=np.broadcast_to(anatomy.least_norm, shape),
+            **vars(self),
+        )
+
+
+def _transfer(own: Frame, common: Frame) -> np.ndarray:
+    """Get the matrix that takes variances from the atoms of one frame to another's."""
+    overlaps = own.atoms @ common.atoms[:, : own.atoms.shape[1]].T
+    return own.weights[:, None] * overlaps**2
+
+
+def _capped(totals: np.ndarray) -> np.ndarray:
+    """Get the factors that bring larger totals down to the median of those above 0."""
+    limit = np.median(totals[totals > 0]) if totals.any() else 1.0
+    return limit / np.maximum(totals, limit)
+
+
+def _factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Write a matrix without negative values as a few products of such vectors."""
+    if not matrix.any():
+        return matrix.T[:0], matrix[:0]
+    with warnings.catch_warnings():
+        # A prior needs no exact optimum.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        left, right, _ = non_negative_factorization(
+            matrix / matrix.mean(),
+            n_components=min(_N_PARTS, *matrix.shape),
+            init="nndsvda",
+            solver="mu",
+            beta_loss="kullback-leibler",
+            tol=1e-3,
+            random_state=0,
+        )
+    return left.T * (left > _NEGLIGIBLE * left.max(axis=0)).T, right * matrix.mean()
+
+
+def visibility(anatomies: Sequence[Anatomy]) -> np.ndarray:
+    """Get the power of each source's field over the mean source's, in the mean head."""
+    heads = [anatomy.head for anatomy in anatomies]
+    gains = np.array([np.sum(h.fields(len(h.gain)) ** 2, axis=(1, 2)) for h in heads])
+    return np.mean(gains / gains.mean(axis=1, keepdims=True), axis=0).clip(_NEGLIGIBLE)
+
+
+def pool_prior(people: Sequence[Person], blur: sparse.csr_array) -> SharedPrior:
+    """Make the prior, given the share of each source's variance that goes to each."""
+    frame = max((person.frame for person in people), key=lambda f: f.atoms.shape[1])
+    transfers = [_transfer(person.frame, frame) for person in people]
+    # Currents are weighed by their fields, so that deep ones do not take all parts.
+    seen = visibility([person.anatomy for person in people])
+    totals = [p.variances @ seen @ p.profiles @ p.frame.weights for p in people]
+    matrix = np.zeros((len(seen), len(frame.weights)))
+    for person, transfer, factor in zip(
+        people, transfers, _capped(np.array(totals)), strict=True
+    ):
+        matrix += (person.variances * seen @ blur).T @ (
+            factor * person.profiles @ transfer
+        )
+    variances, profiles = _factor(matrix / len(people))
+
+    pairs = list(zip(people, transfers, strict=True))
+    levels = np.median([person.levels @ transfer for person, transfer in pairs], axis=0)
+    levels = levels.clip(min(person.levels.min() for person in people))
+    count = float(1 / np.mean([1 / person.counts for person in people]))
+    keep = np.mean([person.keep @ transfer for person, transfer in pairs], axis=0)
+    return SharedPrior(
+        frame=frame,
+        count=count,
+        levels=levels,
+        variances=variances / seen,
+        profiles=profiles * count / levels,
+        keep=keep.clip(0, 1),
+    )
+
+
+def pool_places(people: Sequence[Person], blur: sparse.csr_array) -> np.ndarray:
+    """Get where a person has each source that many have, (n_found, n_sources)."""
+    places = np.vstack([person.places for person in people])
+    owners = np.repeat(range(len(people)), [len(person.sizes) for person in people])
+    if not len(places):
+        return places
+    sizes = np.concatenate([p.sizes / p.sizes.max(initial=1e-300) for p in people])
+    blurred = places @ blur
+    # The posterior that most others agree with leads.
+    agreement = np.sqrt(blurred) @ (sizes @ np.sqrt(blurred))
+    found = [
+        np.average(places[group], axis=0, weights=sizes[group])
+        for group in gather(blurred, sizes * agreement)
+        if len(set(owners[group])) >= max(_MIN_PEOPLE * len(people), 2)
+    ]
+    return np.reshape(found, (-1, places.shape[1]))

@@ -1,0 +1,103 @@
+"""The posterior over places and the search, against their plain formulas."""
+
+import mne
+import numpy as np
+import pytest
+from helpers import assert_close
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+
+import mne_dynamics as md
+from mne_dynamics.inverse._data.forward import normals
+from mne_dynamics.inverse._fitting import open_problem
+from mne_dynamics.inverse._response import places
+from mne_dynamics.inverse._results.sources import credible
+from mne_dynamics.inverse._rhythms.grams import SourceGrams
+
+
+@pytest.fixture(scope="module")
+def problem(forward, noise_cov, simulation):
+    settings = md.KalmanEMInverse(forward, noise_cov).get_params()
+    return open_problem(settings, simulation.epochs)
+
+
+def test_posterior_is_that_of_a_gaussian_mixture(problem, monkeypatch):
+    monkeypatch.setattr(places, "_NEGLIGIBLE", 0)
+    learner, rng = problem.learner(), np.random.default_rng(0)
+    candidates, sensors = learner.candidates, learner.sensors
+    root = 0.02 * rng.standard_normal((sensors.m, 2 * sensors.m))
+    field = candidates.fields[7, 0] + root @ rng.standard_normal(len(root.T))
+    measured = places.Measurement(field=field, noise=root @ root.T)
+    found = places.Places(candidates, sensors, measured, slice(None))
+    diffuse = sensors.diffuse_covariance
+    priors = [
+        (1 - share) * F.T @ F + share * diffuse
+        for share in places.SHARES
+        for F in candidates.fields
+    ] + [diffuse, sensors.own_covariance]
+    totals = np.array(priors) + measured.noise
+    pulls = np.linalg.solve(totals, field[:, None])[..., 0]
+    logs = (
+        -(pulls @ field + np.linalg.slogdet(totals)[1] + sensors.m * np.log(2 * np.pi))
+        / 2
+    )
+    logs[:-2] += np.tile(candidates.log_prior, len(places.SHARES))
+    weights = np.exp(logs - logsumexp(logs))
+    assert_close([*found.weights.flat, found.diffuse, found.foreign], weights)
+    none = multivariate_normal(cov=measured.noise).logpdf(field)
+    assert found.log_evidence == pytest.approx(logsumexp(logs) - none - np.log(6))
+    means, gains = np.matvec(priors, pulls), np.linalg.solve(totals, priors)
+    mean = weights @ means
+    spread = np.tensordot(weights, measured.noise @ gains, 1)
+    spread += (means - mean).T * weights @ (means - mean)
+    assert_close(found.field_moments()[0], mean)
+    assert_close(found.field_moments()[1], spread)
+
+
+def test_currents_of_candidates_make_their_fields(problem):
+    learner = problem.learner()
+    candidates, gain = learner.candidates, problem.head.gain[: learner.sensors.m]
+    moments = np.random.default_rng(0).standard_normal((len(candidates.fields), 3))
+    expected = np.einsum("no,nom->m", moments, candidates.fields)
+    assert_close(gain @ candidates.states(moments).ravel(), expected)
+
+
+def test_sweeps_raise_the_objective(problem):
+    averages = problem.recording.averages(problem.n_cosines)
+    search = problem.learner()._find(averages, 2.5).search
+    for component in search.components:
+        component.bumps[:] = component.bumps.mean()
+    values = [search.objective(search.courses())]
+    for _ in range(6):
+        search._sweep(False)
+        values.append(search.objective(search.courses()))
+    assert np.all(np.diff(values) > -0.01) and values[-1] > values[0] + 10
+
+
+def test_credible_regions_are_the_smallest():
+    p = np.array([[0.5, 0.05, 0.3, 0.15], [0, 0, 1, 0]])
+    assert credible(p, 0.9).tolist() == [[1, 0, 1, 1], [0, 0, 1, 0]]
+    assert credible(p, 0.5)[0].tolist() == [1, 0, 0, 0]
+
+
+def test_grams():
+    rng = np.random.default_rng(0)
+    fields, variances = rng.standard_normal((9, 3, 5)), rng.random((2, 9))
+    grams, expected = (
+        SourceGrams(fields),
+        np.tensordot(variances, fields.mT @ fields, 1),
+    )
+    assert_close(grams.covariances(variances), expected)
+    traces = np.einsum("som,kmn,son->ks", fields, expected, fields)
+    assert_close(grams.traces(expected), traces)
+
+
+def test_normals_are_those_of_mne(data_dir, info):
+    src = mne.setup_source_space(
+        "fsaverage5", "ico2", "white", data_dir / "subjects", "patch"
+    )
+    sphere = mne.make_sphere_model((0, 0, 0), None)
+    forward = mne.make_forward_solution(info, None, src, sphere, eeg=False)
+    assert_close(
+        normals(forward), mne.convert_forward_solution(forward, True)["source_nn"][2::3]
+    )
