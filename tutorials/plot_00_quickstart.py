@@ -15,9 +15,7 @@ it meets dSPM on simulated MEG, where the truth is known.
 #     forward = mne.read_forward_solution("my-fwd.fif")
 #     noise_cov = mne.read_cov("my-cov.fif")
 
-import matplotlib.pyplot as plt
 import mne
-import numpy as np
 
 import mne_dynamics as md
 
@@ -47,25 +45,11 @@ for name, estimate in estimates.items():
     )
 
 # %%
-# The maps show each source's largest value, seen from above, and the circles the
-# true patches. With an MRI, ``stc.plot()`` draws the same on the cortex.
+# The estimator tells more: which sources there are, and how sure their places
+# are. With an MRI, ``stc.plot()`` draws the currents in 3D.
 
-points = 1e3 * np.concatenate([part["rr"][part["vertno"]] for part in forward["src"]])
-centers = 1e3 * simulation.centers
-nearest = np.linalg.norm(points - centers[:, None], axis=2).argmin(axis=1)
-fig, axes = plt.subplots(
-    2, 2, figsize=(7, 6), height_ratios=[2, 1], layout="constrained"
-)
-for (top, bottom), (name, estimate) in zip(axes.T, estimates.items(), strict=True):
-    size = estimate.data.max(axis=1) / estimate.data.max()
-    order = size.argsort()
-    top.scatter(*points[order, :2].T, c=size[order], s=25, cmap="Reds", vmin=0)
-    top.scatter(*centers[:, :2].T, s=500, facecolors="none", edgecolors="k")
-    top.set(title=name, aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
-    for course, source in zip(abs(simulation.time_courses), nearest, strict=True):
-        found = estimate.data[source]
-        (line,) = bottom.plot(stc.times, found / found.max())
-        bottom.plot(stc.times, course / course.max(), ":", color=line.get_color())
-    bottom.set(xlabel="Time (s)", ylabel="Scaled current (truth dotted)")
-fig.savefig("quickstart.png", dpi=110)
+inverse = md.KalmanEMInverse(forward, noise_cov).fit(evoked)
+fig = inverse.plot_response(show=False)
+fig.savefig("quickstart.png", dpi=100)
+print("The true places, in mm:", *(1e3 * simulation.centers).round())
 print("The figure is in quickstart.png.")
