@@ -101,15 +101,16 @@ def real_forward(spacing, picks="meg", misplaced=None):
 def known_directions():
     """Read pairs of signals whose first drives the second, each with its rate."""
     folder = DATA / "known_direction"
-    sound = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1].reshape(-1, 20)
-    spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt").astype(int) // 1000
-    counts = np.bincount(spikes, minlength=len(sound))
+    sound = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1]
+    spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt") / 1e6
     body = np.loadtxt(folder / "SFI-heartRate_breathVol_bloodOx.txt", comments="%")
-    return {
-        "Sound in dB, spikes": (np.array([np.log(sound).mean(axis=1), counts]), 1000),
-        "Sound's amplitude, spikes": (np.array([sound.mean(axis=1), counts]), 1000),
-        "Breathing, heart rate": (body[2349:3550, [1, 0]].T, 2),
-    }
+    pairs = {}
+    for name, values in ("Sound in dB", np.log(sound)), ("Sound's amplitude", sound):
+        for rate in 400, 1000:
+            counts = np.histogram(spikes, 10 * rate, (0, 10))[0]
+            level = values.reshape(len(counts), -1).mean(axis=1)
+            pairs[f"{name}, spikes, at {rate} Hz"] = np.array([level, counts]), rate
+    return pairs | {"Breathing, heart rate": (body[2349:3550, [1, 0]].T, 2)}
 
 
 def eloreta(evoked, forward, cov, **options):

@@ -236,7 +236,7 @@ def apart(rng, x, sfreq, n=4):
     return x[picks[:, None], starts[:, None] + np.arange(length)]
 
 
-def real(n_runs=60, seed=2000):
+def real(n_runs=60, seed=3000):
     """Count the links among four channels of real EEG that cannot have any.
 
     The runs take turns at order 5, order 10 and the order that BIC chooses.
@@ -428,14 +428,14 @@ def delays():
 
 def direction():
     """Test both directions in recordings whose first signal drives the second."""
-    print_head("recording", "order", "p there", "p back", "GC there", "GC back", "null")
+    print_head("recording", "order", "GC there", "back", "p there", "back", "reversed")
     for name, (x, sfreq) in known_directions().items():
         model = md.MVAR().fit(x, sfreq=sfreq)
-        p = model.test_links(x, correction=None)
-        both = (
-            each.get_data("raveled")[[1, 2]] for each in (p, model.granger_causality())
-        )
-        print_row(name, model.order_, *np.concatenate(list(both)), p.attrs["null"])
+        results = [model.granger_causality()] + [
+            model.test_links(x, correction=None, time_reversed=k) for k in (False, True)
+        ]
+        cells = np.concatenate([each.get_data("raveled")[[1, 2]] for each in results])
+        print_row(name, model.order_, *cells[:4], "{:.2g}, {:.2g}".format(*cells[4:]))
 
 
 if __name__ == "__main__":

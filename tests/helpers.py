@@ -41,3 +41,11 @@ def around(forward, center, radius=0.035):
 def bump(times, center, width):
     """Make a Gaussian peak."""
     return np.exp(-0.5 * ((times - center) / width) ** 2)
+
+
+def read_grasshopper(data_dir):
+    """Read a sound's log amplitude, which is Gaussian, and spike counts, at 1 kHz."""
+    folder = data_dir / "known_direction"
+    sound = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1].reshape(-1, 20)
+    spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt").astype(int) // 1000
+    return np.log(sound).mean(axis=1), np.bincount(spikes, minlength=len(sound))

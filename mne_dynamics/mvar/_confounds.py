@@ -36,13 +36,16 @@ def repeated_samples(white: np.ndarray, sequence: np.ndarray) -> np.ndarray:
     n_times, n_trials, n = white.shape
     repeated, shared = np.zeros(n_trials, int), np.arange(n_times, 0, -1)
     size = fft.next_fast_len(2 * n_times, real=True)
+    power = sum(abs(fft.rfft(np.sign(e), size, 0)) ** 2 for e in white.swapaxes(0, 1))
+    # By Bartlett's formula, chance is larger in errors that are not white.
+    chance = np.sqrt(np.mean(power**2) / np.mean(power) ** 2) if np.any(power) else 1
     for before, trial in zip(sequence, sequence[1:], strict=False):
         # Signs make the level of chance the same in loud and in quiet stretches.
         a, b = (fft.rfft(np.sign(white[:, k]), size, 0) for k in (before, trial))
         alike = fft.irfft(np.sum(a * b.conj(), axis=1), size)[:n_times] / (shared * n)
         evidence = alike * np.sqrt(shared * n) * (alike > _LEAST_OVERLAP_CORRELATION)
         # What trials share with no shift is their response.
-        if evidence[1:].max(initial=0) > max(CERTAIN, evidence[0]):
+        if evidence[1:].max(initial=0) > max(CERTAIN * chance, evidence[0]):
             repeated[trial] = shared[1 + evidence[1:].argmax()]
     return repeated
 

@@ -32,6 +32,7 @@ from ._sample import LEAST_PIECES, Sample
 _PAIRS = 1000  # of pieces, or 20 for each lag; more add time and no precision
 _STRETCH = 8_000_000  # regressors that are written out at a time, and shifted together
 _PRIOR_VALUES = 10  # of the median power, which steady the weight of a short piece
+_DITHER = 1e-4  # of a channel's RMS, which lies under the noise of any amplifier
 _WEIGHTINGS = 2  # passes, as a fit to the loudest pieces hides how loud they are
 
 
@@ -111,7 +112,15 @@ def paired_pvalues(sample: Sample, unmixing: np.ndarray, length: int) -> np.ndar
     n, order, mixing = sample.n, sample.order, np.linalg.inv(unmixing)
     check_size("order", order, lambda k: 48.0 * (n * k) ** 2)
     pieces = sample.pieces(max(min(length, sample.count // LEAST_PIECES), 1))
+    pieces = replace(pieces, ridge=0)
     regression, gains = _fit_weighted(pieces)
+    if regression.rescued:
+        # A ridge would bias the links. Noise steadies the fit as well, and does not.
+        rng, channels = np.random.default_rng(0), []
+        for x in pieces.blocks:
+            channels.append(combine(x, mixing) + _DITHER * rng.standard_normal(x.shape))
+        pieces, mixing, unmixing = replace(pieces, blocks=channels), *[np.eye(n)] * 2
+        regression, gains = _fit_weighted(pieces)
     size, flat = sum(map(len, gains)), np.hstack(list(regression.process().coefs))
     # Axes are [source, its lag, regressor], and then each z is made orthonormal.
     rows = regression.precision().reshape(order, n, -1) / regression.count
@@ -123,7 +132,7 @@ def paired_pvalues(sample: Sample, unmixing: np.ndarray, length: int) -> np.ndar
 
     n_partners = -(-max(_PAIRS, 20 * order) // size)
     own, paired, shifted = np.zeros((3, n, n, order, order))
-    # These equal the links, but for a ridge and for the rounding of filtered data.
+    # These equal the links, but for the rounding of filtered data.
     totals = np.zeros_like(links)
     count, stretches = _stretches(pieces, gains, regression.mean)
     for values, real in progress(stretches, "Pairing", count):

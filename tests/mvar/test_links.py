@@ -7,7 +7,7 @@ import mne
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import assert_close
+from helpers import assert_close, read_grasshopper
 from mne_connectivity import read_connectivity
 from scipy import stats
 from scipy.signal import fftconvolve, lfilter
@@ -272,6 +272,21 @@ def test_band_passed_eeg_from_different_trials(data_dir, band):
     assert np.mean(np.array(pvalues) < 0.05) < 0.09 and np.mean(pvalues) < 0.7
 
 
+@pytest.mark.filterwarnings("ignore:The data are ")
+def test_very_smooth_trials_have_no_links_and_no_overlap():
+    """A ridge rescues their fit, and their errors are far from white."""
+    found = []
+    for rng in np.random.default_rng(0).spawn(4):
+        x = rng.standard_normal((30, 4, 1500)).cumsum(axis=2)
+        for _ in range(2):
+            x = mne.filter.filter_data(x, 500, 1, 30, method="iir")
+        epochs = wrap(x[..., 500:1000], 500)
+        p = md.MVAR(30).fit(epochs).test_links(epochs, correction=None)
+        assert "overlap" not in p.attrs["removed"]
+        found.append(p.get_data("dense")[~np.eye(4, dtype=bool)])
+    assert np.mean(np.less(found, 0.05)) < 0.12
+
+
 def test_filtered_data_at_a_high_order_keep_a_positive_variance():
     x = signals(np.random.default_rng(0), 80, 4, 240)
     epochs = wrap(x, 160).filter(1, 30, method="iir")
@@ -349,10 +364,5 @@ def test_whiteness_names_a_delay_beyond_its_lags():
 
 
 def test_a_sound_drives_spikes_and_not_the_reverse(data_dir):
-    folder = data_dir / "known_direction"
-    sound = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1].reshape(-1, 20)
-    spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt").astype(int) // 1000
-    # The sound was made as Gaussian noise in decibels.
-    x = np.array([np.log(sound).mean(1), np.bincount(spikes, minlength=len(sound))])
-    found = links(wrap(x, 1000), md.MVAR(20))
+    found = links(wrap(np.array(read_grasshopper(data_dir)), 1000), md.MVAR(20))
     assert found[0, 1] < 1e-20 and found[1, 0] > 0.05
