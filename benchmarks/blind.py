@@ -4,6 +4,7 @@ Usage: python benchmarks/blind.py [loops] [noise] [direction] [tones] [jacobi] [
 """
 
 import time
+import warnings
 from functools import lru_cache, partial
 from itertools import product
 
@@ -28,15 +29,19 @@ def errors(found, truth):
 def loops():
     """Identify ARMA loops over the whole band; means of ten seeds."""
     freqs = np.linspace(0, 350, 129)
-    print_head("loop", "samples", "there (%)", "back (%)", "VAR(30) there", "back")
+    print_head(
+        "loop", "samples", "there (%)", "back (%)", "VAR(30) there", "back", "time ×"
+    )
     for name, gains in (("both paths", (0.8, -0.7)), ("no path back", (0.8, 0))):
         for n_times in (25_000, 100_000, 200_000):
-            rows = []
+            rows, seconds = [], np.zeros(2)
             for seed in range(10):
                 sim = simulate_feedback(n_times / 700, gains=gains, rng=seed)
-                ours = (
-                    md.BlindIdentification().fit(sim.raw).transfer_function(freqs=freqs)
-                )
+                for k, option in enumerate((False, "auto")):
+                    start = time.process_time()
+                    fit = md.BlindIdentification(sensor_noise=option).fit(sim.raw)
+                    seconds[k] += time.process_time() - start
+                ours = fit.transfer_function(freqs=freqs)
                 shifts = np.exp(-2j * np.pi * freqs[:, None] / 700 * np.arange(1, 31))
                 A = np.tensordot(shifts, md.MVAR(30).fit(sim.raw).coef_, 1)
                 var = (A * (1 - np.eye(2)) / (1 - np.einsum("fii->fi", A))[..., None]).T
@@ -44,7 +49,7 @@ def loops():
                 rows.append(
                     [*errors(ours.get_data("dense"), truth), *errors(var, truth)]
                 )
-            print_row(name, n_times, *np.mean(rows, axis=0))
+            print_row(name, n_times, *np.mean(rows, axis=0), seconds[1] / seconds[0])
 
 
 def noise():
@@ -79,18 +84,18 @@ def noise():
 
 
 def direction():
-    """Give RMS gains at unit variance, where the first signal drives the second."""
-    print_head("recording", "states", "there", "back", "peak (s)", "innovations' r")
+    """Give the share of its target that each path makes; the first signal drives."""
+    print_head("recording", "states", "there (%)", "back (%)", "warnings")
     for name, (x, sfreq) in known_directions().items():
-        fit = md.BlindIdentification().fit(
-            x / x.std(axis=1, keepdims=True), sfreq=sfreq
-        )
-        gains = np.sqrt(
-            np.mean(abs(fit.transfer_function().get_data("raveled")) ** 2, axis=1)
-        )
-        impulse = fit.impulse_response(duration=40 / sfreq)
-        peak = impulse.times[abs(impulse.get_data("dense")[0, 1]).argmax()]
-        print_row(name, fit.order_, *gains[[1, 2]], peak, fit.innovation_correlation_)
+        x = x - x.mean(axis=1, keepdims=True)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = md.BlindIdentification(verbose="warning").fit(x, sfreq=sfreq)
+        impulses = fit.impulse_response(duration=200 / sfreq).get_data("dense")
+        shares = [
+            100 * lfilter(impulses[j, i], [1], x[j]).var() / x[i].var()
+            for j, i in ((0, 1), (1, 0))
+        ]
+        print_row(name, fit.order_, *shares, len(caught))
 
 
 @lru_cache(1)

@@ -24,6 +24,7 @@ _ROUGH = 0.1  # the same for each coefficient of a lag, which criteria charge 2 
 _START = 0.8  # of the most noise that the spectrum has room for
 _MAX_DAMPING = 1e4  # beyond which a step is too short to matter
 _LEAST_FREQS = 128
+_HOPE = 2  # times the gain that a step promises, which all further steps seldom exceed
 
 # A family of parameters (m, i, j) changes S by z^-m U[:, i] V[:, j]* and its conjugate.
 _Family = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -53,15 +54,16 @@ class Whittle:
     def __init__(self, long: Process, count: float) -> None:
         size = max(_LEAST_FREQS, 4 * len(long.coefs))
         self.freqs = (np.arange(size) + 0.5) / (2 * size)
+        self._circle = np.exp(-2j * np.pi * np.arange(4 * size) / (4 * size)) * 2 / size
         self.count, self.n = count, len(long.cov)
         self.spectrum = long.spectrum(self.freqs)
         self.log_det = np.linalg.slogdet(long.cov)[1]
-        self._level = np.linalg.slogdet(self.spectrum)[1].mean() + self.n
+        self.level = np.linalg.slogdet(self.spectrum)[1].mean() + self.n
 
     def misfit(self, S: np.ndarray) -> float:
         """Compute the mean divergence of a model's spectrum from the data's."""
         trace = np.einsum("fii->f", np.linalg.solve(S, self.spectrum)).real
-        return float(np.mean(np.linalg.slogdet(S)[1] + trace) - self._level)
+        return float(np.mean(np.linalg.slogdet(S)[1] + trace) - self.level)
 
     def room(self) -> np.ndarray:
         """Find noise that just fits under the spectrum at every frequency."""
@@ -83,8 +85,11 @@ class Whittle:
         """Fit without noise, which is to solve Yule and Walker's equations."""
         return self._start(order, np.zeros(self.n))
 
-    def fit(self, order: int, roughly: bool = False) -> NoisyFit:
-        """Minimise the misfit, with the noise at least 0; roughly to compare orders."""
+    def fit(self, order: int, roughly: bool = False, rival: float = np.inf) -> NoisyFit:
+        """Minimise the misfit, with the noise at least 0; roughly to compare orders.
+
+        The fit is given up if it cannot get below the cost of a ``rival``.
+        """
         n = self.n
         check_size(
             "With sensor noise, the number of channels",
@@ -94,7 +99,8 @@ class Whittle:
         )
         start = self._start(order, _START * self.room())
         tol = (_ROUGH * n**2 if roughly else TOL) / self.count
-        return descend(start, self._derivatives, self._moved, tol, np.ones(n, bool))
+        goal, noisy = self.goal(rival, start.size), np.ones(n, bool)
+        return descend(start, self._derivatives, self._moved, tol, noisy, goal=goal)
 
     def _moved(self, fit: NoisyFit, step: np.ndarray) -> NoisyFit:
         """Take a step, whose misfit is infinite if it gives no steady process."""
@@ -142,7 +148,8 @@ class Whittle:
 
     def _shifts(self, lags: np.ndarray) -> np.ndarray:
         """Get z^-lag, weighted for the mean of a term and its conjugate."""
-        return np.exp(-2j * np.pi * np.outer(lags, self.freqs)) * 2 / len(self.freqs)
+        size = len(self.freqs)
+        return self._circle[np.outer(lags, np.arange(1, 2 * size, 2)) % (4 * size)]
 
     def _fisher(self, first: _Family, second: _Family, W: np.ndarray) -> np.ndarray:
         """Get one block, which depends only on the sums and differences of lags."""
@@ -175,6 +182,10 @@ class Whittle:
         """Compute the Bayesian criterion of so many parameters, up to a constant."""
         return float(self.count * misfit + np.log(self.count) * size)
 
+    def goal(self, cost: float, size: int) -> float:
+        """Get the misfit at which so many parameters have this cost."""
+        return (cost - self.cost(0, size)) / self.count
+
     def simplest(self, fits: Iterable[NoisyFit]) -> NoisyFit:
         """Choose by that criterion."""
         return min(fits, key=lambda fit: self.cost(fit.misfit, fit.size))
@@ -187,11 +198,13 @@ def descend(
     tol: float,
     noisy: np.ndarray,
     max_steps: int = _MAX_STEPS,
+    goal: float = np.inf,
 ) -> Any:
     """Lower a fit's ``misfit`` by damped Fisher scoring, until a step gains ``tol``.
 
     The last parameters are its ``noise``. That stays where it is not ``noisy``, and
-    where it is zero and would fall.
+    where it is zero and would fall. A fit that has no hope of reaching a misfit of
+    ``goal`` is given up, which in a search among forms spares most of the steps.
     """
     n, damping = len(noisy), 1e-4
     for _ in range(max_steps):
@@ -202,6 +215,8 @@ def descend(
         while True:
             damped = fisher + damping * np.diag(np.diag(fisher))
             step[free] = -np.linalg.solve(damped, gradient[free])
+            if max(best.misfit + _HOPE * gradient @ step / 2, 0) > goal:
+                return best
             if (trial := moved(best, step)).misfit <= best.misfit:
                 break
             if (damping := 10 * damping) > _MAX_DAMPING:

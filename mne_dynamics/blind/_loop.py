@@ -9,7 +9,8 @@ few terms determines a path. Terms are added and dropped by the Bayesian criteri
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +21,7 @@ from ._reduction import Paths, Ratio, ratio_matrices
 
 _MAX_SWEEPS = 8
 _SIGNIFICANT = 4.0  # standard errors
+_LONGEST_STEP = 10.0  # for signals of unit variance, beyond which a fit is diverging
 _TRIAL_STEPS = 12  # of scoring, within which a change must pay
 
 
@@ -84,12 +86,25 @@ def _one_pole_less(a: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class _Terms:
+    """What a loop's misfit and its derivatives share. Frequency is the last axis."""
+
+    F: np.ndarray  # the paths as [target, source], with G on the diagonal
+    below: dict[tuple[int, int], np.ndarray]  # their denominators
+    M: np.ndarray
+    roots: np.ndarray  # M diag(G)
+    white: np.ndarray  # the inverse of the Cholesky factor of S
+    left: np.ndarray  # the data's spectrum, whitened by that
+
+
+@dataclass(frozen=True)
 class Loop:
     """The filters by source and target, and the variance of each sensor's noise."""
 
     filters: dict[tuple[int, int], Rational]
     noise: np.ndarray
     misfit: float = np.inf
+    terms: _Terms | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, paths: Paths, noise: np.ndarray) -> "Loop":
@@ -125,6 +140,12 @@ class Loop:
         terms = sum(len(f.b) + len(f.a) for f in self.filters.values())
         return terms + int(np.count_nonzero(self.noise))
 
+    @property
+    def form(self) -> tuple:
+        """Describe all but the values."""
+        sizes = [(f.delay, len(f.b), len(f.a)) for f in self.filters.values()]
+        return (*sizes, *(self.noise > 0).tolist())
+
     def innovations(self) -> Innovations:
         """Close the loop around the states of all filters."""
         n, parts, gains = len(self.noise), {}, np.ones(len(self.noise))
@@ -154,6 +175,37 @@ class Loop:
         return Innovations(A + fed[:, None] * B @ C, B, C, np.diag(gains**2), False)
 
 
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Multiply (n, n, n_freqs) matrices; LAPACK's overhead would dwarf so few sums."""
+    return np.einsum("ijf,jkf->ikf", a, b)
+
+
+def _adjoint(a: np.ndarray) -> np.ndarray:
+    return a.conj().swapaxes(0, 1)
+
+
+def _packed(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Give the (1, n², n_freqs) K for which Re(c K) is Re + Im of c u v* + its adjoint.
+
+    That real sum holds all of a Hermitian matrix, and keeps its inner products.
+    """
+    outer = u[:, None] * v.conj()
+    both = (1 - 1j) * outer + (1 + 1j) * outer.swapaxes(0, 1)
+    return both.reshape(1, -1, u.shape[1])
+
+
+def _eliminate(a: np.ndarray, upwards: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Get the pivots, and the E for which E a is upper triangular, or else diagonal."""
+    n = len(a)
+    both = np.zeros((n, 2 * n, a.shape[2]), complex)
+    both[:, :n], both[:, n:] = a, np.eye(n)[..., None]
+    for k in range(n):
+        for row in range(0 if upwards else k, n):
+            if row != k:
+                both[row] -= both[row, k] / both[k, k] * both[k]
+    return both[:, :n].diagonal().T, both[:, n:]
+
+
 class LoopFitter:
     """Fits loops to the spectrum of a likelihood."""
 
@@ -161,24 +213,32 @@ class LoopFitter:
         self.whittle, self.n = whittle, whittle.n
         lags = np.arange(len(whittle.freqs))
         self._powers = np.exp(-2j * np.pi * np.outer(lags, whittle.freqs))
+        self._spectrum = np.ascontiguousarray(whittle.spectrum.transpose(1, 2, 0))
+        self._identity = np.eye(self.n)[..., None]
+        self._tried: set[tuple] = set()  # forms, in any search
 
-    def _spectra(self, loop: Loop) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict]:
-        """Get F with G on its diagonal, M, the signals' spectrum, and denominators."""
-        F, below = np.zeros(self.whittle.spectrum.shape, complex), {}
-        for (source, target), f in loop.filters.items():
+    def _scored(self, filters: dict, noise: np.ndarray) -> Loop:
+        F, below, identity = np.zeros_like(self._spectrum), {}, self._identity
+        for (source, target), f in filters.items():
             below[source, target] = 1 + f.a @ self._powers[1 : len(f.a) + 1]
             above = f.b @ self._powers[f.delay : f.delay + len(f.b)]
-            F[:, target, source] = above / below[source, target]
-        identity = np.eye(self.n)
-        M = np.linalg.inv(identity - F * (1 - identity))
-        roots = M * np.einsum("fii->fi", F)[:, None]
-        return F, M, roots @ roots.conj().swapaxes(1, 2), below
-
-    def _scored(self, loop: Loop) -> Loop:
-        spectrum = self._spectra(loop)[2] + np.diag(loop.noise)
-        return replace(loop, misfit=self.whittle.misfit(spectrum))
+            F[target, source] = above / below[source, target]
+        pivots, M = _eliminate(identity - F * (1 - identity), True)
+        M = M / pivots[:, None]
+        roots = M * F.diagonal().T
+        S = _times(roots, _adjoint(roots)) + identity * noise[:, None]
+        pivots, white = _eliminate(S, False)
+        # Rounding can leave none, at a pole on the unit circle.
+        powers = np.maximum(pivots.real, 1e-14 * S.diagonal().real.T)
+        white = white / np.sqrt(powers)[:, None]
+        left = _times(_times(white, self._spectrum), _adjoint(white))
+        total = np.log(powers).sum() + left.trace().real.sum()
+        misfit = total / S.shape[2] - self.whittle.level
+        return Loop(filters, noise, misfit, _Terms(F, below, M, roots, white, left))
 
     def _moved(self, loop: Loop, step: np.ndarray) -> Loop:
+        if not abs(step).max() < _LONGEST_STEP:
+            return replace(loop, misfit=np.inf)
         filters, at = {}, 0
         for link, f in loop.filters.items():
             middle, stop = at + len(f.b), at + len(f.b) + len(f.a)
@@ -186,7 +246,7 @@ class LoopFitter:
                 f.delay, f.b + step[at:middle], f.a + step[middle:stop]
             )
             at = stop
-        return self._scored(Loop(filters, np.maximum(loop.noise + step[at:], 0)))
+        return self._scored(filters, np.maximum(loop.noise + step[at:], 0))
 
     def _derivatives(
         self, loop: Loop, pairs: Sequence = ()
@@ -195,36 +255,25 @@ class LoopFitter:
 
         The correlations between the innovations of some ``pairs`` of sites come first.
         """
-        F, M, X, below = self._spectra(loop)
-        white = np.linalg.inv(np.linalg.cholesky(X + np.diag(loop.noise)))
-        U, V = white @ M, white @ X
-        own = U * np.einsum("fii->fi", F)[:, None]
-        changes = [
-            own[None, :, :, i, None] * own[:, None, :, j].conj() for i, j in pairs
-        ]
+        t = cast(_Terms, loop.terms)
+        U, own = _times(t.white, t.M), _times(t.white, t.roots)
+        V = _times(own, _adjoint(t.roots))
+        rows = [_packed(own[:, i], own[:, j]) for i, j in pairs]
         for (j, i), f in loop.filters.items():
-            above = self._powers[f.delay : f.delay + len(f.b)]
-            terms = np.vstack([above, -self._powers[1 : len(f.a) + 1] * F[:, i, j]])
-            right = own[:, :, i] if i == j else V[:, :, j]
-            outer = U[:, :, i, None] * right[:, None].conj()
-            changes.append((terms / below[j, i])[..., None, None] * outer)
-        changes.append(np.einsum("fai,fbi->ifab", white, white.conj()) / 2)
-        half = np.concatenate(changes)
-        J = (half + half.conj().swapaxes(2, 3)).reshape(len(half), -1).view(float)
-        left = white @ self.whittle.spectrum @ white.conj().swapaxes(1, 2) - np.eye(
-            self.n
-        )
-        return -J @ left.ravel().view(float) / len(F), J @ J.T / len(F)
+            outer = _packed(U[:, i] / t.below[j, i], own[:, i] if i == j else V[:, j])
+            rows.append(self._powers[f.delay : f.delay + len(f.b), None] * outer)
+            rows.append(self._powers[1 : len(f.a) + 1, None] * (-t.F[i, j] * outer))
+        rows += [_packed(column / 2, column) for column in t.white.swapaxes(0, 1)]
+        J, left = np.concatenate([row.real for row in rows]), t.left - self._identity
+        J, size = J.reshape(len(J), -1), len(self.whittle.freqs)
+        return -J @ (left.real + left.imag).ravel() / size, J @ J.T / size
 
-    def fit(self, loop: Loop, max_steps: int = 100) -> Loop:
+    def fit(self, loop: Loop, max_steps: int = 100, goal: float = np.inf) -> Loop:
         """Fit the values of one form, in which a noise of zero stays so."""
+        loop = self._scored(loop.filters, loop.noise)
+        tol, noisy = TOL / self.whittle.count, loop.noise > 0
         return descend(
-            self._scored(loop),
-            self._derivatives,
-            self._moved,
-            TOL / self.whittle.count,
-            loop.noise > 0,
-            max_steps,
+            loop, self._derivatives, self._moved, tol, noisy, max_steps, goal
         )
 
     def correlations(self, loop: Loop) -> np.ndarray:
@@ -255,8 +304,12 @@ class LoopFitter:
 
         def accept(candidate: Loop) -> bool:
             nonlocal best, least
-            trial = self.fit(candidate, _TRIAL_STEPS)
             # A gain below 1 is no evidence, and could go round in circles.
+            goal = self.whittle.goal(least - 1, candidate.size)
+            if goal <= 0 or candidate.form in self._tried:
+                return False
+            trial = self.fit(candidate, _TRIAL_STEPS, goal)
+            self._tried.add(candidate.form)
             if self.whittle.cost(trial.misfit, trial.size) < least - 1:
                 if (cost := self.cost(trial)) < least - 1:
                     best, least = trial, cost

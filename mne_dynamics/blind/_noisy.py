@@ -21,6 +21,7 @@ from ._reduction import Paths, reduce_paths
 _MOST_COEFFICIENTS = 400
 _LEAST_NOISE = 0.002
 _EVERY_ORDER = 8  # beyond which only some are tried
+_SAFE_ORDER = 2  # too low for a fit to wander far, so a search starts there too
 _MOST_SITES = 4  # for which the form of each filter is searched
 _OWN_POLES = 4  # with which that search starts
 
@@ -65,13 +66,21 @@ def _start(whittle: Whittle, fit: NoisyFit, horizon: int) -> Loop:
 def _candidates(
     whittle: Whittle, horizon: int, lags: int | None, asked: bool
 ) -> list[NoisyFit]:
-    """Fit the best autoregression without noise, and then shorter ones with it."""
+    """Fit the best autoregression without noise, and roughly shorter ones with it."""
     clean = whittle.simplest(map(whittle.clean, range(1, horizon + 1)))
     last = len(clean.process.coefs)
     ladder = np.r_[1:_EVERY_ORDER, np.geomspace(_EVERY_ORDER, last, 5).round()]
     orders = [lags] if lags else np.unique(ladder[ladder <= last]).astype(int).tolist()
     orders = [k for k in orders if asked or k * whittle.n**2 <= _MOST_COEFFICIENTS]
-    return [clean, *map(whittle.fit, progress(orders, "Sensor noise"))]
+    fits = [clean]
+    for order in progress(orders, "Sensor noise"):
+        best = whittle.simplest(fits)
+        # Only a fit that beats the clean one opens the search, so give a lag's grace.
+        rival = whittle.cost(best.misfit, best.size + whittle.n**2 * (best is clean))
+        rival = rival if order > _SAFE_ORDER and not lags else np.inf
+        if whittle.goal(rival, order * whittle.n**2) > 0:
+            fits.append(whittle.fit(order, roughly=True, rival=rival))
+    return fits
 
 
 def find_noise(
@@ -90,24 +99,27 @@ def find_noise(
     least = 0 if asked else _LEAST_NOISE
     if whittle.room().max() < least:
         return None
-    fits = _candidates(whittle, horizon, lags, asked)
-    if (best := whittle.simplest(fits)).noise.max() <= least:
+    clean, *fits = _candidates(whittle, horizon, lags, asked)
+    if (best := whittle.simplest([clean, *fits])).noise.max() <= least:
         return None
-    cost, noise, paths = whittle.cost(best.misfit, best.size), best.noise, None
+    paths = None
     if reduce and not lags and n <= _MOST_SITES:
-        # The best autoregression may have wandered far; the one of order 2 has not.
-        starts = [fit for fit in fits if fit is best or fit is fits[:3][-1]]
-        fitter = LoopFitter(whittle)
+        groups = fits[:_SAFE_ORDER][-1:], fits[_SAFE_ORDER:]
+        starts, fitter = [whittle.simplest(k) for k in groups if k], LoopFitter(whittle)
         loops = [
             fitter.search(_start(whittle, fit, horizon))
             for fit in progress(starts, "Paths")
         ]
         loop = min(loops, key=fitter.cost)
         # The size of an autoregression leaves out its covariance.
-        if fitter.cost(loop) < whittle.cost(best.misfit, best.size + n * (n + 1) // 2):
-            cost, noise, paths = fitter.cost(loop), loop.noise, loop.paths()
+        size = best.size + n * (n + 1) // 2
+        if (cost := fitter.cost(loop)) < whittle.cost(best.misfit, size):
+            noise, paths = loop.noise, loop.paths()
             gains = np.sqrt(np.diag(paths.model.cov))
             paths.model.cov = fitter.correlations(loop) * np.outer(gains, gains)
+    if paths is None:
+        best = whittle.fit(len(best.process.coefs))
+        cost, noise = whittle.cost(best.misfit, best.size), best.noise
     misfit = np.linalg.slogdet(plain.cov)[1] - whittle.log_det
     if noise.max() <= least or not (
         asked or cost < whittle.cost(misfit, 2 * plain.B.size)

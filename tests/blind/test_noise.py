@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, relative_error
+from helpers import assert_close, read_grasshopper, relative_error
 from scipy import signal
 
 import mne_dynamics as md
-from mne_dynamics.blind._loop import Loop, LoopFitter
+from mne_dynamics.blind._correlations import correlate
+from mne_dynamics.blind._loop import LoopFitter, Rational
 from mne_dynamics.blind._noisy import likelihood
 from mne_dynamics.simulation import simulate_chain, simulate_feedback
 
@@ -54,14 +55,41 @@ def test_state_space_has_the_same_paths(fit):
         assert_close(signal.dimpulse(system, n=71)[1][0][:, 0], impulses[j, i])
 
 
-def test_gradient_against_differences(fit):
-    fitter = LoopFitter(likelihood(fit._correlations))
-    loop = Loop.of(fit._paths, np.array([0.1, 0.3]))
+@pytest.mark.parametrize("n", [2, 3])
+def test_misfit_and_derivatives_against_matrices(n):
+    rng = np.random.default_rng(0)
+    whittle = likelihood(correlate([rng.standard_normal((2000, 1, n))], 1))
+    filters = {
+        (j, i): Rational(int(i != j), np.r_[0.3 + 0.7 * (i == j), b], np.r_[a])
+        for j, i in np.ndindex(n, n)
+        for a, b in [rng.uniform(-0.1, 0.1, 2)]
+    }
+    fitter = LoopFitter(whittle)
+    loop = fitter._scored(filters, np.linspace(0.1, 0.3, n))
+
+    def spectrum(loop):
+        F = np.zeros((len(whittle.freqs), n, n), complex)
+        for (j, i), each in loop.filters.items():
+            F[:, i, j] = signal.freqz(*each.ratio(), whittle.freqs, fs=1)[1]
+        roots = np.linalg.solve(np.eye(n) - F * (1 - np.eye(n)), F * np.eye(n))
+        return roots @ roots.conj().swapaxes(1, 2) + np.diag(loop.noise)
+
+    assert loop.misfit == pytest.approx(whittle.misfit(spectrum(loop)))
     steps = 1e-7 * np.eye(loop.size)
     changes = [
         fitter._moved(loop, h).misfit - fitter._moved(loop, -h).misfit for h in steps
     ]
     assert_close(fitter._derivatives(loop)[0], np.array(changes) / 2e-7, 1e-5)
+    S = spectrum(loop)
+    J = [np.linalg.solve(S, spectrum(fitter._moved(loop, h)) - S) / 1e-7 for h in steps]
+    fisher = np.einsum("afij,bfji->ab", J, J).real / len(S)
+    assert_close(fitter._derivatives(loop)[1], fisher, 1e-5)
+
+
+def test_giving_up_early_changes_no_path(fit, loop, monkeypatch):
+    monkeypatch.setattr("mne_dynamics._ar.sensor_noise._HOPE", 1e12)
+    slow = md.BlindIdentification().fit(with_noise(loop.raw.get_data()), sfreq=700)
+    assert relative_error(paths(fit), paths(slow)) < 0.01
 
 
 def test_bands_plots_and_file(fit, loop, tmp_path):
@@ -88,3 +116,12 @@ def test_given_order():
     )
     truth = A * (1 - np.eye(4))[..., None] / (1 - np.einsum("iif->if", A))
     assert fit.order_ == 8 and relative_error(paths(fit), truth) < 0.08
+
+
+# Above 200 Hz the sound has no power, and trial forms of the paths diverge there.
+@pytest.mark.filterwarnings("ignore:The model is barely", "ignore:The paths are not")
+def test_a_sound_drives_spikes_and_not_the_reverse(data_dir):
+    sound, spikes = read_grasshopper(data_dir)
+    fit = md.BlindIdentification().fit(np.array([sound, spikes]), sfreq=1000)
+    impulses = fit.impulse_response(duration=0.03).get_data("dense")
+    assert 4 <= impulses[0, 1].argmax() <= 15 and not impulses[1, 0].any()
