@@ -1,6 +1,7 @@
 """The recordings on which onsets are scored: simulated faults, and real EMG."""
 
 from dataclasses import replace
+from functools import partial
 
 import mne
 import numpy as np
@@ -68,6 +69,25 @@ def upsampled(simulation, rng):
     return replace(simulation, raw=as_raw(x, 1024), events=events)
 
 
+def passed(function):
+    """Pass the recording, at 1 kHz, through a function."""
+
+    def change(simulation, rng):
+        return replace(simulation, raw=as_raw(function(simulation.raw[0][0][0]), 1000))
+
+    return change
+
+
+def notched(x, sfreq=1000):
+    """Remove 50 Hz forward and backward."""
+    return signal.filtfilt(*signal.iirnotch(50, 30, sfreq), x)
+
+
+def failing(x):
+    """Lose 40 dB for one second in every forty."""
+    return np.where(np.arange(len(x)) // 1000 % 40 == 20, 0.01 * x, x)
+
+
 CONDITIONS = {
     "undisturbed": dict(),
     "10 dB": dict(snr=10),
@@ -93,6 +113,14 @@ CONDITIONS = {
         snr=35, burst=(0.3, 0.3), rest=(1, 2), change=added(rebound, (0.4, 0.5))
     ),
     "crosstalk of 6 dB beside 35 dB": dict(snr=35, change=crosstalk),
+    "rests of 0.1 s in 1 s": dict(burst=(0.8, 1.2), rest=(0.1, 0.15)),
+    "contractions of 40 s": dict(duration=240, burst=(35, 45), rest=(3, 5), snr=25),
+    "twitches of 50 ms at 250 Hz": dict(sfreq=250, burst=(0.04, 0.06)),
+    "a failing contact": dict(change=passed(failing)),
+    "55 dB band-passed": dict(
+        snr=55, change=passed(partial(zero_phase, sfreq=1000, low=20, high=450))
+    ),
+    "45 dB notch-filtered": dict(snr=45, change=passed(notched)),
 }
 
 
@@ -102,6 +130,23 @@ def simulate(name, seed):
     change, rng = options.pop("change", None), np.random.default_rng(seed)
     simulation = simulate_emg(**options, rng=rng)
     return change(simulation, rng) if change else simulation
+
+
+def rests(sfreq, rng):
+    """Give half an hour of noise, as various amplifiers and recorders leave it."""
+    times = np.arange(1800 * sfreq) / sfreq
+    white = rng.standard_normal(len(times))
+    slow, narrow = (
+        white[: 1800 * 100],
+        signal.butter(4, (25, 35), "band", fs=sfreq, output="sos"),
+    )
+    yield "white", white
+    yield "10 to 45 Hz", zero_phase(white, sfreq, 10, 45)
+    yield "25 to 35 Hz", signal.sosfilt(narrow, white)
+    yield "swelling", white * (2 + np.sin(times / 4))
+    yield "resampled", signal.resample(slow, len(times))
+    yield "held", slow[np.arange(len(times)) * 100 // sfreq]
+    yield "interpolated", np.interp(100 * times, np.arange(len(slow)), slow)
 
 
 def read_real():
@@ -126,7 +171,7 @@ def stored(x, sfreq):
     return {
         "as recorded": x,
         "band-passed": zero_phase(x, sfreq, 20, 450),
-        "notch-filtered": signal.filtfilt(*signal.iirnotch(50, 30, sfreq), x),
+        "notch-filtered": notched(x, sfreq),
         "rectified": abs(fast),
         "envelope of 50 ms": np.sqrt(ndimage.uniform_filter1d(fast**2, sfreq // 20)),
         "steps of 4 noise deviations": np.round(fast / noise / 4),

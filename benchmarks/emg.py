@@ -3,6 +3,8 @@
 Usage: python benchmarks/emg.py [part ...], with the names in PARTS.
 """
 
+import time
+import timeit
 import warnings
 from functools import partial
 
@@ -11,32 +13,24 @@ import mne
 import myonset
 import neurokit2
 import numpy as np
-from _common import DATA, peak_memory, print_head, print_row, run_parts, timed
-from scipy import ndimage, signal
+from _common import peak_memory, print_head, print_row, run_parts
+from _emg_scenes import (
+    CONDITIONS,
+    as_raw,
+    read_real,
+    rests,
+    simulate,
+    stored,
+    zero_phase,
+)
+from scipy import ndimage
 
 import mne_dynamics as md
+from mne_dynamics.emg._table import event_rows
 from mne_dynamics.simulation import score_onsets, simulate_emg
 
 warnings.simplefilter("ignore")
 
-GAIT = dict(burst=(0.5, 0.8), rest=(0.12, 0.3))
-CONDITIONS = {
-    "undisturbed": dict(),
-    "10 dB": dict(snr=10),
-    "one sample more": dict(duration=120.001),
-    "a dropout every 5 s": dict(dropouts=0.2),
-    "envelope of 0.1 s": dict(envelope=0.1),
-    "tone of 10 dB before 30 dB": dict(tone=10, snr=30),
-    "motion artefact of 400": dict(motion=400),
-    "14 dB among 46 dB": dict(light=14, snr=46),
-    "hum that wanders by 0.1 Hz": dict(hum=50, wander=0.1),
-    "noise up by 9 dB for 10 s": dict(noise_step=9),
-    "a motor unit of 20 before 35 dB": dict(firing=20, snr=35),
-    "gait": GAIT,
-    "contractions of 10 to 20 s": dict(burst=(10, 20), rest=(1, 3)),
-    "hum and heart at 250 Hz": dict(sfreq=250, hum=50, heartbeat=20),
-    "hum and heart at 5 kHz": dict(sfreq=5000, hum=50, heartbeat=20),
-}
 SEEDS = (2001, 2002, 2003)
 
 
@@ -63,12 +57,6 @@ def with_myonset(raw):
     x = myonset.hpfilter(x - x[0], sf=sfreq, cutoff=10)
     times = raw.times - 0.4
     return myonset.get_onsets(x, times, sf=sfreq, method="double_threshold")[0]
-
-
-def zero_phase(x, sfreq, low, high):
-    """Band-pass forward and backward."""
-    band = low, min(high, 0.45 * sfreq)
-    return signal.sosfiltfilt(signal.butter(3, band, "band", fs=sfreq, output="sos"), x)
 
 
 def with_teager(raw):
@@ -109,74 +97,68 @@ def accuracy():
         )
 
 
+def rated(inst):
+    """Give the default's onsets and uncertainties, in samples, and its confidences."""
+    detector = md.EMGOnsetDetector().fit(inst)
+    # The public table repeats a burst for each epoch that holds it.
+    rows = event_rows(detector._table, detector._layout)[0]
+    doubts = inst.info["sfreq"] * detector._table.uncertainty[rows]
+    return detector.events_[:, 0], doubts, detector.confidence_
+
+
+def distances(onsets, others):
+    """Give the distance from each onset to the nearest of the others."""
+    return abs(onsets[:, None] - others).min(axis=1)
+
+
 def conditions():
     """Score trains of motor units: the mean F1, and the median error in ms."""
-    print_head("F1 / error", *NEAREST)
-    for name, options in CONDITIONS.items():
-        options = dict(duration=120, snr=20, motor_units=60) | options
-        simulations = [simulate_emg(**options, rng=seed) for seed in SEEDS]
-        row = (
+    print_head("F1 / error", *NEAREST, "within 2 uncertainties (%)")
+    for name in CONDITIONS:
+        simulations, covered = [simulate(name, seed) for seed in SEEDS], []
+        for simulation in simulations:
+            onsets, doubts, _ = rated(simulation.raw)
+            covered.extend(distances(onsets, simulation.events[:, 0]) <= 2 * doubts)
+        scores = (
             np.transpose([score(f, s) for s in simulations]) for f in NEAREST.values()
         )
-        print_row(
-            name, *(f"{f.mean():.2f} / {1e3 * np.median(e):.0f}" for f, e, _ in row)
-        )
+        cells = (f"{f.mean():.2f} / {1e3 * np.median(e):.0f}" for f, e, _ in scores)
+        print_row(name, *cells, round(100 * np.mean(covered)))
+
+
+def rest():
+    """Count the default's false onsets in half an hour of rest."""
+    for sfreq in (100, 128, 200, 256, 500, 1000, 2048, 10_000):
+        counts = {
+            name: len(md.find_emg_events(as_raw(x, sfreq)))
+            for name, x in rests(sfreq, np.random.default_rng(SEEDS[0]))
+        }
+        if sfreq == 100:
+            print_head("Hz", *counts)
+        print_row(sfreq, *counts.values())
 
 
 def calibration():
     """Compare the stated confidence and uncertainty with the errors, in ms."""
-    print_head("", "confidence", "within 10 ms", "uncertainty", "RMS error")
+    print_head(
+        "", "confidence", "within 10 ms", "uncertainty", "RMS error", "within 2 (%)"
+    )
     for snr in (6, 10, 20):
         for name, n_units in (("noise", None), ("motor units", 60)):
             rows = []
             for seed in SEEDS:
                 simulation = simulate_emg(120, snr=snr, motor_units=n_units, rng=seed)
-                table = md.EMGOnsetDetector().fit(simulation.raw).to_data_frame()
-                truth = simulation.events[:, :1] - 1e3 * table["onset"].to_numpy()
-                stated = table["confidence"], 1e3 * table["uncertainty"]
-                rows.append([abs(truth).min(axis=0), *stated])
+                onsets, doubts, confidence = rated(simulation.raw)
+                errors = distances(onsets, simulation.events[:, 0])
+                rows.append([errors, confidence, doubts])
             errors, confidence, uncertainty = np.hstack(rows)
             print_row(
                 f"{snr} dB, {name}",
                 f"{confidence.mean():.2f}",
-                f"{np.mean(errors.round() <= 10):.2f}",
+                f"{np.mean(errors <= 10):.2f}",
                 *(f"{np.sqrt(np.mean(x**2)):.1f}" for x in (uncertainty, errors)),
+                round(100 * np.mean(errors <= 2 * uncertainty)),
             )
-
-
-def as_raw(x, sfreq):
-    """Wrap one channel."""
-    return mne.io.RawArray(x[None], mne.create_info(1, sfreq, "emg"))
-
-
-def read_real():
-    """Give the foot's EMG, and that of each hand with its presses."""
-    foot = mne.io.read_raw(DATA / "eeg_emg_foot/dorsiflexion_raw.fif")
-    raw = mne.io.read_raw(DATA / "emg_reaction_time/example_data.bdf")
-    events, pairs = mne.find_events(raw, mask=255), {100: "12", 200: "34"}
-    return foot.get_data("emg")[0], [
-        (
-            np.subtract(*raw.get_data([f"EXG{k}" for k in pair])),
-            mne.pick_events(events, code),
-        )
-        for code, pair in pairs.items()
-    ]
-
-
-def stored(x, sfreq):
-    """Give a recording as other equipment would have stored it."""
-    x = x - x[0]
-    fast = signal.sosfilt(signal.butter(2, 20, "high", fs=sfreq, output="sos"), x)
-    noise = np.median(abs(fast)) / 0.6745
-    return {
-        "as recorded": x,
-        "band-passed": zero_phase(x, sfreq, 20, 450),
-        "notch-filtered": signal.filtfilt(*signal.iirnotch(50, 30, sfreq), x),
-        "rectified": abs(fast),
-        "envelope of 50 ms": np.sqrt(ndimage.uniform_filter1d(fast**2, sfreq // 20)),
-        "steps of 4 deviations": np.round(fast / noise / 4),
-        "clipped at 10 deviations": np.clip(fast, -10 * noise, 10 * noise),
-    }
 
 
 def real():
@@ -198,13 +180,15 @@ def real():
 
 
 def stability():
-    """Give the share of onsets that stay within 5 ms when the input changes."""
+    """Count the onsets that stay within 5 ms, and two uncertainties, under changes."""
     foot, hands = read_real()
     signals = {"real foot": [(foot, 250)], "real hands": [(x, 2048) for x, _ in hands]}
     for snr in (10, 20):
         raws = [simulate_emg(120, snr=snr, motor_units=60, rng=s).raw for s in SEEDS]
         signals[f"{snr} dB"] = [(raw.get_data()[0], 1000) for raw in raws]
-    print_head("", "cropped by 3 samples", "1 s lost", "epochs of 6 s", "of 1.5 s")
+    print_head(
+        "", "onsets", "cropped by 3 samples", "1 s lost", "epochs of 6 s", "of 1.5 s"
+    )
     for name, group in signals.items():
         stays = [[], [], [], []]
         for x, sfreq in group:
@@ -218,28 +202,41 @@ def stability():
             onsets = long.events[abs(long.events[:, 0] - middle) > 2 * sfreq, :1]
             others = raw.copy().crop(3 / sfreq), as_raw(lost, sfreq), long, short
             for column, other in zip(stays, others, strict=True):
-                errors = abs(md.find_emg_events(other)[:, 0] - onsets).min(axis=1)
-                column.extend(errors <= 0.005 * sfreq)
-        print_row(name, *(f"{sum(column)} of {len(column)}" for column in stays))
+                found, doubts, _ = rated(other)
+                errors = abs(onsets - found)
+                doubts, errors = doubts[errors.argmin(axis=1)], errors.min(axis=1)
+                column.extend(np.c_[errors <= 0.005 * sfreq, errors <= 2 * doubts])
+        cells = ("{} / {}".format(*np.sum(column, axis=0)) for column in stays)
+        print_row(name, len(stays[0]), *cells)
+
+
+def processor_time(function, repeats):
+    """Give the least of a few processor times, in seconds."""
+    return min(
+        timeit.repeat(function, timer=time.process_time, repeat=repeats, number=1)
+    )
 
 
 def speed():
-    """Time ten minutes at 1 kHz, and then the default on longer recordings."""
+    """Time ten minutes at 1 kHz, and then the default on more data, with its memory."""
     raw = simulate_emg(600, hum=50, heartbeat=20, rng=0).raw
     times = {
-        name: timed(partial(detect, raw), 1 if name == "neurokit2" else 3)
+        name: processor_time(partial(detect, raw), 1 if name == "neurokit2" else 10)
         for name, detect in ALL.items()
     }
-    print_head("method", "time (s)", "over the default", "times real time")
+    print_head("method", "time (s)", "over myonset")
     for name, seconds in times.items():
-        print_row(name, seconds, seconds / times["likelihood"], round(600 / seconds))
-    print_head("minutes", "time (s)", "biosppy (s)", "memory (GB)")
-    for minutes in (1, 10, 100):
-        raw = simulate_emg(60 * minutes, hum=50, heartbeat=20, rng=0).raw
-        run = partial(ours, "likelihood", raw)
-        theirs = timed(partial(with_biosppy, raw), 2)
-        print_row(minutes, timed(run, 2), theirs, peak_memory(run))
+        print_row(name, seconds, seconds / times["myonset"])
+    print_head("minutes", "channels", "time (s)", "memory over one channel", "for fit")
+    for minutes, count in ((1, 1), (10, 1), (100, 1), (10, 64)):
+        x = simulate_emg(60 * minutes, hum=50, heartbeat=20, rng=0).raw.get_data()
+        raw = mne.io.RawArray(x.repeat(count, 0), mne.create_info(count, 1000, "emg"))
+        runs = [
+            partial(f, raw) for f in (md.find_emg_events, md.EMGOnsetDetector().fit)
+        ]
+        sizes = (1e9 * peak_memory(run) / x.nbytes for run in runs)
+        print_row(minutes, count, processor_time(runs[0], 2), *sizes)
 
 
 if __name__ == "__main__":
-    run_parts(real, stability, conditions, accuracy, calibration, speed)
+    run_parts(real, stability, conditions, rest, accuracy, calibration, speed)

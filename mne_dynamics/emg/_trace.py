@@ -36,7 +36,7 @@ class Trace:
     @property
     def ticks(self) -> np.ndarray:
         """The first sample of each span, counted on the recording's clock."""
-        return np.round(self.start_times * self.sfreq).astype(int)
+        return np.floor(self.start_times * self.sfreq + 1e-3).astype(int)
 
     def samples(self, seconds: float) -> int:
         """Count the samples in a duration, at least one."""

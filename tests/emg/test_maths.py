@@ -6,6 +6,7 @@ import numpy as np
 from helpers import assert_close
 from scipy.stats import norm
 
+from mne_dynamics.emg._bursts.onsets import sums_ahead
 from mne_dynamics.emg._cleaning.hum import smooth
 from mne_dynamics.emg._detectors.markov import steady_posteriors, with_transients
 from mne_dynamics.emg._detectors.mixture import em_step, moving_components
@@ -25,6 +26,14 @@ def test_posteriors_against_all_paths():
     visits = paths[:, 1:, None] == np.arange(2)
     expected = np.einsum("pts,pl->tsl", visits, weights / weights.sum(axis=0))
     assert_close(steady_posteriors(densities, chain), expected)
+
+
+def test_sums_ahead_against_a_loop():
+    rng = np.random.default_rng(0)
+    x, weights = rng.random((3, 9)), rng.random((2, 4))
+    held = np.pad(weights, [(0, 0), (0, 5)], "edge")
+    expected = [held[:, : 9 - k] @ x[:, k:].T for k in range(9)]
+    assert_close(sums_ahead(x, weights), np.stack(expected, axis=-1))
 
 
 def test_mixture_against_plain_em():

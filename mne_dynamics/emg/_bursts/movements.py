@@ -81,13 +81,17 @@ class _Slopes:
         )
 
 
+def _peaks(level: np.ndarray, frames: Frames) -> np.ndarray:
+    # Spans are parted by rest, and equal heights by a slope too small to matter.
+    height = np.linspace(0, -1e-9, len(level) + len(frames.edges))
+    height += np.insert(_height(level), frames.edges, 0)
+    peaks = find_peaks(height, _PROMINENCE, prominence=_PROMINENCE)[0]
+    return peaks - np.searchsorted(frames.edges + np.arange(len(frames.edges)), peaks)
+
+
 def find_movements(level: np.ndarray, frames: Frames) -> Movements:
     """Find the peaks of the level, and where each starts and ends."""
-    # Spans are parted by rest, and equal heights by a slope too small to matter.
-    height = np.insert(_height(level), frames.edges, 0).astype(float)
-    height -= np.linspace(0, 1e-9, len(height))
-    peaks = find_peaks(height, _PROMINENCE, prominence=_PROMINENCE)[0]
-    peaks -= np.searchsorted(frames.edges + np.arange(len(frames.edges)), peaks)
+    peaks = _peaks(level, frames)
     if not len(peaks):
         none = np.empty(0)
         return Movements(np.empty((0, 2), int), none, none, none, peaks, peaks > 0)

@@ -1,7 +1,7 @@
 """Each onset as a change point of the variance, and how sure it is."""
 
 import numpy as np
-from scipy import fft
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
 from .._cleaning import Rest
@@ -30,14 +30,25 @@ def _scaled_power(
     """Give the power of samples over each burst's background, transients included."""
     at = rest.frames.of(samples)
     after = at - found.limits[:, :1]
-    passing = np.maximum(
-        levels.ringing[at], (levels.transient[at] > 0.5) * rest.power[at]
-    )
-    dying = levels.ringing[found.limits[:, :1]] * levels.decay ** np.maximum(after, 0)
-    passing = np.where(after < 0, passing, dying)
+    signs = levels.signs
+    passing = (levels.transient[at] > 0.5) * rest.power[at]
+    dying = np.exp(np.log(signs.decay) * np.maximum(after, 0), dtype=np.float32)
+    dying *= signs.ringing[found.limits[:, :1]]
+    passing = np.where(after < 0, np.maximum(passing, signs.ringing[at]), dying)
     base = 10 ** (np.maximum(found.base, found.peak - _RANGE) / 10)
     variance = rest.variance[at] * np.maximum(base[:, None], passing)
     return np.minimum(rest.trace.data[samples] ** 2 / variance, _MAX_POWER)
+
+
+def sums_ahead(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weigh each row from each of its samples on. The last weight holds to its end.
+
+    Shapes are (n_rows, n) and (..., n_lags), and that of the sums (..., n_rows, n).
+    """
+    tails = np.zeros((len(x), x.shape[1] + weights.shape[-1] - 1), x.dtype)
+    tails[:, : x.shape[1]] = np.cumsum(x[:, ::-1], axis=1)[:, ::-1]
+    lagged = sliding_window_view(tails, x.shape[1], axis=1).swapaxes(0, 1)
+    return np.tensordot(np.diff(weights, prepend=x.dtype.type(0)), lagged, 1)
 
 
 def onset_posteriors(
@@ -54,8 +65,6 @@ def onset_posteriors(
     lengths = np.maximum(trace.sfreq * np.array(_RAMPS), 0.5)[:, None]
     ramps = np.minimum((np.arange(len(shifts)) + 0.5) / lengths, 1)
     variances = 1 + np.multiply.outer(_LEVELS, ramps**2).astype(np.float32)
-    n_fft = fft.next_fast_len(2 * len(shifts), real=True)
-    gains = fft.rfft(1 - 1 / variances, n_fft).conj()
     costs = np.cumsum(np.log(variances), axis=-1)
     starts, stops = rest.frames.starts[found.limits].T
     earliest = np.maximum(trace.edges[trace.span_of(starts)], np.r_[0, stops][:-1])
@@ -66,13 +75,13 @@ def onset_posteriors(
         samples = starts[rows, None] + shifts
         inside = (samples >= earliest[rows, None]) & (samples < stops[rows, None])
         power = _scaled_power(rest, levels, found[rows], samples * inside) * inside
-        fit = fft.irfft(gains[:, :, None] * fft.rfft(power, n_fft), n_fft)
+        fit = sums_ahead(power, 1 - 1 / variances[..., : trace.samples(_RAMPS[-1]) + 1])
         counts = np.minimum(stops[rows, None], samples[:, -1:] + 1) - samples
-        fit = fit[..., : len(shifts)] - costs.take(np.maximum(counts - 1, 0), axis=-1)
-        fit += np.where(inside, 0, -np.inf).astype(np.float32)
-        fit -= fit.max(axis=(0, 1, 3), keepdims=True)
+        fit -= costs.take(np.maximum(counts - 1, 0), axis=-1)
+        fit[..., ~inside] = -np.inf
+        fit -= fit.max(axis=(0, 1)).max(axis=1, keepdims=True)
         fit *= 0.5 / rest.redundancy
-        joint[:, rows] = np.exp(np.maximum(fit, -50)).sum(axis=0)
+        joint[:, rows] = np.exp(np.maximum(fit, -50, out=fit), out=fit).sum(axis=0)
     by_ramp, shares = joint.sum(axis=2).T, np.ones(len(_RAMPS))
     for _ in range(_N_ITERATIONS):
         counts = shares * np.sum(by_ramp / (by_ramp @ shares)[:, None], axis=0)
@@ -113,14 +122,14 @@ def rate_onsets(
     Onsets and errors are in samples. Two things widen the change point's own spread.
     Motor units hide in the noise, or in a transient's ringing. And a soft start might
     be put anywhere from the earliest knee to where the burst is surely under way,
-    which are taken to be two deviations off.
+    a range that is taken to be two deviations wide.
     """
     frames, sfreq, starts = rest.frames, rest.trace.sfreq, found.limits[:, 0]
-    cover = np.maximum(found.base, decibels(levels.ringing[starts]))
+    cover = np.maximum(found.base, decibels(levels.signs.ringing[starts]))
     hidden = _HIDDEN * 10 ** (np.minimum(cover - found.peak, 0) / 40)
     late = frames.starts[_under_way(rest, found)] - onsets
     early = frames.starts[starts] - frames.starts[found.earliest]
-    soft = np.maximum(late, early) / sfreq / 2
+    soft = (np.maximum(late, 0) + early) / sfreq / 2
     # An onset lies anywhere within its sample, which adds a twelfth of its square.
     spread = np.sqrt(hidden**2 + soft**2 + sfreq**-2 / 12).astype(np.float32)[:, None]
     errors = errors.astype(np.float32) / sfreq

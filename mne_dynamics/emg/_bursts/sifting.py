@@ -92,10 +92,8 @@ def _neighbours(
 ) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
     """Pair movements with later ones; give the gaps, and each movement's reach."""
     (starts, stops), longest = found.limits.T, _REACH * rest.frames.rate
-    reach, spans = (
-        np.minimum(2 * (stops - starts), longest),
-        rest.frames.span_of(starts),
-    )
+    reach = np.minimum(2 * (stops - starts), longest)
+    spans = rest.frames.span_of(starts)
     for lag in range(1, len(starts)):
         early, late = slice(-lag), slice(lag, None)
         gaps = np.where(
@@ -135,8 +133,7 @@ def is_clear(found: Movements, rest: Rest, level: np.ndarray) -> np.ndarray:
     energy = summed(10 ** (level / 10), found.limits)
     # Beside the usual burst, one that is far briefer counts as weaker.
     size = decibels(energy / np.maximum(lengths, usual(votes) / 2))
-    # The largest could be an artefact.
-    strong = size >= min(usual(size), np.sort(size)[-2]) - _FAINTER
+    strong = size >= usual(size) - _FAINTER
     between = np.ones(len(level), bool)
     for start, stop in found.limits.tolist():
         between[max(start - width, 0) : stop + width] = False

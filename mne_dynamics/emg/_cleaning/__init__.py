@@ -1,7 +1,7 @@
 """From a recorded channel to a trace whose rest is white noise of a known variance.
 
-The steps, in order: dropouts (``gaps``), envelopes, the band that the signal fills, hum
-and drift, heartbeats, the colour of rest, and the noise floor.
+The steps, in order: dropouts (``gaps``), repeated samples, envelopes, the band that the
+signal fills, hum and drift, heartbeats, the colour of rest, and the noise floor.
 """
 
 from .filters import clean, remove_artefacts

@@ -37,18 +37,19 @@ def is_envelope(x: np.ndarray, sfreq: float) -> bool:
     if len(rows) < 10:
         return False
     near, far = (np.mean((rows[:, k:] - rows[:, :-k]) ** 2, 1) for k in (1, 4))
-    levels = np.median(rows, axis=1)
-    base = _mode(levels)
-    low, high = np.quantile(levels, [0.02, 0.98]) - base
     tenth = max(len(rows) // 10, 3)
-    highest, busiest = np.argsort(levels)[-tenth:], np.argsort(near)[-tenth:]
+    busiest = np.argsort(near)[-tenth:]
+    if np.mean(near[busiest] < _MAX_ROUGHNESS * far[busiest]) <= 0.5:
+        return False
+    levels = np.median(rows, axis=1)
+    base, highest = _mode(levels), np.argsort(levels)[-tenth:]
+    low, high = np.quantile(levels, [0.02, 0.98]) - base
     lowest = np.argsort(abs(levels - base))[:tenth]
     loud = near > max(_LOUD * np.median(near[lowest]), np.median(near))
     depth = base - np.quantile(rows, 0.25, axis=1)
     swinging = loud & (near > _MAX_ROUGHNESS * far) & (depth > np.sqrt(near) / 4)
     return bool(
         np.median([part.mean() for part in np.array_split(swinging, 5)]) < _MAX_SWINGING
-        and np.mean(near[busiest] < _MAX_ROUGHNESS * far[busiest]) > 0.5
         and high > -2 * low
         and np.median(np.sqrt(far[highest]) - _MAX_RIPPLE * (levels[highest] - base))
         < 0

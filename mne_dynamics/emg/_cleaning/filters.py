@@ -16,10 +16,8 @@ from .spectrum import find_band_edge, find_notches, measure_spectrum
 _HIGHPASS = 20.0  # Hz, the usual lower edge of surface EMG
 # Cables and electrodes that move give up to 20 Hz, often far larger than the EMG.
 _MOTION, _MOTION_ORDER = 35.0, 6
-_SWING, _MOSTLY = (
-    15,
-    2.2,
-)  # frames, and the loss of power in them that shows an artefact
+_SWING, _MOSTLY = 15, 2.2  # frames, and an artefact's loss of power in them
+_NEAR = 0.3  # s around an artefact, in which it swells and fades
 _MAX_USUAL = 2.5  # the loss of rest at the lowest rate; more is an artefact throughout
 _NOTCH_WIDTH = 20.0  # Hz: ten times a usual notch's, whose ringing it cuts by 20 dB
 
@@ -82,7 +80,7 @@ def remove_artefacts(trace: Trace, frames: Frames) -> Trace:
     usual = float(np.clip(np.median(whole / (left + 1e-20)), 1, _MAX_USUAL))
     # Its delay must not make the start of a burst look slow.
     slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2 | 1)
-    near = ndimage.maximum_filter1d(slow, 2 * width)
+    near = ndimage.maximum_filter1d(slow, frames.count(_NEAR))
     fast *= usual**0.5
     np.copyto(fast, trace.data, where=frames.by_sample(~near))
     return replace(trace, data=fast)

@@ -5,6 +5,7 @@ import numpy as np
 from ..._data.spans import runs
 from .._trace import Trace, blocks
 from .envelope import as_signal, is_envelope
+from .repeats import find_repeats
 
 _LONG_FLAT = 0.1  # s: no noise repeats a value for so long. Also the shortest span.
 _SHORT_FLAT, _MIN_TIES = 0.008, 4  # s and samples: a lost packet of a wireless link
@@ -52,9 +53,11 @@ def make_trace(
                 origins.append(origin + start)
                 resumes.append(start - last < _BRIEF * sfreq)
                 last = stop
-    edges, starts = np.cumsum([0, *map(len, parts)]), np.array(origins, int)
+    period, skips = find_repeats(parts, sfreq)
+    parts = [x[skip:] for x, skip in zip(parts, skips, strict=True)]
+    edges, starts = np.cumsum([0, *map(len, parts)]), np.array(origins, int) + skips
     trace = Trace(_joined(parts), edges, starts, 1, sfreq, envelope=envelope)
-    trace = trace.slower(max(int(sfreq / rate), 1))
+    trace = trace.slower(max(int(sfreq / rate), period))
     trace.resumes = np.array(resumes, bool)
     if envelope and len(trace.data) > 1:
         trace.data, trace.lift = as_signal(trace.data)

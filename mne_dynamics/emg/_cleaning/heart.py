@@ -17,10 +17,8 @@ _MIN_BEATS, _MIN_RATE = 4, 0.1  # clear beats in all, and in a second
 _MAX_ITERATIONS, _SETTLED = 10, 0.01  # until the template forgets how it was started
 _RATE = 250.0  # Hz, at which beats are sought
 _MAX_COMPARED = 200  # beats, which is ample for a median
-# The share of a beat's energy that the template explains: for a beat to be taken,
-# for it to be clear, and for most beats if they do not come regularly.
-_TAKEN, _CLEAR, _UNMISTAKABLE = 0.4, 0.6, 0.85
-_REGULAR = 0.15  # the usual change from one interval to the next, over the interval
+# The share of a beat's energy that the template explains, for it to be taken or clear.
+_TAKEN, _CLEAR = 0.4, 0.6
 _RESIDUE = 0.12  # s to either side of the R wave; the high-pass removes P and T waves
 _CHANCE = 1.5, 2.5  # residues over the usual: from those ignored to those believed
 _LOWEST = 16.0  # Hz; a slower waveform is an artefact that comes with each movement
@@ -37,8 +35,8 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
     """
     half, apart = trace.samples(_HALF), trace.samples(_APART)
     cutoff = min(_LOWPASS, 0.4 * trace.sfreq)
-    sos = signal.butter(2, cutoff, fs=trace.sfreq, output="sos")
-    low = np.pad(signal.sosfiltfilt(sos.astype(np.float32), trace.data), half)
+    sos = signal.butter(2, cutoff, fs=trace.sfreq, output="sos").astype(np.float32)
+    low = np.pad(signal.sosfilt(sos, signal.sosfilt(sos, trace.data)[::-1])[::-1], half)
     windows = sliding_window_view(low, 2 * half + 1)
     height = _HEIGHT * np.median(abs(low[:: len(low) // 20_000 + 1]))
     beats = signal.find_peaks(abs(low), height, distance=apart)[0] - half
@@ -65,17 +63,12 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
         template = _median_beat(windows, beats)
         if np.linalg.norm(template - last) < _SETTLED * np.linalg.norm(template):
             break
-    # A motor unit recurs too, but again and again within one beat of a heart.
+    # A motor unit or a tremor recurs too, but again and again within one heartbeat.
     alike = signal.find_peaks(size, (0.7, 1.4), distance=half // 2)[0]
     if len(alike) > 2 and np.quantile(np.diff(alike), 0.75) < apart:
         return None
-    intervals = np.diff(beats)
-    unbroken = intervals[np.diff(trace.span_of(beats)) == 0]
-    regular = len(unbroken) > 2 and (
-        np.median(abs(np.diff(unbroken))) < _REGULAR * np.median(unbroken)
-    )
-    clear = np.median(explained) >= (_CLEAR if regular else _UNMISTAKABLE)
-    return beats if clear and np.median(intervals) <= _SLOWEST * trace.sfreq else None
+    often = np.median(np.diff(beats)) <= _SLOWEST * trace.sfreq
+    return beats if often and np.median(explained) >= _CLEAR else None
 
 
 def remove_heartbeats(trace: Trace) -> Trace:
@@ -90,13 +83,6 @@ def remove_heartbeats(trace: Trace) -> Trace:
     data = np.pad(trace.data, half)
     windows = sliding_window_view(data, 2 * half + 1)
     template = _median_beat(windows, beats)
-    if factor > 1:
-        # From the lower rate's samples to those of the best fit, with the peak central.
-        lags, last = np.arange(-factor, factor + 1), len(trace.data) - 1
-        fits = [windows[np.clip(beats + lag, 0, last)] @ template for lag in lags]
-        beats = np.clip(beats + lags[np.argmax(fits, axis=0)], 0, last)
-        peak = abs(_median_beat(windows, beats)[half + lags]).argmax()
-        template = _median_beat(windows, beats := np.clip(beats + lags[peak], 0, last))
     # Short bursts can look alike at low frequencies, but not over the whole band.
     pieces, shapes = blocks(trace.data, len(template)), windows[beats]
     noise = np.quantile(np.vecdot(pieces, pieces), 0.3)
@@ -130,7 +116,9 @@ def cardiac_variance(
         # count, at the lags where these are more than chance.
         around = np.median(power[rows], axis=1)
         profile = np.quantile(power[rows[around <= np.median(around)]], 0.8, axis=0)
-        profile /= np.quantile(profile, 0.3) + 1e-12 * profile.max()
+        # Activity that outlasts the beat follows a stimulus, and is no residue.
+        beside = np.median([profile[:reach], profile[-reach:]], axis=1).max()
+        profile /= beside + 1e-12 * profile.max()
         profile = np.interp(profile, _CHANCE, [0, 1]) * (profile - 1) + 1
         for lag in reach + np.flatnonzero(profile[reach:-reach] > 1):
             variance[rows[:, lag]] = np.maximum(variance[rows[:, lag]], profile[lag])

@@ -35,7 +35,8 @@ def smooth(values: np.ndarray, weights: np.ndarray, stiffness: float) -> np.ndar
     bands[0] = weights + stiffness * np.convolve(ones, [1, 4, 1])
     bands[1, :-1] = stiffness * np.convolve(ones, [-2, -2])
     bands[2, :-2] = stiffness
-    return linalg.solveh_banded(bands, weights * values, lower=True)
+    parts = (weights * values).view(float).reshape(-1, 2)  # real, and so faster
+    return linalg.solveh_banded(bands, parts, lower=True, check_finite=False) @ [1, 1j]
 
 
 def _fit_blocks(

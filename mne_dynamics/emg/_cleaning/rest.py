@@ -63,18 +63,26 @@ def find_rest(trace: Trace, frames: Frames, max_duration: float) -> Rest:
 
 
 def find_redundancy(trace: Trace, part: slice = slice(None)) -> float:
-    """Get 1 + 2 * the sum of the squared autocorrelations of the quietest blocks."""
+    """Count the samples of rest that tell as much of its variance as a white one."""
     if trace.envelope:
         return 1.0
-    x = blocks(trace.data[part], max(trace.samples(2 * WINDOW), _MIN_BLOCK))
+    x, size = trace.data[part], max(trace.samples(2 * WINDOW), _MIN_BLOCK)
+    redundancy = _redundancy(blocks(x, size))
+    # A block must hold enough independent samples to resolve a narrow band.
+    if size < (needed := int(_MIN_BLOCK * redundancy)) < len(x) / 5:
+        redundancy = _redundancy(blocks(x, needed))
+    return redundancy
+
+
+def _redundancy(x: np.ndarray) -> float:
+    """Get 1 + 2 * the sum of the squared autocorrelations of the quietest blocks."""
     x = x[:: x.size // (5 * _MAX_ROWS) + 1]
-    energy = np.einsum("ij,ij->i", x, x)
-    x = x[np.argsort(energy)[: len(x) // 5 + 2]]
+    x = x[np.argsort(np.vecdot(x, x))[: len(x) // 5 + 2]]
     x = x / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-20)
     # By Parseval, that is the mean square of the spectrum over its squared mean.
     spectrum = np.mean(abs(fft.fft(x)) ** 2, axis=0)
-    ratio = np.mean(spectrum**2) / (np.mean(spectrum) ** 2 + 1e-20)
-    return max(float(ratio) / (1 + 1 / len(x)), 1.0)
+    ratio = np.mean(spectrum**2) / (np.mean(spectrum) ** 2 + 1e-20) / (1 + 1 / len(x))
+    return max(float(ratio), 1.0)
 
 
 def whiten(rest: Rest) -> Trace:

@@ -13,7 +13,7 @@ _N_HARMONICS = 4  # of the mains, at which EMG is strong
 # A band ends where power falls for good by this factor, within a fifth of the
 # frequency. Resampling does that, and an amplifier's filter does not.
 _CLIFF = 1e-3
-_LEAKAGE = 1.5  # bins beyond the end of a band, at which its leakage is that low
+_LEAKAGE = 2.5  # bins beyond the end of a band, at which its leakage is that low
 
 
 def measure_spectrum(trace: Trace) -> QuietSpectrum:

@@ -17,7 +17,7 @@ from scipy.special import gammaln
 from .._cleaning import Rest
 from .._trace import decibels
 from .markov import steady_posteriors, with_transients
-from .ringing import find_ringing
+from .transients import Signs, find_signs
 
 WEAKEST, _RUNG, _STRONGEST = 5.0, 3.0, 80.0  # dB: the ladder
 # The power that favours neither rest nor the weakest level.
@@ -28,13 +28,15 @@ _BANDWIDTH = 130.0  # Hz that the potentials of a muscle fill
 _JUMPS, _ENDS, _DRIFTS, _TRANSIENTS = 0.01, 2.0, 3.0, 2.0
 # The longest transient, in s. One that needs a third frame is so much rarer, since a
 # tremor's bursts are hardly longer.
-_TRANSIENT, _RARER = 0.025, 0.03
+_TRANSIENT, _RARER = 0.025, 0.005
 _WILD = 0.1  # the density of a transient's log power, which may be anything in 45 dB
 _LOWEST = 0.3  # a frame with less power says no more for rest
 _LEAST_DENSITY = 1e-9  # which keeps products of probabilities within single precision
 # The chain forgets within so many frames, so lanes that overlap by them run together.
 _MARGIN, _LANE = 40, 200
-_MIN_BATCH = 400_000  # densities held at a time, or as many as there are samples
+_MIN_BATCH = (
+    600_000  # densities held at a time, or as many as keep to the signal's size
+)
 
 
 @dataclass
@@ -43,8 +45,7 @@ class Levels:
 
     level: np.ndarray  # in dB over rest
     transient: np.ndarray  # the probability that a transient hides it
-    ringing: np.ndarray  # the power that earlier frames may have left in it
-    decay: float  # the share of that which is left a frame later
+    signs: Signs
 
 
 def _moves(size: int, rate: float) -> np.ndarray:
@@ -57,25 +58,27 @@ def _moves(size: int, rate: float) -> np.ndarray:
 
 def _densities(
     power: np.ndarray,
-    rings: np.ndarray,
-    slow: np.ndarray,
+    signs: Signs,
+    at: np.ndarray,
     levels: np.ndarray,
     shapes: np.ndarray,
 ) -> np.ndarray:
     """Get the gamma density of log power at each level, over that of a transient.
 
-    Frames have shape (n_frames, n_lanes). One that may be ringing counts against no
-    lower level, and if it is a slow tail, for none.
+    The frames ``at`` have shape (n_frames, n_lanes). A spike counts against all levels.
+    Ringing counts against no lower level, and if it is a slow tail, for none.
     """
+    power = power[at]
     offsets = shapes * np.log(shapes / levels) - gammaln(shapes) - np.log(_WILD)
-    weights = np.array([shapes, -shapes / levels, offsets], np.float32).T
+    weights = np.array([shapes, -shapes / levels, offsets, 0 * shapes + 1], np.float32)
     clipped = np.maximum(power, _LOWEST)
-    densities = weights @ np.stack([np.log(clipped), clipped, np.ones_like(power)], 1)
+    features = np.log(clipped), clipped, np.ones_like(power), np.log(signs.blunt[at])
+    densities = weights.T @ np.stack(features, 1)
     np.maximum(densities, np.log(np.float32(_LEAST_DENSITY)), out=densities)
     np.exp(densities, out=densities)
-    t, lane = np.nonzero(rings)
+    t, lane = np.nonzero((power <= signs.ringing[at]) & (power > EVEN))
     own, lower = densities[t, :, lane], levels < power[t, lane, None]
-    own = np.where(slow[t, lane, None], np.minimum(own, 1), own)
+    own = np.where(signs.slow[at[t, lane], None], np.minimum(own, 1), own)
     densities[t, :, lane] = np.maximum(own, lower)
     return densities
 
@@ -112,7 +115,7 @@ def follow_level(rest: Rest, min_duration: float) -> Levels:
     frames, rate = rest.frames, rest.frames.rate
     longest = int(np.ceil(min(_TRANSIENT, min_duration) * rate))
     power = np.minimum(rest.power, 10 ** (_STRONGEST / 10))
-    ringing, slow, decay = find_ringing(rest)
+    signs = find_signs(rest)
     top = float(decibels(ndimage.minimum_filter1d(power, max(longest, 1)).max()))
     rungs = np.r_[0, np.arange(WEAKEST, max(top, WEAKEST) + _RUNG, _RUNG)]
     levels = 10 ** (rungs / 10)
@@ -126,13 +129,13 @@ def follow_level(rest: Rest, min_duration: float) -> Levels:
     order, real = _mirrored(frames.edges)
     lanes = sliding_window_view(order, _LANE + 2 * _MARGIN)[::_LANE]
     found = np.empty((2, len(lanes), _LANE), np.float32)
-    rings = (power <= ringing) & (power > EVEN)
-    n_batches = lanes.size * len(levels) // max(len(rest.trace.data), _MIN_BATCH) + 1
+    room = max(len(rest.trace.data) - 2 * len(power), _MIN_BATCH)
+    n_batches = lanes.size * len(levels) // room + 1
     for batch in np.array_split(np.arange(len(lanes)), min(n_batches, len(lanes))):
         at = np.ascontiguousarray(lanes[batch].T)
-        posteriors = steady_posteriors(
-            _densities(power[at], rings[at], slow[at], levels, dof / 2), chain
-        )
+        densities = _densities(power, signs, at, levels, dof / 2)
+        posteriors = steady_posteriors(densities, chain)
+        del densities
         found[:, batch] = _summarize(posteriors[_MARGIN:], rungs)[:, :_LANE].mT
     level, transient = (x.ravel()[: len(real)][real] for x in found)
-    return Levels(level, transient, ringing, decay)
+    return Levels(level, transient, signs)
