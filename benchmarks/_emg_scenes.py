@@ -88,6 +88,11 @@ def failing(x):
     return np.where(np.arange(len(x)) // 1000 % 40 == 20, 0.01 * x, x)
 
 
+def rubbed(x):
+    """Gain 40 dB for eight seconds."""
+    return np.where(np.arange(len(x)) // 8000 == 5, 100 * x, x)
+
+
 CONDITIONS = {
     "undisturbed": dict(),
     "10 dB": dict(snr=10),
@@ -117,6 +122,7 @@ CONDITIONS = {
     "contractions of 40 s": dict(duration=240, burst=(35, 45), rest=(3, 5), snr=25),
     "twitches of 50 ms at 250 Hz": dict(sfreq=250, burst=(0.04, 0.06)),
     "a failing contact": dict(change=passed(failing)),
+    "7 dB and one long artefact": dict(snr=7, change=passed(rubbed)),
     "55 dB band-passed": dict(
         snr=55, change=passed(partial(zero_phase, sfreq=1000, low=20, high=450))
     ),

@@ -6,10 +6,9 @@ import mne
 import numpy as np
 
 from .._utils.log import Verbose, logged, warn
+from ._bursts import CONFIDENCE_SPAN
 from ._detector import ByChannel, EMGOnsetDetector
 from ._table import as_events, event_rows
-
-_MAX_SHIFT = 0.01  # s, the span of ``confidence_``
 
 
 @logged
@@ -90,7 +89,7 @@ def find_emg_events(
     rows, samples = event_rows(table, detector._layout)
     events = as_events(samples, table.code[rows], event_repeated)
     late = np.max(events[:, 0] - samples, initial=0) / detector._layout.event_sfreq
-    if late > _MAX_SHIFT:
+    if late > CONFIDENCE_SPAN:
         warn(
             "So many channels start together that giving each onset a sample of its "
             f"own makes some {1e3 * late:.0f} ms late. Pass event_repeated='keep' for "

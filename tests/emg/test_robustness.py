@@ -99,6 +99,14 @@ def test_a_slow_rise_is_not_taken_for_tone():
     assert score_onsets(md.find_emg_events(simulation.raw), simulation, 0.1)["f1"] == 1
 
 
+def test_one_long_artefact_does_not_outweigh_weak_bursts():
+    simulation = simulate(30, snr=7)
+    x, truth = simulation.raw.get_data()[0], simulation.events[:, 0]
+    x[10_000:13_000] *= 100
+    far = truth[abs(truth - 11_500) > 2500]
+    assert abs(onsets(x) - far[:, None]).min(axis=1).max() <= 50
+
+
 def damaged(x, where):
     noise = np.random.default_rng(0).standard_normal(len(x))
     level = x[where.start]

@@ -25,6 +25,18 @@ def fit(method, picks, confirm=False):
     return md.EMGOnsetDetector(method, picks=picks).fit(raw, confirm_events=presses)
 
 
+def fit_corrected_trials():
+    """Fit two channels that start together, unshifted, and move one onset."""
+    x = np.random.default_rng(0).standard_normal(1700)
+    x[(ONSETS[:, None] + np.arange(80)).ravel()] *= 12
+    raw = mne.io.RawArray(1e-5 * np.array([x, x]), mne.create_info(2, 250, "emg"))
+    epochs = mne.Epochs(raw, events_at(ONSETS - 50), tmin=-0.4, tmax=0.8)
+    detector = md.EMGOnsetDetector(event_repeated="keep").fit(epochs)
+    marks = detector.annotations_.copy()
+    marks.onset[0] -= 0.02
+    return detector.set_annotations(marks)
+
+
 CASES = {
     method: (md.read_emg_detector, partial(fit, method, *options))
     for method, options in dict(
@@ -33,6 +45,8 @@ CASES = {
         mixture=(["a"],),
     ).items()
 }
+VERSION_1 = list(CASES)
+CASES["corrected_trials"] = md.read_emg_detector, fit_corrected_trials
 
 
 def outputs(name, detector):
@@ -44,4 +58,10 @@ def outputs(name, detector):
     found["trace"] = detector.plot(show=False).axes[0].lines[0].get_xydata()
     if name == "mixture":
         found["components"] = detector.get_components()
+    if name == "corrected_trials":
+        table = detector.to_data_frame().drop(columns="channel")
+        found["table"], found["repeated"] = (
+            table.to_numpy(float),
+            detector.event_repeated,
+        )
     return found

@@ -4,5 +4,6 @@ The steps, in order: the course of the level, its movements, sifting, and the on
 """
 
 from .muscle import RATES, Found, Muscle, Settings, find_bursts
+from .onsets import CONFIDENCE_SPAN
 
-__all__ = ["RATES", "Found", "Muscle", "Settings", "find_bursts"]
+__all__ = ["CONFIDENCE_SPAN", "RATES", "Found", "Muscle", "Settings", "find_bursts"]

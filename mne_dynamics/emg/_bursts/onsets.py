@@ -21,7 +21,7 @@ _BATCH = 5000  # samples of all bursts that are judged at a time
 # seconds, over the root of the burst's amplitude. Fitted to simulated units.
 _HIDDEN = 0.014
 _SLOWEST = 1.0  # s, in which a burst is looked at as it rises
-_CONFIDENCE_SPAN = 0.01  # s
+CONFIDENCE_SPAN = 0.01  # s
 
 
 def _scaled_power(
@@ -133,7 +133,7 @@ def rate_onsets(
     # An onset lies anywhere within its sample, which adds a twelfth of its square.
     spread = np.sqrt(hidden**2 + soft**2 + sfreq**-2 / 12).astype(np.float32)[:, None]
     errors = errors.astype(np.float32) / sfreq
-    low, high = (ndtr((errors + k * _CONFIDENCE_SPAN) / spread) for k in (-1, 1))
+    low, high = (ndtr((errors + k * CONFIDENCE_SPAN) / spread) for k in (-1, 1))
     confidence = np.minimum(np.vecdot(chances, high - low), 1)
     variance = np.vecdot(chances, errors**2) + spread[:, 0] ** 2
     return confidence.astype(float), np.sqrt(variance, dtype=float)

@@ -13,7 +13,7 @@ _HALF = 0.08  # s to either side of the R wave, which holds the QRS complex
 _LOWPASS = 60.0  # Hz, above which a beat has little power
 _APART, _SLOWEST = 0.3, 2.0  # s between beats, at 200 and at 30 a minute
 _HEIGHT = 4.5  # median magnitudes, or three standard deviations of noise
-_MIN_BEATS, _MIN_RATE = 4, 0.1  # clear beats in all, and in a second
+_MIN_BEATS = 4  # that are clear
 _MAX_ITERATIONS, _SETTLED = 10, 0.01  # until the template forgets how it was started
 _RATE = 250.0  # Hz, at which beats are sought
 _MAX_COMPARED = 200  # beats, which is ample for a median
@@ -50,7 +50,6 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
     ]
     unit = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
     template = shapes[np.sum(np.maximum(unit @ unit.T, 0) ** 8, axis=1).argmax()]
-    enough = max(_MIN_BEATS, _MIN_RATE * len(windows) / trace.sfreq)
     for _ in range(_MAX_ITERATIONS):
         last = template
         size = signal.oaconvolve(low, template[::-1], "valid") / (template @ template)
@@ -58,7 +57,7 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
         energy = np.sum(windows[beats] ** 2, axis=1)
         explained = size[beats] ** 2 * (template @ template) / energy
         beats, explained = beats[explained > _TAKEN], explained[explained > _TAKEN]
-        if np.sum(explained > _CLEAR) < enough:
+        if np.sum(explained > _CLEAR) < _MIN_BEATS:
             return None
         template = _median_beat(windows, beats)
         if np.linalg.norm(template - last) < _SETTLED * np.linalg.norm(template):

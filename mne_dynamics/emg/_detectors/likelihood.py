@@ -34,9 +34,7 @@ _LOWEST = 0.3  # a frame with less power says no more for rest
 _LEAST_DENSITY = 1e-9  # which keeps products of probabilities within single precision
 # The chain forgets within so many frames, so lanes that overlap by them run together.
 _MARGIN, _LANE = 40, 200
-_MIN_BATCH = (
-    600_000  # densities held at a time, or as many as keep to the signal's size
-)
+_MIN_BATCH = 600_000  # densities held at a time, or more for a larger signal
 
 
 @dataclass
