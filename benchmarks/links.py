@@ -288,6 +288,11 @@ def compare(n_runs=60):
             signals(rng, 90, 4, 128, link=0.2),
         )
 
+    def with_rhythm(rng, n_trials, channel):
+        x = signals(rng, n_trials, 4, 228, link=0.2)
+        x[:, channel] = lfilter([1], [1, -1.7, 0.9], x[:, channel])
+        return x[..., 100:]
+
     print_head("conditions", "runs with a difference (%)")
     for name, make in {
         "The same": simulated(0.2, 1),
@@ -297,6 +302,10 @@ def compare(n_runs=60):
         "The same, 6 trials less their average": lambda r: (
             signals(r, 6, 4, 128, link=0.2),
             signals(r, 90, 4, 128, link=0.2),
+        ),
+        "A rhythm moves to another channel": lambda r: (
+            with_rhythm(r, 30, 2),
+            with_rhythm(r, 90, 3),
         ),
         "Real EEG, split at random": lambda r: np.split(
             r.permutation(trials)[:120], [30]

@@ -23,7 +23,7 @@ from ._resampling import BATCH, channel_sizes, differences, largest_scores, mome
 from ._sample import distinct_sample
 from ._space import make_space
 
-_N_PILOT = 200  # further permutations, which give each value its mean and spread
+_N_PILOT = 200  # further draws, which give each value its mean and spread
 
 
 @logged
@@ -157,9 +157,8 @@ def compare_connectivity(
     counts = [sum(x.shape[1] for x in blocks) for blocks in trials]
     parts = PartSums([*trials[0], *trials[1]], lags)
     given = np.arange(sum(counts))[None]
-    orders = np.random.default_rng(rng).permuted(
-        given.repeat(_N_PILOT + n_permutations, 0), axis=1
-    )
+    generator = np.random.default_rng(rng)
+    orders = generator.permuted(given.repeat(_N_PILOT + n_permutations, 0), axis=1)
 
     def run(function: Any, orders: np.ndarray, label: str, *more: Any) -> list:
         batches = [orders[k : k + BATCH] for k in range(0, len(orders), BATCH)]
@@ -174,6 +173,13 @@ def compare_connectivity(
     largest = run(largest_scores, orders[_N_PILOT:], "Permutations", center, weights)
     (observed,) = differences(refits, parts, counts[0], given)
     a, b = (f(lag_sums(s.blocks, lags)) for f, s in zip(refits, samples, strict=True))
+    # Mixed trials dilute a measure where each condition is louder in another channel.
+    # So the spread of the given split, by a bootstrap, counts if it is the larger.
+    firsts, choices = np.repeat([[0, counts[0]], counts], counts, axis=1)
+    drawn = firsts + generator.integers(choices, size=(_N_PILOT, len(firsts)))
+    mean, power = np.sum(run(moments, drawn, "Bootstrap"), 0) / _N_PILOT
+    spread = np.maximum(variance, power.real - abs(mean) ** 2)
+    weights = varies / np.sqrt(np.where(varies, spread, 1))
     # The centre is what amplitudes and counts make of equal links. Departing from it is
     # no difference unless the fits show one. The margin lets a permutation that
     # repeats the given split count as a tie.

@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pytest
 from helpers import assert_close
+from scipy.signal import lfilter
 
 import mne_dynamics as md
 from mne_dynamics._ar.autoregression import Process
@@ -75,7 +76,8 @@ def test_comparison_keeps_its_error_rate(monkeypatch):
         compare(3 * trials(30, seed), trials(90, 100 + seed), rng=seed)[1].min()
         for seed in range(32)
     ]
-    assert np.mean(np.array(least) <= 0.05) <= 0.125 and 0.38 < np.mean(least) < 0.65
+    # Taking the larger of two spreads leans the p-values upwards from a mean of 0.5.
+    assert np.mean(np.array(least) <= 0.05) <= 0.125 and 0.45 < np.mean(least) < 0.8
 
 
 @pytest.mark.parametrize("method", ["pdc", "gc", "csd", "imcoh"])
@@ -101,6 +103,18 @@ def test_a_louder_channel_is_no_difference(method, kinds):
     expected = each[0].get_data("dense") - each[1].get_data("dense")
     np.testing.assert_allclose(difference, expected, atol=1e-9)
     assert pvalues.min() > 0.5
+
+
+@pytest.mark.parametrize("method", ["coh", "gc"])
+def test_a_rhythm_that_changes_channel_is_no_difference(method):
+    """Of ten runs, 5% exceed two once in 90 times."""
+    false = 0
+    for rng in np.random.default_rng(0).spawn(10):
+        x = rng.standard_normal((2, 30, 3, 228))
+        for k in range(2):
+            x[k, :, k] = lfilter([1], [1, -1.7, 0.9], x[k, :, k])
+        false += compare(*x[..., 100:], method)[1].min() <= 0.05
+    assert false <= 2
 
 
 def test_a_louder_condition_of_deficient_rank():
