@@ -20,6 +20,7 @@ TUTORIALS = Path(__file__).parents[1] / "tutorials"
     ids=lambda script: script.stem,
 )
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.filterwarnings("ignore:.*like field spread")  # the seizure discusses it
 def test_tutorial_draws_its_figures(script, tmp_path, monkeypatch):
     if absent := [name for name in named_sets(script) if not is_whole(name)]:
         pytest.skip(f"The data sets {absent} are not at hand: see doc/data.rst.")

@@ -1,20 +1,16 @@
 """
-Where is a weak dipole, and how sure is that?
-=============================================
+Where is a dipole in real EEG, and how sure is that?
+====================================================
 
 The brain's background activity is correlated in time as well as between sensors. An
 ordinary noise covariance describes only the second. Here we learn both from the
-baseline, and use them to fit a dipole and to set confidence limits on its position.
+baselines of a visual task, fit a dipole to an early wave, and set limits on its place.
 """
 
 # %%
-# The data
-# --------
-# We simulate 40 trials of one dipole under ongoing activity, so that the truth is
-# known. For your own data, read epochs and a head model instead::
-#
-#     epochs = mne.read_epochs("my-epo.fif")
-#     bem, trans = "my-bem-sol.fif", "my-trans.fif"
+# The trials
+# ----------
+# A long baseline shows the slow noise, and no low-pass filter is needed.
 
 import matplotlib.pyplot as plt
 import mne
@@ -23,27 +19,23 @@ import numpy as np
 import mne_dynamics as md
 
 mne.set_log_level("WARNING")
-info = md.simulation.make_info()
-info = mne.pick_info(info, mne.pick_types(info, meg="mag"))
-simulation = md.simulation.simulate_evoked(
-    md.simulation.make_forward(info),
-    info,
-    n_patches=1,
-    radius=0,
-    snr=0.5,
-    tmin=-0.5,
-    rng=1,
-)
-epochs, bem, trans = simulation.epochs, md.simulation.make_sphere(), None
+folder = md.datasets.data_path("eeg_visual")
+raw = mne.io.read_raw(folder / "test_raw.set", preload=True)
+montage = mne.channels.read_custom_montage(folder / "test_chans.locs")
+raw.rename_channels(dict(zip(raw.ch_names, montage.ch_names, strict=True)))
+raw.set_montage(montage).drop_channels(["EOG1", "EOG2"])
+raw.set_eeg_reference(projection=True).filter(0.5, None)
+events, _ = mne.events_from_annotations(raw, dict(square=1))
+epochs = mne.Epochs(raw, events, tmin=-0.5, tmax=0.6, preload=True)
 evoked = epochs.average()
-fig = evoked.plot()
+fig = evoked.plot_joint(times=[0.2, 0.28, 0.39])
 
 # %%
 # Learn the noise
 # ---------------
-# The noise is modelled as a sum of spatial patterns. Patterns with a similar spectrum
-# form a group, which has one covariance in time. The result is also an
-# :class:`mne.Covariance`, so MNE's own functions accept it, and use its spatial part.
+# The noise is modelled as a sum of spatial patterns, each with a covariance in time.
+# The result is also an :class:`mne.Covariance`, so MNE's own functions accept it, and
+# use its spatial part.
 
 cov = md.compute_structured_covariance(epochs, tmax=0)
 cov
@@ -55,45 +47,46 @@ cov
 fig = cov.plot_selection()
 
 # %%
-# The strongest patterns are slow brain activity. The weakest is white sensor noise.
+# Each pattern has a spectrum of its own, with more or less alpha and mains hum.
 
-fig = cov.plot_components(epochs.info, picks=[0, 1, 2, 20, 100])
+fig = cov.plot_components(epochs.info, picks=[0, 1, 2, 3, 4])
 
 # %%
-# A good model leaves noise with a flat spectrum. Spatial whitening alone does not.
+# A good model leaves noise with a flat spectrum, also in trials that it has not seen.
+# Spatial whitening alone does not.
 
-fig = cov.plot_whiteness(epochs.copy().crop(None, 0))
+half = md.compute_structured_covariance(epochs[::2], tmax=0)
+fig = half.plot_whiteness(epochs[1::2].crop(None, 0))
 
 # %%
 # Fit the dipole
 # --------------
-# :func:`~mne_dynamics.fit_dipoles` finds one position for the whole window. For
-# comparison, :func:`mne.fit_dipole` is given the sample at the peak. This is a single
-# run; :doc:`/benchmarks` has the median and the mean error of many.
+# :func:`~mne_dynamics.fit_dipoles` finds one position for a whole window, here around
+# the wave at 0.2 s. This person has no MRI, so the head is a sphere. Odd and even
+# trials are also fitted alone.
 
-(dipole,), residual = md.fit_dipoles(evoked, cov, bem, trans, tmin=0, tmax=0.3)
-peak = dipole.times[dipole.amplitude.argmax()]
-single = mne.fit_dipole(evoked.copy().crop(peak, peak), cov, bem, trans)[0]
-for name, each in (("fit_dipoles", dipole), ("mne.fit_dipole", single)):
-    error = np.linalg.norm(each.pos[0] - simulation.centers)
-    print(f"{name} is {1e3 * error:.1f} mm from the true position")
-
-# %%
-# The fitted moment is smaller than the true one. MEG does not see a dipole's radial
-# part, and a weak response is shrunk toward zero along with its noise.
-
-fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
-ax.plot(evoked.times, 1e9 * simulation.time_courses[0], "k:", label="Truth")
-ax.plot(dipole.times, 1e9 * dipole.amplitude, label="Fit")
-ax.set(xlabel="Time (s)", ylabel="Moment (nA·m)", xlim=(0, 0.3))
-legend = ax.legend()
+sphere = mne.make_sphere_model("auto", "auto", epochs.info)
+fig, ax = plt.subplots(figsize=(6.4, 3.2), layout="constrained")
+for name, trials in dict(Odd=epochs[::2], Even=epochs[1::2], All=epochs).items():
+    (dipole,), _ = md.fit_dipoles(trials.average(), cov, sphere, tmin=0.15, tmax=0.25)
+    place = "({:.0f}, {:.0f}, {:.0f}) mm".format(*1e3 * dipole.pos[0])
+    inward = -np.sign(dipole.ori[0] @ (dipole.pos[0] - sphere["r0"]))
+    ax.plot(dipole.times, 1e9 * inward * dipole.amplitude, label=f"{name}: {place}")
+ax.set(xlabel="Time (s)", ylabel="Inward moment (nA·m)")
+legend = ax.legend(title="Trials")
 
 # %%
-# Read the confidence limits
-# --------------------------
-# Each limit contains the true position 95 times in 100, along its own axis. They cover
-# the noise, and not an error in the head model or in the number of dipoles.
+# What a paper would say
+# ----------------------
+# The halves agree on a place at the back of the right hemisphere, and yet the limits
+# span much of the head. They widen where the dipole leaves much of the field
+# unexplained, and where another place fits nearly as well. So these data show a source
+# that replicates, and not that it is the only one. For known dipoles in this same
+# noise, see the :ref:`errors and coverage <covariance-figures>`.
 
-axes = dict(depth="in depth", long="along the dipole", trans="across it")
-for key, words in axes.items():
-    print(f"±{1e3 * dipole.conf[key][0]:.1f} mm {words}")
+depth, along, across = (1e3 * dipole.conf[k][0] for k in ("depth", "long", "trans"))
+print(
+    f"A dipole at {place} in head coordinates explained up to "
+    f"{dipole.gof.max():.0f}% of the\nwhitened field. Its 95% limits were "
+    f"±{depth:.0f} mm in depth, ±{along:.0f} mm along it and ±{across:.0f} mm across."
+)

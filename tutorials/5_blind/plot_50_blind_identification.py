@@ -1,73 +1,73 @@
 """
-What filter leads from one region to another?
-=============================================
+What filter leads from a sound to a neuron's spikes?
+====================================================
 
-Two auditory sources drive each other, under stronger background. The stimulus
-serves only to find them: the paths come from their ongoing activity.
+:class:`~mne_dynamics.BlindIdentification` finds the filters between signals that may
+drive each other, without being told which is the input. Here the input is known: noise
+was played to a grasshopper's auditory receptor. So the result can be checked.
 """
 
 # %%
-# For your own recording, name a pair of gradiometers over each region, and give the
-# rate of the stimulus, or its events if it is jittered::
-#
-#     raw = mne.io.read_raw("my_raw.fif")
-#     picks = [("MEG 0242", "MEG 0243"), ("MEG 1332", "MEG 1333")]
+# The signals
+# -----------
+# The sound has no power above 200 Hz, where no filter could be identified, so both
+# signals are put in bins at 400 Hz. Each is scaled to unit variance.
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
+from scipy import signal, stats
 
 import mne_dynamics as md
 
 mne.set_log_level("WARNING")
-info = md.simulation.make_info(sfreq=350)
-pairs = mne.pick_types(info, meg="grad").reshape(-1, 2)
-info = mne.pick_info(info, pairs[::2].ravel())
-tones = md.simulation.simulate_tones(md.simulation.make_forward(info), info, rng=0)
-raw, picks = tones.raw, tones.picks
+folder = md.datasets.data_path("known_direction")
+envelope = np.loadtxt(folder / "grasshopper_stimulus1.txt")[:, 1]
+spikes = np.loadtxt(folder / "grasshopper_spike_times1.txt") / 1e6
+sound = np.log(envelope).reshape(4000, -1).mean(axis=1)
+data = stats.zscore([sound, np.histogram(spikes, 4000, (0, 10))[0]], axis=1)
 
-ident = md.BlindIdentification(picks=picks).fit(raw, freq=0.4556)
+ident = md.BlindIdentification().fit(data, sfreq=400, names=["sound", "spikes"])
 ident
 
 # %%
-# Which components follow the tones?
-# ----------------------------------
-# The sensors are separated by second-order blind identification,
-# :class:`~mne_dynamics.SOBI`, which works like MNE's independent component analysis.
-# Alone, it is ``md.SOBI().fit(raw)``.
+# The paths
+# ---------
+# A path is the filter through which one signal drives the other. The thin lines are
+# higher orders, and a path can be trusted where they agree. The path back is truly
+# zero, and its estimate is small except next to 200 Hz.
 
-indices, scores = ident.sobi_.find_periodic_components(raw, freq=0.4556)
-print(indices, scores[indices].round(2))
-fig = ident.sobi_.plot_components(indices)
+fig = ident.plot_bode()
 
 # %%
-# What are the paths?
-# -------------------
-# A path is the filter through which one site drives the other. The thin lines
-# are higher orders. Paths can be trusted where they agree.
+# Check it against the known input
+# --------------------------------
+# The sound is nearly white, so its correlation with later spikes is close to the true
+# filter. That is the spike-triggered average, which needs the direction given.
 
-fig = ident.plot_singular_values()
+impulse = ident.impulse_response(duration=0.03)
+there, lags = impulse.get_data("dense")[0, 1], 1e3 * np.array(impulse.times)
+average = signal.correlate(data[1], data[0])[3999:][: len(lags)] / 4000
 
-# %%
-
-fig = ident.plot_bode(freqs=np.arange(101))
-
-# %%
-
-fig = ident.plot_impulse_response(duration=0.06)
-
-# %%
-
-freqs = [10, 30, 60]
-gains = abs(ident.transfer_function(freqs=freqs).get_data("dense")[0, 1])
-radii = ident.confidence_bands(freqs=freqs, rng=0).get_data("dense")[0, 1]
-truth = abs(tones.transfer_function(freqs)[0, 1])
-for row in zip(freqs, gains, radii, truth, strict=True):
-    print("{} Hz: gain {:.2f} ± {:.2f}, truly {:.2f}".format(*row))
+fig, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
+ax.plot(lags, average, "ko", label="Spike-triggered average")
+ax.plot(lags, there, label="Sound → spikes")
+ax.plot(lags, impulse.get_data("dense")[1, 0], label="Spikes → sound")
+ax.set(xlabel="Lag (ms)", ylabel="Impulse response")
+legend = ax.legend()
 
 # %%
-# Does one average predict the other?
-# -----------------------------------
-# Only in part, and rightly so: here the tone reaches both sources directly.
+# What a paper would say
+# ----------------------
+# A linear filter is all that the method finds. It explains a minor part of the spikes,
+# and bins of 2.5 ms tell the latency no more finely.
 
-evoked = mne.Epochs(raw, tones.events, tmin=-0.1, tmax=0.4).average()
-fig = ident.plot_prediction(evoked)
+gain = abs(ident.transfer_function(freqs=[100]).get_data("dense")[..., 0])
+radius = ident.confidence_bands(freqs=[100], rng=0).get_data("dense")[..., 0]
+explained = np.var(signal.lfilter(there, 1, data[0]))
+print(
+    f"The receptor followed the sound after {lags[there.argmax()]:.1f} ms, by a filter "
+    f"that explained {explained:.0%}\nof the variance. At 100 Hz its gain was "
+    f"{gain[0, 1]:.2f} ± {radius[0, 1]:.2f} (95% limits), and that of\n"
+    f"the path back {gain[1, 0]:.2f} ± {radius[1, 0]:.2f}."
+)
