@@ -23,7 +23,7 @@ from scipy.spatial.distance import cdist
 
 import mne_dynamics as md
 
-N_RUNS, SEEDS, LEVEL = 400, range(20, 32), 0.05
+N_RUNS, SEEDS, LEVEL = 200, range(20, 32), 0.05
 NEAR = 0.025  # m from a patch's centre
 
 

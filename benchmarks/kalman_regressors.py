@@ -122,13 +122,20 @@ def continuous():
             )
             inverse = md.KalmanEMInverse(forward, cov, tmax=0.4, tol=1)
             inverse.fit(both, regressors=NAMES)
-            # Its ridge was the best of 1, 10, 100 and 1000 on other seeds.
-            peer = ReceptiveField(0, 0.4, 100, estimator=100.0).fit(inputs.T, data.T)
+            # The peer gets the ridge that comes nearest to the truth.
+            true = np.stack([field[:, after] for field in fields[:2]], axis=1)
+            slopes = min(
+                (
+                    ReceptiveField(0, 0.4, 100, estimator=ridge)
+                    .fit(inputs.T, data.T)
+                    .coef_
+                    for ridge in (1.0, 10.0, 100.0, 1000.0)
+                ),
+                key=lambda coef: np.linalg.norm(coef - true),
+            )
             for k, name in enumerate(NAMES):
                 ours = inverse.get_response(name, pick_ori="vector")
-                theirs = eloreta(
-                    mne.EvokedArray(peer.coef_[:, k], raw.info), forward, cov
-                )
+                theirs = eloreta(mne.EvokedArray(slopes[:, k], raw.info), forward, cov)
                 rows.append(score([ours, theirs], truths[k], fields[k], raw.info))
         print_row(snr, *np.mean(rows, axis=0))
 

@@ -11,6 +11,8 @@ from helpers import read_visual
 from real_data import is_whole, named_sets
 from rendering import set_up_3d
 
+import mne_dynamics as md
+
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
 
 
@@ -52,12 +54,32 @@ def sample(data_dir, tmp_path):
     return tmp_path
 
 
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_real_recording(sample, monkeypatch):
     monkeypatch.setattr(mne.datasets.sample, "data_path", lambda: sample)
     path = TUTORIALS / "1_sources" / "sample_auditory.py"
+    has_3d = set_up_3d()
     found = runpy.run_path(str(path))
+    if has_3d:
+        mne.viz.close_all_3d_figures()
     assert found["inverse"].cv_score_ > 0.5
-    assert found["maps"]["-log10 of the corrected p-value"].max() > 2.9
+    assert found["found"].data.min() < 0.005
     # The two conditions are alternate trials of one.
     assert found["p"].data.min() > 0.05
     assert np.all(found["std"].get_data(tmin=0) > 0)
+
+
+def test_estimates_are_drawn_in_3d(backend_3d, data_dir):
+    subjects = data_dir / "subjects"
+    info = md.simulation.make_info(sfreq=100)
+    src = mne.setup_source_space("fsaverage5", "ico2", "white", subjects, False)
+    forward = mne.make_forward_solution(
+        info, None, src, mne.make_sphere_model(head_radius=None)
+    )
+    options = dict(centers=[[-0.05, -0.02, 0.04]], snr=3, rng=0)
+    epochs = md.simulation.simulate_evoked(forward, info, **options).epochs
+    cov = mne.compute_covariance(epochs, tmax=0)
+    stc = md.apply_kalman_em(epochs.average(), forward, cov)
+    view = dict(subjects_dir=subjects, initial_time=stc.get_peak()[1], colorbar=False)
+    image = stc.plot(time_viewer=False, size=200, **view).screenshot().astype(int)
+    assert 0.002 < np.mean(image[..., 0] > image[..., 2] + 60) < 0.3

@@ -22,7 +22,8 @@ import mne_dynamics as md
 mne.set_log_level("WARNING")
 info = md.simulation.make_info()
 fine = md.simulation.make_forward(info, grade=4)
-simulation = md.simulation.simulate_evoked(fine, info, snr=0.5, rng=0)
+places = [[-0.05, 0.02, 0.07], [0.04, -0.04, 0.08]]
+simulation = md.simulation.simulate_evoked(fine, info, centers=places, rng=0)
 
 evoked = simulation.epochs.average()
 forward = md.simulation.make_forward(info, grade=3)

@@ -9,7 +9,7 @@ from .._ar.temporal import Temporal
 from .._data.instances import with_data
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
-from .._data.trials import MIN_BASELINE, belies_noise
+from .._data.trials import MIN_BASELINE, belies_noise, without_pulses
 from .._data.whitening import channel_rows, check_live, make_whitener, source_channels
 from .._noise.carrier import temporal_structure
 from .._noise.model import NoiseModel
@@ -170,7 +170,7 @@ def fit_dipoles(
 def _effective_nave(evoked: mne.Evoked, white: np.ndarray) -> float:
     """Give nave, unless the noise before the stimulus belies it."""
     before = white[:, evoked.times < 0].T * np.sqrt(evoked.nave)
-    level = len(before) >= MIN_BASELINE and belies_noise(before - before.mean(axis=0))
+    level = len(before) >= MIN_BASELINE and belies_noise(without_pulses(before))
     if not level:
         return float(evoked.nave)
     nave = evoked.nave / max(level, _MIN_NOISE)

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _MIN_RATIO = 1e-4  # of the summed observed over expected power, which may be zero
+MIN_NOISE = 1e-6  # of the signal's power, which keeps noiseless data solvable
+MAX_FACTOR = 30.0  # by which one step changes a variance
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -192,7 +192,7 @@ class GroupInverse(SavedEstimator):
             with _naming(k):  # Reading may have dropped the last trial of a condition.
                 check_conditions(person.conditions, people[0].conditions)
             for fault in person.faults:
-                warn(f"Person {k}: {fault}")
+                warn(f"Person {k}: {fault} KalmanEMInverse can show this person's fit.")
         lags, sfreq = people[0].lags, float(first.info["sfreq"])
         onset = round(min(first.baseline[1], 0) * sfreq) if first.baseline else lags[0]
         study = make_study(
@@ -328,8 +328,11 @@ class GroupInverse(SavedEstimator):
 
         Notes
         -----
-        People are a random effect, and may differ in their noise and their numbers of
-        trials. A significant source shows an effect near it, not at exactly that point.
+        People are a random effect, and may differ in the level of their noise and in
+        their numbers of trials. Other sensors, or another pattern of noise, change how
+        much of a response is kept: with ``between``, give all one ``noise_cov`` if the
+        groups may differ in that. A significant source shows an effect near it, not at
+        exactly that point.
         """
         study = self._fitted()
         pvalues = group_test(study, contrast, between, n_permutations, rng)

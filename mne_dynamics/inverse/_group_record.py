@@ -24,7 +24,6 @@ _STUDY = {
 }
 _STUDY |= dict(template="src")
 _PRIOR = dict(
-    count="count",
     noise_levels="levels",
     source_variances="variances",
     profiles="profiles",

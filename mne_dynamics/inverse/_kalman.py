@@ -659,8 +659,8 @@ class KalmanEMInverse(SavedEstimator):
             As in :meth:`apply`.
         response : bool | "auto"
             Whether the stimulus-locked part counts, beside the ongoing activity.
-            ``"auto"`` counts it if it is a steady oscillation, or if the epochs have no
-            time before 0, as with :func:`mne.make_fixed_length_epochs`.
+            ``"auto"`` counts it if it holds a steady oscillation, or if the epochs have
+            no time before 0, as with :func:`mne.make_fixed_length_epochs`.
         verbose : bool | str | int | None
             The log level, as in MNE.
 

@@ -96,6 +96,25 @@ def test_effects_are_significant_near_the_source(study, forward):
     assert p.data[SOURCE, 35] < 0.05
 
 
+@pytest.mark.parametrize("fault", ["noisier", "nave"])
+def test_sizes_do_not_follow_the_level_of_noise(study, forward, fault):
+    people, group = pickle.loads(pickle.dumps(study[0])), study[1]
+    covs = [group.noise_cov.copy() for _ in people]
+    if fault == "nave":
+        people[-1][0].nave = 1
+    else:
+        # The same averages, said to be of more and noisier trials.
+        for person, cov in zip(people[:6], covs, strict=False):
+            cov["data"] = 4 * cov.data
+            for evoked in person:
+                evoked.nave *= 4
+    other = md.GroupInverse(forward, covs).fit(people)
+    label = around(forward, forward["source_rr"][SOURCE])
+    a, b = (x.to_data_frame(label, 0.13, 0.17)["amplitude"] for x in (other, group))
+    assert np.allclose(a / b, 1, atol=0.1)
+    assert other.test_response("a", between=FEW, rng=0).data.min() > 0.05
+
+
 def test_family_wise_error(monkeypatch):
     # Without the last step, which only raises p-values, the rate must be about exact.
     monkeypatch.setattr(inference, "has_current", lambda sizes: np.True_)

@@ -9,6 +9,7 @@ from scipy.stats import binom
 
 import mne_dynamics as md
 from mne_dynamics.inverse._results import statistic
+from mne_dynamics.inverse._results.statistic import best_peaks, make_peaks
 from mne_dynamics.simulation import make_forward, simulate_evoked
 
 NAMES = {"tone/left": 1, "tone/right": 2, "flash": 3}
@@ -183,3 +184,12 @@ def test_fast_waves_in_a_short_window_are_found():
     inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(epochs.average())
     p = inverse.test_response(epochs, n_permutations=99, rng=0)
     assert p.data[:, wave.argmax()].min() < 0.05
+
+
+def test_a_broad_peak_does_not_spread_a_brief_effect():
+    peaks, lags = make_peaks(100, 200.0), np.arange(100)
+    effect = np.exp(-0.5 * ((lags - 50) / 3) ** 2)
+    values = (peaks @ effect) ** 2 / np.sum(peaks**2, axis=1)
+    found = best_peaks(values[:, None], peaks)[0]
+    assert found[50] == values.max()
+    assert found[abs(lags - 50) > 15].max() < 0.05 * values.max()

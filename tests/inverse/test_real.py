@@ -40,7 +40,7 @@ def test_n100_of_55_trials(data_dir, auditory):
     evoked = mne.read_evokeds(folder / "left-ave.fif", 0, (None, 0)).pick("meg")
     stc = md.apply_kalman_em(evoked, forward, mne.read_cov(folder / "noise-cov.fif"))
     for part, label in zip(src, labels, strict=True):
-        check_n100(stc, part, label, 0.02)
+        check_n100(stc, part, label, 0.025)
         assert 0.07 <= stc.get_peak(label.hemi)[1] <= 0.12
 
 

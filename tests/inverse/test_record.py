@@ -2,6 +2,7 @@
 
 import pytest
 from kept import inverse as method
+from kept import sources
 from kept.checks import check_kept, check_record
 
 
@@ -13,3 +14,8 @@ def test_version_1(name, tmp_path):
 @pytest.mark.parametrize("name", method.CASES)
 def test_record(name, tmp_path):
     check_record(method, name, tmp_path)
+
+
+@pytest.mark.parametrize("name", sources.CASES)
+def test_record_with_places(name, tmp_path):
+    check_record(sources, name, tmp_path)

@@ -54,7 +54,9 @@ def test_correlated_slopes_come_back_in_their_units(scene, trials, forward, tmp_
     assert size(inverse, "b", truths[1], fields[1]) == pytest.approx(1e6, rel=0.15)
     at_mean = 2 + epochs.metadata["a"].mean() - 5
     assert size(inverse, None, truths[0], fields[0]) == pytest.approx(at_mean, rel=0.15)
-    assert_close(inverse.find_sources("b")[0].pos[0], truths[1].centers[0])
+    assert (
+        np.linalg.norm(inverse.find_sources("b")[0].pos[0] - truths[1].centers) < 0.01
+    )
     mean, std = inverse.get_moment(around(forward, truths[1].centers[0]), "b")
     truth = (
         1e6
@@ -119,6 +121,8 @@ def test_bad_regressors(trials, forward, noise_cov):
         )
     with pytest.raises(ValueError, match=r"one of the regressors \['a', 'b'\]"):
         trials[1].get_response("rt")
+    with pytest.raises(ValueError, match="'a' cannot be pooled in a list"):
+        trials[1].get_response(["a", "b"])
 
 
 def with_inputs(raw, inputs, names, fields=()):
@@ -164,6 +168,27 @@ def test_responses_to_continuous_inputs(scene, forward, noise_cov, with_events):
         2000 : raw.n_times
     ]
     assert np.corrcoef(driven, expected)[0, 1] > 0.9
+
+
+def test_a_value_for_each_event_is_centred(scene, forward, noise_cov):
+    noise, truths, fields = scene
+    inputs, onsets = np.zeros((2, noise.raw.n_times)), noise.events[:, 0]
+    values = np.random.default_rng(0).standard_normal(len(onsets))
+    inputs[0, onsets], inputs[1, onsets] = 1, values - values.mean()
+    raw = with_inputs(noise.raw, inputs, ["a", "b"], fields)
+    raw[-1, :] = 10 * inputs[0] + inputs[1]
+    events = noise.events + [500, 0, 0]
+    inverse = md.KalmanEMInverse(forward, noise_cov, tmax=0.4, tol=1)
+    inverse.fit(raw, events, regressors=["b"])
+    for name, truth, field in zip([1, "b"], truths, fields, strict=True):
+        assert size(inverse, name, truth, field) == pytest.approx(1, abs=0.15)
+    # Where the input is silent, it has no response, as if it were absent.
+    raw[-1, :] = 0.0
+    silent, absent = (
+        inverse.apply(x, events=events, background=False, tmax=5).data
+        for x in (raw, raw.copy().drop_channels("b"))
+    )
+    assert_close(silent, absent)
 
 
 def test_a_delayed_copy_of_an_input_is_refused(scene, forward, noise_cov):

@@ -71,6 +71,20 @@ def test_an_artefact_is_named_and_stays_at_its_time(scene, kind):
     assert relative_error(found.data, expected.data) < 0.35
 
 
+def test_a_pulse_in_the_baseline_is_not_taken_for_noise(scene):
+    noise, cov, forward, field = scene
+    times, sphere = noise.times, md.simulation.make_sphere()
+    clean = added(noise, np.outer(field, 2 * bump(times, 0.1, 0.02))).average()
+    dirty, pattern = clean.copy(), np.random.default_rng(0).standard_normal(32)
+    dirty.data[:, 40] += 100 * field.std() * (pattern - pattern.mean())
+    with pytest.warns(RuntimeWarning, match=r"signal at -0\.100 s"):
+        found = md.apply_kalman_em(dirty, forward, cov).crop(0.05)
+    expected = md.apply_kalman_em(clean, forward, cov).crop(0.05)
+    assert relative_error(found.data, expected.data) < 0.35
+    a, b = (md.fit_dipoles(x, cov, sphere, tmin=0)[0][0] for x in (dirty, clean))
+    assert a.conf["depth"][0] == pytest.approx(b.conf["depth"][0], rel=0.2)
+
+
 def test_the_most_frontal_sources_are_not_taken_for_eyes(info, forward):
     for row in np.argsort(forward["source_rr"] @ [0, -1, 0.5])[:4]:
         sim = simulate_evoked(
@@ -124,12 +138,12 @@ def test_times_half_a_sample_off_the_grid(scene):
         md.KalmanEMInverse(forward, cov).fit(epochs)
 
 
-@pytest.mark.parametrize("tmin", [0, -0.3])
-def test_a_steady_response_is_in_the_spectrum_and_is_significant(scene, tmin):
+@pytest.mark.parametrize("tmin, onset", [(0, 0), (-0.3, 0), (-0.3, 1.5)])
+def test_a_steady_response_is_in_the_spectrum_and_is_significant(scene, tmin, onset):
     noise, cov, forward, field = scene
-    epochs = added(
-        noise, np.outer(field, 0.3 * np.sin(2 * np.pi * 40 * noise.times + 1))
-    ).crop(tmin)
+    course = 0.3 * np.sin(2 * np.pi * 40 * noise.times + 1)
+    course += onset * bump(noise.times, 0.1, 0.03)
+    epochs = added(noise, np.outer(field, course)).crop(tmin)
     inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(epochs)
     auto, whole, ongoing = (
         inverse.compute_source_psd(
@@ -140,4 +154,6 @@ def test_a_steady_response_is_in_the_spectrum_and_is_significant(scene, tmin):
     assert_close(auto, whole)
     assert whole[40] > 3 * ongoing[40]
     p = inverse.test_response(epochs, n_permutations=99, rng=0).data
-    assert p[40].max() < 0.05 and np.mean(p.min(axis=1) < 0.05) < 1 / 3
+    # Where a peak stands out more than the wave, only its times are given.
+    assert p[40, 80 if onset else slice(None)].max() < 0.05
+    assert np.mean(p.min(axis=1) < 0.05) < 1 / 3

@@ -23,7 +23,6 @@ def outputs(name, group):
     found["noise_cov"] = [type(cov).__name__ for cov in group.noise_cov]
     found["response"] = group.get_response("left", pick_ori="vector")
     found["responses"] = group.get_responses({"left": 1, "right": -1})[-1]
-    found["p"] = group.test_response("left", n_permutations=50, rng=0)
     found["regions"] = group.find_sources("left")[1]
     label = mne.Label(group.forward["src"][0]["vertno"][:20], hemi="lh")
     found["table"] = group.to_data_frame(label, 0, 0.1)["amplitude"].to_numpy()

@@ -19,7 +19,7 @@ from pathlib import Path
 import mne
 import nibabel
 import numpy as np
-from nilearn import datasets
+from nilearn import datasets, plotting
 
 import mne_dynamics as md
 
@@ -48,14 +48,15 @@ noise_cov = mne.compute_covariance(epochs, tmax=0, method="shrunk")
 scratch = tempfile.TemporaryDirectory()
 subjects_dir, meshes = scratch.name, datasets.load_fsaverage("fsaverage5")
 folds = datasets.load_fsaverage_data(data_type="sulcal").data.parts
+shift = np.array([0, 18, -8])  # mm, from MNI coordinates to the sphere
 (surf := Path(subjects_dir, "template", "surf")).mkdir(parents=True)
 for hemi, side in (("lh", "left"), ("rh", "right")):
     nibabel.freesurfer.write_morph_data(surf / f"{hemi}.curv", folds[side])
     for kind in ("white_matter", "inflated", "sphere"):
         mesh = meshes[kind].parts[side]
-        shift = 0 if kind == "sphere" else np.array([0, 18, -8])
+        points = mesh.coordinates + shift * (kind != "sphere")
         path = surf / f"{hemi}.{kind.removesuffix('_matter')}"
-        mne.write_surface(path, mesh.coordinates + shift, mesh.faces)
+        mne.write_surface(path, points, mesh.faces)
 
 src = mne.setup_source_space("template", "ico3", "white", subjects_dir, False)
 sphere = mne.make_sphere_model((0, 0, 0), 0.1)
@@ -87,22 +88,30 @@ for k in range(min(len(dipoles), 4)):
     )
 
 # %%
+# They are an ordinary :class:`mne.Dipole`, here in nilearn's glass brain.
+
+glass = plotting.plot_markers(
+    1e9 * dipoles.amplitude, 1e3 * dipoles.pos - shift, title="Sources (nA·m)"
+)
+
+# %%
 # The response on the cortex
 # --------------------------
-# The estimate is an ordinary :class:`mne.SourceEstimate`.
+# The estimate is an ordinary :class:`mne.SourceEstimate`, shown in nA·m.
 
 view = dict(
     subjects_dir=subjects_dir,
-    hemi="both",
-    views=["dorsal", "caudal"],
-    view_layout="horizontal",
-    size=(700, 400),
+    hemi="split",
+    views=["lateral", "medial"],
+    size=(700, 500),
     background="white",
     time_viewer=False,
+    add_data_kwargs=dict(colorbar_kwargs=dict(n_labels=3, fmt="%.1f")),
 )
-stc = inverse.get_response("square")
+stc = 1e9 * inverse.get_response("square")
 if mne.viz.get_3d_backend():
-    brain = stc.plot(initial_time=stc.get_peak()[1], **view)
+    limits = dict(kind="percent", lims=[90, 96, 99.9])
+    brain = stc.plot(initial_time=stc.get_peak()[1], clim=limits, **view)
 
 # %%
 # Is it real?
@@ -129,13 +138,12 @@ slope = inverse.test_response(epochs, "rt", rng=0)
 # What a paper would say
 # ----------------------
 # The data cannot tell whether slow trials have a smaller wave or a later one:
-# both give a slope. Nor does one person say anything of others.
+# both give a slope. Nor does one person say anything of others. A corrected test
+# shows that there is an effect, and not when it begins.
 
-times = p.times[p.data.min(axis=0) < 0.05]
 print(
-    f"In {len(epochs)} trials, a response was present between {times[0]:.2f} and\n"
-    f"{times[-1]:.2f} s (p = {p.data.min():.3f}, corrected over sources and times).\n"
-    f"It varied with the reaction time (p = {slope.data.min():.3f}), most clearly "
-    f"at {slope.times[slope.data.min(axis=0).argmin()]:.2f} s."
+    f"In {len(epochs)} trials, the response peaked at {stc.get_peak()[1]:.2f} s "
+    f"(p = {p.data.min():.3f}) and varied with\nthe reaction time "
+    f"(p = {slope.data.min():.3f}; both corrected over sources and times)."
 )
 scratch.cleanup()

@@ -47,6 +47,7 @@ print(
     f"{p.times[times.min()]:.2f} to {p.times[times.max()]:.2f} s, at most "
     f"{away[sources].max():.0f} mm from the true patch."
 )
+fig = inverse.plot_response(contrast)
 
 # %%
 # By how much?

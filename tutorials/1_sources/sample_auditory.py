@@ -3,7 +3,7 @@ A real recording: from trials to a test and an interval
 =======================================================
 
 MNE's sample data hold MEG and EEG during tones to the left and to the right ear. This
-example localises the response beside dSPM, tests it, and measures it in the left
+example localises the response, tests it, and measures it in the left
 auditory cortex. The first run downloads the data, which are large. If they were absent
 when this page was built, it shows the code alone.
 """
@@ -45,25 +45,16 @@ fig = inverse.plot_fit(evoked)
 # %%
 # Where is the response, and is it real?
 # --------------------------------------
-# The tag ``"auditory"`` pools both ears. The maps show each source's largest value,
-# seen from above. With a 3D backend, ``stc.plot(subjects_dir=root / "subjects")`` draws
-# them on the cortex.
+# The tag ``"auditory"`` pools both ears. The outlines hold each source with a
+# probability of 95%.
 
+fig = inverse.plot_response("auditory", tmin=0.07, tmax=0.12)
 stc = inverse.get_response("auditory")
-p = inverse.test_response(epochs, "auditory", rng=0)
-operator = mne.minimum_norm.make_inverse_operator(evoked.info, forward, noise_cov)
-maps = {
-    "dSPM": mne.minimum_norm.apply_inverse(evoked, operator).data.max(axis=1),
-    "Kalman EM (nA·m)": 1e9 * stc.data.max(axis=1),
-    "-log10 of the corrected p-value": -np.log10(p.data.min(axis=1)),
-}
-points = 1e3 * forward["source_rr"]
-fig, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
-for ax, (name, values) in zip(axes, maps.items(), strict=True):
-    order = values.argsort()
-    dots = ax.scatter(*points[order, :2].T, c=values[order], s=8, cmap="Reds", vmin=0)
-    ax.set(title=name, aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
-    fig.colorbar(dots, shrink=0.7)
+if mne.viz.get_3d_backend():
+    brain = stc.plot(subjects_dir=root / "subjects", hemi="split", initial_time=0.09)
+
+found = inverse.test_response(epochs, "auditory", rng=0)
+print(f"The least p-value is {found.data.min():.3f}, corrected.")
 
 # %%
 # Do the ears differ?

@@ -61,6 +61,9 @@ group
 # %%
 # The N1 to standard sounds
 # -------------------------
+# The N1 is known to come from both temporal lobes. But two such sources and one in
+# the middle give much the same field at 28 electrodes, and a mean over people
+# blurs them. So read the map together with the sources and their regions.
 
 fig = group.plot_response("standard", tmin=0.08, tmax=0.12)
 
@@ -89,8 +92,7 @@ table.head()
 # What a paper would say
 # ----------------------
 # A sphere and standard electrode positions cannot tell the auditory cortex from
-# its neighbours. Nor can they rule out a source in the middle, whose field is
-# much like that of one on each side.
+# its neighbours, nor from a source in the middle.
 
 times = p.times[p.data.min(axis=0) < 0.05]
 print(

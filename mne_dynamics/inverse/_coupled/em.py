@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 
 from ..._utils.log import logger, progress
 from .._data.design import Batch
-from .._em import History, log_prior, noise_groups, pooled_ratio
+from .._em import MAX_FACTOR, MIN_NOISE, History, log_prior, noise_groups, pooled_ratio
 from .parameters import Parameters
 from .reduction import Reduction
 from .smoother import Expected, Smoother
@@ -28,8 +28,6 @@ from .transition import StableSet
 # Each source's process noise is drawn to the common level, as if by this many
 # observations. A short average can then not give each source a level of its own.
 _PSEUDO_COUNT = 2.0
-_MIN_NOISE = 1e-6  # of the data's power, which keeps noiseless data solvable
-_MAX_FACTOR = 30.0  # by which one step changes a variance
 _MIN_RATIO = 1e-2  # of observed over expected power, which may be exactly zero
 _INITIAL_SCALES = (
     1e-3,
@@ -70,7 +68,7 @@ class EM:
         self.head, self.free = reduction.head, free
         self.n_values = sum(batch.data.size for batch in batches)
         power = sum(np.vdot(batch.data, batch.data) for batch in batches)
-        self.min_noise = _MIN_NOISE * power / self.n_values
+        self.min_noise = MIN_NOISE * power / self.n_values
         self.designs = [batch.input_design(len(free.inputs)) for batch in batches]
         self.stable = StableSet(self.head.kernels)
         if free.inputs.any():
@@ -203,7 +201,7 @@ class EM:
 
         def scaled(before: np.ndarray, after: np.ndarray) -> np.ndarray:
             factor = (after / before) ** length
-            return before * np.clip(factor, 1 / _MAX_FACTOR, _MAX_FACTOR)
+            return before * np.clip(factor, 1 / MAX_FACTOR, MAX_FACTOR)
 
         alpha = old.alpha + (target.alpha - old.alpha) * damping
         noise = scaled(old.noise, target.noise)

@@ -6,7 +6,7 @@ import mne
 import numpy as np
 
 from ..._data.subspace import scales_by_type
-from ..._data.trials import MIN_BASELINE, belies_noise
+from ..._data.trials import MIN_BASELINE, belies_noise, without_pulses
 from ..._data.whitening import Whitener, channel_rows
 
 MAX_DEVIATIONS = 200  # more trials than this add little to a noise covariance
@@ -69,7 +69,7 @@ class Averages:
         """
         before = self.baseline.shape[1] >= MIN_BASELINE
         x = (self.baseline if before else self.means)[..., : mixing.shape[1]]
-        x = (x - x.mean(axis=1, keepdims=True)) * np.sqrt(self.counts)[:, None, None]
+        x = without_pulses(x) * np.sqrt(self.counts)[:, None, None]
         typical = belies_noise(x)
         if typical is None or (typical > 1 and not before):
             return 1.0

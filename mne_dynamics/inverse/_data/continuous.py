@@ -147,6 +147,8 @@ class Continuous:
             )
         rows = [self.raw.ch_names.index(name) for name in names]
         values = np.array([self.raw.get_data([row], verbose=False)[0] for row in rows])
+        for channel in values:
+            self._center_at_events(channel)
         clean = np.hstack(
             [values[:, a - self.first : b - self.first] for a, b in self.clean]
         )
@@ -160,6 +162,15 @@ class Continuous:
         self.stimuli = replace(self.stimuli, signals=signals, first=self.first)
         self.regressors = list(names)
         self.counts = np.append(self.counts, [clean.shape[1]] * len(names))
+
+    def _center_at_events(self, channel: np.ndarray) -> None:
+        """Centre a channel that holds a value for each event, and is zero elsewhere."""
+        onsets = np.concatenate([np.zeros(0, int), *self.stimuli.onsets]) - self.first
+        onsets = np.unique(onsets[(onsets >= 0) & (onsets < len(channel))])
+        known = onsets[np.isfinite(channel[onsets])]
+        if len(known) and not np.nan_to_num(np.delete(channel, onsets)).any():
+            if np.ptp(channel[known]):
+                channel[known] -= channel[known].mean()
 
     def _take(self, events: np.ndarray, codes: list[int] | None) -> None:
         lags = self.timing.lags

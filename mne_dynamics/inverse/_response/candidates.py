@@ -13,13 +13,11 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._data.head import Head
+from .sensors import WEAKEST
 
 PATCH = 0.015  # m, the standard deviation of a patch's current around its centre
 # Patches lie this far apart, as do the points that a search tries.
 _STEP = 0.008
-# A field below this share of the median power is made up for no further: its current
-# would be far larger than any other.
-_WEAKEST = 0.03
 MIRROR = np.array([-1.0, 1.0, 1.0])
 
 
@@ -161,7 +159,7 @@ def make_candidates(head: Head, normals: np.ndarray, m: int) -> Candidates:
     counts = np.array([len(kind) for kind in kinds])
     powers = np.split(np.sum(fields**2, axis=(1, 2)), counts.cumsum()[:-1])
     floor = 1e-12 * powers[0].max()
-    floored = [np.maximum(p, _WEAKEST * np.median(p) + floor) for p in powers]
+    floored = [np.maximum(p, WEAKEST * np.median(p) + floor) for p in powers]
     scales = np.concatenate(floored) ** -0.5
     # Places count alike, however finely they are sampled.
     prior = np.where(members[:, 0] < n, 1 / n, 1 / len(thinned))

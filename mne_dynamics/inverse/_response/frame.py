@@ -96,16 +96,16 @@ class Frame:
         return np.vstack(rows)
 
 
-def gaussian_peaks(n_lags: int, narrowest: float, growth: float) -> np.ndarray:
+def gaussian_peaks(n_lags: int, narrowest: float) -> np.ndarray:
     """Make Gaussian time courses at all latencies, shape (n_peaks, n_lags).
 
-    Widths start from ``narrowest`` samples, and peaks lie one width apart.
+    Widths double from ``narrowest`` samples, and peaks lie one width apart.
     """
     lags, rows, width = np.arange(n_lags), list[np.ndarray](), narrowest
     while not rows or width < n_lags / 3:
         centers = np.arange(0, n_lags, width)[:, None]
         rows.append(np.exp(-0.5 * np.minimum(((lags - centers) / width) ** 2, 100)))
-        width *= growth
+        width *= 2
     return np.vstack(rows)
 
 

@@ -20,7 +20,7 @@ from .sensors import Sensors
 # (n_bands, n_freqs) weights.
 Structure = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_POWER = 0.7  # of multiplicative updates: above the safe ½, and still stable
+POWER = 0.6  # of multiplicative updates: above the safe ½, and still stable
 # No band or direction is taken to be quieter than this share of the mean noise, or,
 # for noiseless data, of the response.
 _FLOOR, _RESPONSE_FLOOR = 1e-4, 1e-6
@@ -113,12 +113,12 @@ class TiedNoise(Noise):
 
     def update(self, observed: np.ndarray, expected: np.ndarray) -> None:
         """Take v ← v (tr T observed / tr T expected)^p, and likewise for each drift."""
-        self.weights = self.weights * _ratio(self.shapes, observed, expected) ** _POWER
+        self.weights = self.weights * _ratio(self.shapes, observed, expected) ** POWER
         seen, due = (
             quadratic(self.channels.T, m[:_N_DRIFTING]) for m in (observed, expected)
         )
         ratio = np.maximum(seen, 0) / (_DRIFT_THRESHOLD * due + 1e-300)
-        self.drifts = self.drifts * ratio**_POWER
+        self.drifts = self.drifts * ratio**POWER
         self._tie()
 
     def final(self) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +187,7 @@ def trial_noise(
         targets = np.einsum("sj,sjmn->smn", weights, shapes) + floor * np.eye(sensors.m)
         precisions = invert(targets)
         observed = precisions @ covariances @ precisions
-        weights *= _ratio(shapes, observed, precisions) ** _POWER
+        weights *= _ratio(shapes, observed, precisions) ** POWER
     return Noise(np.array(list(map(_shrink, scatter, count, targets))), levels)
 
 

@@ -22,12 +22,8 @@ _MAX_SERIES = 6
 # A condition with a few trials, and under this share of the commonest one's, is a
 # stray. A filter made for it would shrink all the others.
 _STRAY = 1 / 8
-# Diffuse currents pass where the power at the sensors, smoothed over some atoms, is
-# above this many times the noise's. A strong response opens all atoms in part.
-_THRESHOLD, _SMOOTHING, _OVERALL = 1.3, 3.0, 0.25
-_WIDENING = 2.0
-# This much passes anywhere. So a response too weak to be noticed still shows, as in a
-# minimum-norm estimate, and the baseline shows the noise.
+# This much of the remainder passes anywhere. So a response too weak to be noticed still
+# shows, as in a minimum-norm estimate, and the baseline shows the noise.
 _MIN_KEEP = 0.2
 
 
@@ -120,19 +116,10 @@ class Learner:
 
     def _keep(self, search: ComponentSearch, shares: np.ndarray) -> np.ndarray:
         """Compute the Wiener gain snr / (1 + snr) of each atom, at the sensors."""
-        frame, metric, levels = self.frame, self.sensors.metric, search.noise.levels
-        power = np.vecdot(search.data @ metric, search.data) * levels
-        quiet = search.noise.powers(metric)[frame.bands] * levels
-        index = np.arange(len(quiet))
-        near = np.exp(
-            -0.5 * np.minimum(((index - index[:, None]) / _SMOOTHING) ** 2, 100)
-        )
-        near *= (frame.bands == frame.bands[:, None]) * frame.weights[:, None]
-        local = np.maximum(power @ near / (quiet @ near) / _THRESHOLD - 1, 0)
-        overall = np.maximum(
-            power @ frame.weights / (quiet @ frame.weights) - _THRESHOLD, 0
-        )
-        snr = shares @ (_WIDENING * local + _OVERALL * overall[:, None])
+        metric = self.sensors.metric
+        power = np.vecdot(search.data @ metric, search.data)
+        quiet = search.noise.powers(metric)[self.frame.bands]
+        snr = shares @ np.maximum(power / quiet - 1, 0)
         return np.maximum(snr / (1 + snr), _MIN_KEEP)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from ..._utils.linalg import invert
 from .candidates import Candidates
 from .frame import Frame, gaussian_peaks
-from .noise import Noise
+from .noise import POWER, Noise
 from .places import Measurement, Places
 from .sensors import Sensors
 
@@ -29,11 +29,10 @@ PRICE, DEFAULT_SPARSITY = 3.0, 2.5
 MAX_COMPONENTS = 16  # beyond which the diffuse remainder does as well
 # The search has converged when a sweep gains less log evidence than this, or less than
 # this share of what the components explain.
-_TOL, _RELATIVE_TOL, _MAX_SWEEPS = 0.5, 1e-3, 30
+_TOL, _RELATIVE_TOL, _MAX_SWEEPS = 0.5, 2e-3, 30
 _N_STEPS = 3  # of a profile in one sweep, and of a new component before it is judged
-_POWER = 0.6  # of multiplicative updates, which are always safe at ½
 _RESCAN = 4  # sweeps, after which each field is matched to all places again
-_PEAK_WIDTH, _PEAK_GROWTH = 0.6, 1.7  # the briefest peak, in independent samples
+_PEAK_WIDTH = 0.6  # the briefest peak, in independent samples
 _STRIDE = 3  # a new component needs only a rough place, so it skips some candidates
 _SEED = 0.02  # of a new course's power goes to all bumps, as none can grow from zero
 
@@ -84,7 +83,7 @@ class ComponentSearch:
         self.price = PRICE * (sparsity - 1)
         self.shapes = frame.bumps() / levels[:, None]
         narrowest = _PEAK_WIDTH * frame.n_lags / frame.weights.sum()
-        peaks = frame.analyze(gaussian_peaks(frame.n_lags, narrowest, _PEAK_GROWTH).T).T
+        peaks = frame.analyze(gaussian_peaks(frame.n_lags, narrowest).T).T
         self.peaks = peaks / np.sqrt(levels)[:, None]
         self.components: list[Component] = []
         self.focal = True
@@ -146,7 +145,7 @@ class ComponentSearch:
             now = self.courses()
             ratios = (under @ now.observed) / (under @ now.expected + 1e-300)
             self.components = [
-                replace(c, bumps=c.bumps * ratios[..., k].clip(_SEED) ** _POWER)
+                replace(c, bumps=c.bumps * ratios[..., k].clip(_SEED) ** POWER)
                 for k, c in enumerate(self.components)
             ]
         return self.courses()

@@ -10,7 +10,9 @@ from .._data.head import Head, sensor_covariance
 # Further components add time, and no accuracy that we could measure.
 N_COMPONENTS = 90
 _DEPTH = 0.8  # the exponent by which diffuse currents make up for depth, as in MNE
-_WEAKEST = 0.1  # of the median gain: weaker sources are made up for no further
+# A field below this share of the median power is made up for no further: its current
+# would be far larger than any other.
+WEAKEST = 0.03
 # Currents of least norm leave out the patterns that need more current than this share
 # of the broadest one's power is worth, such as those of single channels.
 _RIDGE = 0.03
@@ -66,7 +68,7 @@ def make_sensors(head: Head, mixing: np.ndarray) -> Sensors:
     norms = np.sum(fields**2, axis=(1, 2))
     norms = np.maximum(norms, 1e-6 * norms.max())
     relative = norms / np.median(norms)
-    diffuse = relative * np.maximum(relative, _WEAKEST) ** -_DEPTH
+    diffuse = relative * np.maximum(relative, WEAKEST) ** -_DEPTH
     return Sensors(
         fields=fields / np.sqrt(norms)[:, None, None],
         norms=norms,

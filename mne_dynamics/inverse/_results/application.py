@@ -96,7 +96,11 @@ class Application:
         """Take the fit's regressors, if they are channels here too."""
         names = fitted.locked.regressors if fitted.locked else []
         if set(names) & set(self.inst.ch_names):
-            raw.set_regressors(names)
+            inst, held = self.inst, self.inst.ch_names
+            # One that is constant in these data has no response in them.
+            raw.set_regressors(
+                [n for n in names if n not in held or np.ptp(inst[held.index(n)][0])]
+            )
         elif names:
             logger.info("The Raw has no channels %s, so no response to them.", names)
         if names:

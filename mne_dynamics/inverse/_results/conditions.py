@@ -22,6 +22,11 @@ def _members(
             [_members(each, names, codes, regressors) for each in key], axis=0
         )
     found = np.zeros(len(names), bool)
+    if isinstance(key, str) and key in regressors:
+        raise ValueError(
+            f"The regressor {key!r} cannot be pooled in a list. Give its name alone, "
+            "or a dict of weights."
+        )
     if isinstance(key, str):
         tagged = mne.event.match_event_names(names, [key], on_missing="ignore")
         found = np.isin(names, tagged)

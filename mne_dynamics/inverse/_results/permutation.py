@@ -138,10 +138,11 @@ def permutation_test(
         data, design, tested = _of_trials(recording, weights)
     else:
         data, design, tested = _of_stretches(recording, weights, n_cosines)
-    if len(data) - len(recording.scales) * (design.shape[1] > 1) <= MIN_DEVIATIONS:
+    least = MIN_DEVIATIONS + len(recording.scales) * (design.shape[1] > 1)
+    if len(data) <= least:
         kind = "trials" if isinstance(recording, Trials) else "stretches of 4 windows"
         raise ValueError(
-            f"A permutation test needs more than {MIN_DEVIATIONS} {kind}, got "
+            f"A permutation test needs more than {least} {kind}, got "
             f"{len(data)}. Pool conditions, or reject fewer."
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._utils.checks import check_number
 from .._data.head import Head
+from .._response.candidates import gaussian_kernel
 from .._response.components import ComponentFilter
 from .._response.filter import Response
 from .selection import Selection
@@ -15,6 +16,9 @@ from .selection import Selection
 _SAME = 0.95  # the level of the regions by which two posteriors are of one source
 # A source that a condition has less of than this many standard errors is not in it.
 _MIN_SCORE = 3.0
+# A misplaced head moves a source without spoiling its fit, as does a source's lying
+# between the grid's points. So places are blurred by this many metres and half a step.
+_MISPLACED = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,24 +74,20 @@ def focal_sources(response: Response, weights: np.ndarray) -> list[FocalSource]:
     noise = fit.over_lags(fit.course_errors(np.eye(n_parts))[1])
     shown = courses**2 > _MIN_SCORE**2 * response.combine(weights, 0.0, noise)
     masses = foci.probabilities.sum(axis=1)
-    found = []
-    for k in np.flatnonzero((masses > 0.5) & shown.any(axis=1)[foci.parts]):
-        place = foci.probabilities[k].argmax()
-        moment = foci.moments[k, place] / foci.probabilities[k, place]
-        found.append(
-            FocalSource(
-                probabilities=foci.probabilities[k] / masses[k],
-                moment=np.outer(moment, courses[foci.parts[k]]),
-            )
-        )
-    if not found:
+    kept = np.flatnonzero((masses > 0.5) & shown.any(axis=1)[foci.parts])
+    if not len(kept):
         return []
-    each = np.array([source.probabilities for source in found])
-    powers = np.array([source.sizes.max() ** 2 for source in found])
+    places = foci.probabilities[kept].argmax(axis=1)
+    directions = foci.moments[kept, places] / foci.probabilities[kept, places, None]
+    moments = directions[..., None] * courses[foci.parts[kept], None]
+    powers = np.sum(moments**2, axis=1).max(axis=1)
+    points, width = fit.head.points, np.hypot(_MISPLACED, fit.head.spacing / 2)
+    each = foci.probabilities[kept] / masses[kept, None]
+    each = each @ gaussian_kernel(points, points, width)
     return [
         FocalSource(
             probabilities=np.average(each[group], axis=0, weights=powers[group]),
-            moment=np.sum([found[k].moment for k in group], axis=0),
+            moment=moments[group].sum(axis=0),
         )
         for group in gather(each, powers)
     ]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.fft import rfft, rfftfreq
+from scipy.ndimage import maximum_filter
 from scipy.signal import get_window
 
 from ..._utils.checks import check_int, check_number
@@ -15,13 +16,13 @@ from .application import Application
 from .selection import Selection
 
 _WINDOW = 2.0  # s, which resolves the alpha peak to half a hertz
-# A response is a steady oscillation if most of the power of its parts lies within this
-# many bins of one frequency, which has at least twice as many cycles in the window.
-_LINE = 2
+# A line has this many times the power of the bins that lie 3 and 4 away, and this share
+# of all that the response's parts hold.
+_LINE_RATIO, _LINE_SHARE = 10.0, 0.01
 
 
 def _is_steady(application: Application) -> bool:
-    """Tell whether what is locked to the events is an oscillation, or has no onset."""
+    """Tell whether what is locked to the events has a line, or has no onset."""
     recording, response = application.recording, application.response
     if isinstance(recording, Trials) and recording.samples[0] >= 0:
         return True
@@ -29,9 +30,9 @@ def _is_steady(application: Application) -> bool:
         return False
     fields = response.filter.part_fields(response.pulls)
     power = np.sum(abs(rfft(fields, axis=1)) ** 2, axis=(0, 2))
-    peak = int(power.argmax())
-    line = power[max(peak - _LINE + 1, 0) : peak + _LINE].sum()
-    return bool(peak >= 2 * _LINE and line > power.sum() / 2)
+    around = maximum_filter(power, footprint=abs(np.arange(-4, 5)) > 2, mode="nearest")
+    lines = power > np.maximum(_LINE_RATIO * around, _LINE_SHARE * power.sum())
+    return bool(lines[4:].any())
 
 
 def source_psd(

@@ -26,7 +26,7 @@ from .._response.prior import Learner
 from .null import AT_ONCE, Contrast, corrected_pvalues, has_current
 
 # Peaks are from 5 ms wide, and no more than this many of the briefest fill the window.
-_BRIEFEST, _MAX_PEAKS, _PEAK_GROWTH = 0.005, 60, 2.0
+_BRIEFEST, _MAX_PEAKS = 0.005, 60
 _SHORT = 0.1  # s: a shorter window, as for the brainstem, has briefer peaks too
 _UNDER_PEAK = 0.5  # of its height: the times for which a peak speaks
 _FIRST_WAVE = 6  # half cycles in the window, below which a peak does as well
@@ -39,12 +39,20 @@ _OWN = 0.5
 def make_peaks(n_lags: int, sfreq: float) -> np.ndarray:
     """Make the peaks that a test looks for, shape (n_peaks, n_lags)."""
     usual = _BRIEFEST * sfreq if n_lags >= _SHORT * sfreq else 0
-    return gaussian_peaks(n_lags, max(usual, n_lags / _MAX_PEAKS, 0.5), _PEAK_GROWTH)
+    return gaussian_peaks(n_lags, max(usual, n_lags / _MAX_PEAKS, 0.5))
 
 
 def best_peaks(values: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """Take (n_peaks, n_sources) values to the largest at each source and lag."""
-    return np.transpose([values[under].max(axis=0) for under in peaks.T >= _UNDER_PEAK])
+    """Take (n_peaks, n_sources) values to the largest at each source and lag.
+
+    A peak speaks for no time if a briefer one under it does better. It would spread
+    that one's effect over times that have none.
+    """
+    under = peaks >= _UNDER_PEAK
+    widths = under.sum(axis=1)
+    within = under[:, peaks.argmax(axis=1)] & (widths < widths[:, None])
+    values = values * (values >= [values[k].max(axis=0, initial=0) for k in within])
+    return np.transpose([values[k].max(axis=0) for k in under.T])
 
 
 def single(array: np.ndarray) -> np.ndarray:

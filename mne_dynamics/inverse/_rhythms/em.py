@@ -18,7 +18,7 @@ from ..._utils.linalg import invert
 from ..._utils.log import logger, progress
 from .._coupled.parameters import Parameters
 from .._coupled.transition import MAX_RADIUS, CoupledHead
-from .._em import History, log_prior, noise_groups, pooled_ratio
+from .._em import MAX_FACTOR, MIN_NOISE, History, log_prior, noise_groups, pooled_ratio
 from .grams import SourceGrams
 from .parameters import Rhythms
 from .spectra import Spectra
@@ -31,8 +31,6 @@ _DAMPING = 0.3  # of the centre: neighbours then cross near half power
 _MIN_COUNT = 1.0
 # Sources are drawn to a common level only so far that none vanishes or runs away.
 _PSEUDO_COUNT = 0.2
-_MIN_NOISE = 1e-6  # of the sources' power in a bin, which keeps clean data solvable
-_MAX_FACTOR = 30.0  # by which one step changes a variance
 # A power of ½ never loses. One that gains is raised the next time, up to a limit.
 _SAFE_POWER, _STRETCH, _MAX_POWER = 0.5, 1.4, 4.0
 
@@ -89,14 +87,14 @@ class RhythmsEM:
             [own, *(np.diag(groups == g) for g in np.unique(groups))]
         )
         # No bin is trusted further than this, since a stop band may be exactly zero.
-        self.least = _MIN_NOISE**2 * spectra.powers.mean()
+        self.least = MIN_NOISE**2 * spectra.powers.mean()
 
     def _expect(self, q: np.ndarray, noise: np.ndarray) -> _Guess:
         """Take the E step, with φ[b] at its best: tr Σ[b]⁻¹ S[b] = m."""
         parts = self.grams.covariances(q)
         model = np.tensordot(self.shapes.T, parts, 1)
         noise = np.maximum(
-            noise, _MIN_NOISE * np.einsum("bii->b", model)[:, None] / self.m
+            noise, MIN_NOISE * np.einsum("bii->b", model)[:, None] / self.m
         )
         model += np.tensordot(noise, self.noises, 1)
         log_det = 2 * np.log(np.einsum("bii->bi", np.linalg.cholesky(model))).sum(1)
@@ -157,7 +155,7 @@ class RhythmsEM:
             before, ratios = guess, self._ratios(guess)
             for power in (stretched, _SAFE_POWER):
                 q, noise = (
-                    np.clip(ratio**power, 1 / _MAX_FACTOR, _MAX_FACTOR)
+                    np.clip(ratio**power, 1 / MAX_FACTOR, MAX_FACTOR)
                     for ratio in ratios
                 )
                 trial = self._expect(guess.q * q, guess.noise * noise)

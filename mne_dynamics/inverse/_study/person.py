@@ -25,6 +25,12 @@ class Anatomy:
     least_norm: np.ndarray  # (m, m)
     channels: list[str]
 
+    @property
+    def sensitivity(self) -> float:
+        """The whitened power that a unit of current gives, in the median source."""
+        fields = self.head.fields(len(self.head.gain))[self.present]
+        return float(np.median(np.mean(fields**2, axis=(1, 2))))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Person:
@@ -37,7 +43,7 @@ class Person:
     means: np.ndarray  # (n_conditions, n_lags, m)
     lags: np.ndarray
     frame: Frame
-    levels: np.ndarray  # (n_atoms,), the noise of a trial, in the mean component
+    levels: np.ndarray  # (n_atoms,), the noise of an average, as a current in (A·m)²
     keep: np.ndarray  # (n_atoms,)
     variances: np.ndarray  # (n_parts, n_sources), which times the profiles are the
     profiles: np.ndarray  # (n_parts, n_atoms), mean square currents of an average
@@ -113,22 +119,23 @@ def read_person(
     sources = focal_sources(response, averages.counts / averages.counts.sum())
     places = np.reshape([source.probabilities for source in sources], (-1, len(rows)))
     powers = np.einsum("sii->s", fit.noise)[fit.frame.bands] / fit.m
+    anatomy = Anatomy(
+        head=whole,
+        normals=spread(learner.normals),
+        present=spread(np.ones(len(rows), bool)),
+        diffuse=spread(fit.diffuse),
+        least_norm=sensors.least_norm,
+        channels=problem.channels,
+    )
     return Person(
-        anatomy=Anatomy(
-            head=whole,
-            normals=spread(learner.normals),
-            present=spread(np.ones(len(rows), bool)),
-            diffuse=spread(fit.diffuse),
-            least_norm=sensors.least_norm,
-            channels=problem.channels,
-        ),
+        anatomy=anatomy,
         conditions=recording.conditions,
         codes=recording.codes,
         counts=averages.counts,
         means=averages.means[..., : fit.m].copy(),
         lags=recording.timing.lags,
         frame=fit.frame,
-        levels=powers * fit.levels,
+        levels=powers * fit.levels / fit.count / anatomy.sensitivity,
         keep=fit.keep,
         variances=spread(fit.variances.T).T,
         profiles=fit.profiles * fit.levels / fit.count,

@@ -28,10 +28,13 @@ _MIN_PEOPLE = 1 / 4  # the share who must have a source for it to be the group's
 
 @dataclass(frozen=True, kw_only=True)
 class SharedPrior:
-    """All of a filter but the head. The noise is each one's noise_cov times a level."""
+    """All of a filter but the head.
+
+    The noise has the pattern of each one's noise_cov. Its level is the same for all,
+    as a current: otherwise a noisier person's response would come out smaller.
+    """
 
     frame: Frame
-    count: float
     levels: np.ndarray
     variances: np.ndarray
     profiles: np.ndarray
@@ -40,11 +43,13 @@ class SharedPrior:
     def filter_for(self, anatomy: Anatomy) -> SpreadFilter:
         """Make one person's filter."""
         shape = self.frame.bands[-1] + 1, *anatomy.least_norm.shape
+        scale = anatomy.sensitivity
         return SpreadFilter(
             head=anatomy.head,
-            noise=np.broadcast_to(np.eye(shape[1]), shape),
+            count=1.0,
+            noise=np.broadcast_to(scale * np.eye(shape[1]), shape),
             diffuse=anatomy.diffuse,
-            passing=np.broadcast_to(anatomy.least_norm, shape),
+            passing=np.broadcast_to(scale * anatomy.least_norm, shape),
             **vars(self),
         )
 
@@ -106,14 +111,12 @@ def pool_prior(people: Sequence[Person], blur: sparse.csr_array) -> SharedPrior:
     pairs = list(zip(people, transfers, strict=True))
     levels = np.median([person.levels @ transfer for person, transfer in pairs], axis=0)
     levels = levels.clip(min(person.levels.min() for person in people))
-    count = float(1 / np.mean([1 / person.counts for person in people]))
     keep = np.mean([person.keep @ transfer for person, transfer in pairs], axis=0)
     return SharedPrior(
         frame=frame,
-        count=count,
         levels=levels,
         variances=variances / seen,
-        profiles=profiles * count / levels,
+        profiles=profiles / levels,
         keep=keep.clip(0, 1),
     )
 
