@@ -449,7 +449,7 @@ class GroupInverse(SavedEstimator):
             tmin=tmin,
             tmax=tmax,
             level=level,
-            title="" if condition is None else str(condition),
+            condition=condition,
             show=show,
         )
 

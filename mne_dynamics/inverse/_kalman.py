@@ -522,7 +522,7 @@ class KalmanEMInverse(SavedEstimator):
             tmin=tmin,
             tmax=tmax,
             level=level,
-            title="" if condition is None else str(condition),
+            condition=condition,
             show=show,
         )
 

@@ -60,6 +60,8 @@ def test_the_source_is_found(study, forward):
     assert regions.data[:, 0].argmax() == SOURCE and dipoles.gof[0] > 50
     image = group.plot_response("b").axes[0].images[0].get_array()
     assert image.max() == pytest.approx(1e9 * group.get_response("b").data.max())
+    title = group.plot_response({"b": 1, "a": -0.5}).subfigs[0].get_suptitle()
+    assert title == "b − 0.5 × a"
     each = [
         stc.data for stc in group.get_responses({"b": 1, "a": -1}, pick_ori="normal")
     ]

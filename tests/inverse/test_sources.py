@@ -53,6 +53,14 @@ def test_regions_hold_sources_off_the_grid_in_a_misplaced_head(forward, info):
     assert np.mean(reached) >= 0.9 and np.median(sizes) < 324 / 5
 
 
+def test_an_extended_source_is_named_once():
+    info, places = md.simulation.make_info(), [[-0.05, 0.02, 0.07], [0.04, -0.04, 0.08]]
+    sim = simulate_evoked(make_forward(info, grade=4), info, centers=places, rng=0)
+    dipoles = fit(make_forward(info, grade=3), sim).find_sources()[0]
+    assert len(dipoles) == 2
+    assert cdist(sim.centers, dipoles.pos).min(axis=1).max() < 0.015
+
+
 def test_a_noisier_map_is_broader(forward, info):
     sizes = []
     for snr in (0.5, 4):

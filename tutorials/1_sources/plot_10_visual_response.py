@@ -77,7 +77,8 @@ fig = inverse.plot_fit(epochs.average())
 # --------------
 # Each outline holds its source with a probability of 95%. With 30 electrodes
 # and a template head they are large: the data tell the side and the front from
-# the back, and no more.
+# the back, and no more. The frontal pair lies just behind the eyes, whose
+# movements were not removed here: clean your data before you read such a source.
 
 fig = inverse.plot_response("square")
 dipoles, regions = inverse.find_sources("square")
@@ -91,13 +92,18 @@ for k in range(min(len(dipoles), 4)):
 # They are an ordinary :class:`mne.Dipole`, here in nilearn's glass brain.
 
 glass = plotting.plot_markers(
-    1e9 * dipoles.amplitude, 1e3 * dipoles.pos - shift, title="Sources (nA·m)"
+    1e9 * dipoles.amplitude,
+    1e3 * dipoles.pos - shift,
+    node_cmap="YlOrRd",
+    node_vmin=0,
+    title="Sources (nA·m)",
 )
 
 # %%
 # The response on the cortex
 # --------------------------
-# The estimate is an ordinary :class:`mne.SourceEstimate`, shown in nA·m.
+# The estimate is an ordinary :class:`mne.SourceEstimate`, here at its peak
+# and in nA·m.
 
 view = dict(
     subjects_dir=subjects_dir,
@@ -106,6 +112,7 @@ view = dict(
     size=(700, 500),
     background="white",
     time_viewer=False,
+    time_label=None,
     add_data_kwargs=dict(colorbar_kwargs=dict(n_labels=3, fmt="%.1f")),
 )
 stc = 1e9 * inverse.get_response("square")

@@ -10,6 +10,7 @@ from ..._data.cortex import source_positions
 from ..._utils.checks import check_number
 from ..._utils.figures import Figure, finish, plain
 from .._data.forward import source_spacing
+from .conditions import Condition
 from .sources import SourceList
 
 # The title of each view, its axes across and up, and the labels of its left and right.
@@ -76,6 +77,17 @@ def _triangles(part: dict) -> np.ndarray:
     return part["use_tris" if coarse else "tris"]
 
 
+def _title(condition: Condition) -> str:
+    """Write a contrast as a sum, such as "novel − standard"."""
+    if not isinstance(condition, dict):
+        return "" if condition is None else str(condition)
+    terms = (
+        ("− " if w < 0 else "+ ") + f"{abs(w):.3g} × " * int(abs(w) != 1) + str(name)
+        for name, w in condition.items()
+    )
+    return " ".join(terms).removeprefix("+ ")
+
+
 def plot_response(
     src: mne.SourceSpaces,
     stc: Any,
@@ -84,7 +96,7 @@ def plot_response(
     tmin: float | None,
     tmax: float | None,
     level: float,
-    title: str,
+    condition: Condition,
     show: bool,
 ) -> Figure:
     """Draw an estimate between two times, and the largest sources that peak in them."""
@@ -120,10 +132,10 @@ def plot_response(
             ax.plot(*place, "o", color=color, mec="w")
         ax.set_title(name, fontsize="medium")
         ax.set_axis_off()
-        for x, side, align in zip((0, 1), sides, ("left", "right"), strict=True):
+        for x, side, align in zip((0.1, 0.9), sides, ("left", "right"), strict=True):
             ax.text(x, 0, side, ha=align, color="0.4", transform=ax.transAxes)
     upper.colorbar(drawn, ax=row, shrink=0.7, label="Largest current (nA·m)")
-    upper.suptitle(plain(title))
+    upper.suptitle(plain(_title(condition)))
     _draw_courses(lower.subplots(), stc, found, shown, level)
     if not inside.all():
         lower.axes[0].axvspan(first, last, color="0.92", zorder=0)

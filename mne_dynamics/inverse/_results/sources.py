@@ -5,10 +5,11 @@ from typing import Any
 
 import mne
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..._utils.checks import check_number
 from .._data.head import Head
-from .._response.candidates import gaussian_kernel
+from .._response.candidates import PATCH, gaussian_kernel
 from .._response.components import ComponentFilter
 from .._response.filter import Response
 from .selection import Selection
@@ -19,6 +20,9 @@ _MIN_SCORE = 3.0
 # A misplaced head moves a source without spoiling its fit, as does a source's lying
 # between the grid's points. So places are blurred by this many metres and half a step.
 _MISPLACED = 0.005
+# An extended source can take several components. They lie within a patch's width, and
+# their time courses correlate at this or more.
+_ALIKE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,16 +51,20 @@ def credible(probabilities: np.ndarray, level: float) -> np.ndarray:
     return probabilities >= np.take_along_axis(ordered, last, -1)
 
 
-def gather(probabilities: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+def gather(
+    probabilities: np.ndarray, sizes: np.ndarray, tied: np.ndarray | bool = False
+) -> list[np.ndarray]:
     """Group the posteriors that are of one source, the largest first.
 
-    A smaller one joins a larger if each has its peak in the other's region.
+    A smaller one joins a larger if each has its peak in the other's region, or if
+    the two are ``tied``.
     """
     holds = credible(probabilities, _SAME)[:, probabilities.argmax(axis=1)]
+    same = holds & holds.T | tied
     free, groups = np.ones(len(sizes), bool), []
     for leader in np.argsort(-sizes):
         if free[leader]:
-            groups.append(np.flatnonzero(free & holds[leader] & holds[:, leader]))
+            groups.append(np.flatnonzero(free & same[leader]))
             free[groups[-1]] = False
     return groups
 
@@ -84,12 +92,16 @@ def focal_sources(response: Response, weights: np.ndarray) -> list[FocalSource]:
     points, width = fit.head.points, np.hypot(_MISPLACED, fit.head.spacing / 2)
     each = foci.probabilities[kept] / masses[kept, None]
     each = each @ gaussian_kernel(points, points, width)
+    parts = foci.parts[kept]
+    tied = cdist(points[places], points[places]) <= 2 * PATCH
+    tied &= abs(1 - cdist(courses[parts], courses[parts], "cosine")) >= _ALIKE
+    tied &= parts != parts[:, None]  # A mirrored pair stays two sources.
     return [
         FocalSource(
             probabilities=np.average(each[group], axis=0, weights=powers[group]),
             moment=moments[group].sum(axis=0),
         )
-        for group in gather(each, powers)
+        for group in gather(each, powers, tied)
     ]
 
 
