@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from scipy.signal import welch
 
-from .._ar.autoregression import Process
+from .._ar.autoregression import Process, Regression
 from .._ar.lags import LagSums, lag_sums
 from .._data.containers import check_freqs
 from .._data.series import (
@@ -29,6 +29,7 @@ from .._utils.figures import Figure
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import progress, warn
 from . import _viz
+from ._doubts import warn_of_late_link, warn_of_response
 from ._measures import (
     MEASURES,
     NEED_FULL_RANK,
@@ -59,6 +60,7 @@ class Autoregressive(SavedEstimator):
     _processes: list[Process]
     _n_lags: int  # that a prediction uses: more than the order, under sensor noise
     _tmin: float  # of the fitted data, which arrays take on
+    _had_response: bool  # whether the fitted trials had an average in common
     ridge_: float
 
     def _open(self, inst: Any) -> tuple[Series, Space]:
@@ -123,6 +125,10 @@ class Autoregressive(SavedEstimator):
                 "or use ridge='auto'."
             )
 
+    def _warn_if_evoked(self) -> None:
+        if self._had_response:
+            warn_of_response()
+
     def _check_method(self, method: str) -> None:
         self._check_fitted()
         check_option("method", method, MEASURES)
@@ -154,6 +160,7 @@ class Autoregressive(SavedEstimator):
         each += 48 * order ** (2 if method == "gc" else 1)
         freqs = check_freqs(freqs, sfreq, each)
         self._warn_if_unstable()
+        self._warn_if_evoked()
         shape = n, n, len(freqs), len(self._processes)
         values = np.empty(shape, complex if method == "csd" else float)
         for index, process in enumerate(progress(self._processes, method)):
@@ -179,6 +186,7 @@ class Autoregressive(SavedEstimator):
             remedy="Or ask for fewer freqs.",
         )
         self._warn_if_unstable()
+        self._warn_if_evoked()
         # A resample holds only 63% of the samples.
         remedy = "A bootstrap needs twice that: use more data."
         check_order(self._n_lags, self.n_components_, count // 2, self.ridge_, remedy)
@@ -263,3 +271,11 @@ def series_sums(series: Series, space: Space, order: int) -> LagSums:
     """Sum the lagged products of the components, in one pass over the data."""
     blocks = (combine(block, space.unmixing) for block in series.blocks(order))
     return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)
+
+
+def check_reach(
+    series: Series, space: Space, order: int, ridge: float, tried: int = 0
+) -> None:
+    """Warn of a link that is too late for one model of all the data."""
+    whole = Regression(series_sums(series, space, order), len(space.unmixing), ridge)
+    warn_of_late_link(series, space, whole.process(), tried)

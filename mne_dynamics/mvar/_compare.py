@@ -17,6 +17,7 @@ from .._utils.checks import check_int, check_type, list_names
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, warn
 from .._utils.parallel import run_jobs
+from ._doubts import warn_of_late_link
 from ._mvar import MVAR
 from ._parts import PartSums
 from ._resampling import BATCH, channel_sizes, differences, largest_scores, moments
@@ -113,6 +114,9 @@ def compare_connectivity(
     channels, n, lags = fits[0].ch_names_, len(fit.ch_names_), fit._n_lags
     series = [fits[0]._series(epochs) for epochs in both]
     counts = [each.n_segments for each in series]
+    if not isinstance(model.order, str):
+        for fitted, each in zip(fits, series, strict=True):
+            warn_of_late_link(each, fitted._space, fitted._predictor())
     freqs = check_freqs(freqs, series[0].sfreq, 48.0 * (BATCH * n**2 + lags**2))
     check_size(
         "n_permutations",

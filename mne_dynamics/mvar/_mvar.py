@@ -23,10 +23,12 @@ from ._granger import granger, group_granger, reversal_contrast, reversed_proces
 from ._inference import Testing
 from ._noise import fit_noise
 from ._orders import best_order, best_ridge, check_order, highest_order, long_order
+from ._sample import holds_response
 from ._space import Space
 
 _BAND_POINTS = (np.arange(256) + 0.5) / 256  # at which a band is averaged
 _LONG_ORDER = 60  # the most lags, unless the order needs more, that sum up noisy data
+_STRONGEST = 16  # components searched for a response, which bounds the cost of that
 
 
 class MVAR(Testing):
@@ -199,6 +201,8 @@ class MVAR(Testing):
         logger.info("Order %d for %d channels of rank %d", order, len(series.names), n)
         if choosing and n_lags == order:
             warn_of_late_link(series, space, process, highest)
+        strongest = space.unmixing[:_STRONGEST]
+        self._had_response = holds_response(series, strongest, n_lags, ridge)
 
         channels = space.in_channels(process)
         self.coef_, self.residual_cov_ = channels.coefs, channels.cov
@@ -333,6 +337,7 @@ class MVAR(Testing):
                 "drifts, lower the order, or use ridge='auto'."
             )
         self._warn_if_unstable()
+        self._warn_if_evoked()
         values = causality(process)
         if time_reversed:
             values = reversal_contrast(values, causality(reversed_process(process)))

@@ -18,6 +18,7 @@ def _common_record(model: MVAR | SlidingMVAR) -> Record:
         info=model.info_,
         ridge=model.ridge_,
         criteria=model.criteria_,
+        had_response=model._had_response,
         synchronization=model.synchronization_,
         normalized_synchronization=model.normalized_synchronization_,
         components=dict(
@@ -41,6 +42,7 @@ def _restore_common(model: MVAR | SlidingMVAR, record: Record) -> None:
     model.info_, model.ridge_ = record["info"], record["ridge"]
     model.synchronization_ = record["synchronization"]
     model.normalized_synchronization_ = record["normalized_synchronization"]
+    model._had_response = record["had_response"]
     model.n_components_ = len(space["unmixing"])
     model._space = Space(
         unmixing=space["unmixing"],
@@ -89,7 +91,6 @@ def sliding_to_record(model: SlidingMVAR) -> Record:
         settings=settings_of(model, SlidingMVAR),
         times=model.times_,
         step=model._step,
-        had_response=model._had_response,
         field=dict(times=times, data=data, channel=channel),
     )
 
@@ -100,7 +101,6 @@ def sliding_from_record(record: Record) -> SlidingMVAR:
     _restore_common(model, record)
     model.times_, model._step = record["times"], record["step"]
     model._field = field["times"], field["data"], field["channel"]
-    model._had_response = record["had_response"]
     model._n_lags, model._tmin = model.order_, float(field["times"][0])
     return model
 

@@ -13,21 +13,27 @@ def response_evidence(white: np.ndarray, codes: np.ndarray, repeats: float) -> f
     """Tell how surely the errors of a condition's trials have an average in common.
 
     Each sample occurs in ``repeats`` trials. Sums over a few samples bring out a
-    smooth response.
+    smooth response, and each signal is also taken alone, as the others may have none.
     """
-    evidence = 0.0
+    evidence, tiny = 0.0, np.finfo(float).tiny
     for width in (k for k in (1, 4) if k <= len(white)):
-        scores, starts = [], np.arange(0, len(white), width)
-        for code in np.unique(codes):
-            trials = np.add.reduceat(white[:, codes == code], starts)
-            if trials.shape[1] > 1:
-                power = np.sum(trials**2, axis=1) + np.finfo(float).tiny
-                # Without a response this has mean 1 and a variance below 2.
-                scores.append(trials.sum(axis=1) ** 2 / power)
-        if scores:
-            error = np.sqrt(2 * repeats / np.size(scores))
-            evidence = max(evidence, float(np.mean(scores) - 1) / error)
-    return evidence
+        sums = np.add.reduceat(white, np.arange(0, len(white), width))
+        groups = [sums[:, codes == code] for code in np.unique(codes)]
+        if not (groups := [x for x in groups if x.shape[1] > 1]):
+            break
+        # Without a response each has mean 1 and a variance below 2.
+        scores = np.vstack([x.sum(1) ** 2 / (np.sum(x**2, 1) + tiny) for x in groups])
+        together = (scores.mean() - 1) / np.sqrt(2 * repeats / scores.size)
+        # By Bartlett's formula, fewer of them are independent in coloured errors.
+        rest = [x - x.mean(axis=1, keepdims=True) for x in groups]
+        power = sum(np.sum(abs(fft.fft(x, axis=0)) ** 2, axis=1) for x in rest) + tiny
+        bias = 1 + 1 / sum(x.shape[1] - 1 for x in groups)
+        colour = np.mean((power / power.mean(axis=0)) ** 2, axis=0) / bias
+        free = len(scores) / repeats / np.maximum(colour, 1)
+        means = scores.mean(axis=0)
+        chance = stats.chi2.sf(means * free, free).min() * len(means)
+        evidence = max(evidence, together, stats.norm.isf(min(chance, 1)))
+    return float(evidence)
 
 
 def shared_courses(

@@ -154,6 +154,15 @@ def distinct_sample(
     return sample
 
 
+def holds_response(
+    series: Series, matrix: np.ndarray, order: int, ridge: float
+) -> bool:
+    """Tell whether trials certainly have an average in common."""
+    if series.n_trials < 2 or series.subtracted:
+        return False
+    return distinct_sample(series, matrix, order, ridge).had_response
+
+
 def _without_cycle(sample: Sample, sfreq: float) -> Sample:
     """Cut what repeats, such as responses at one rate, into trials less their average.
 

@@ -17,11 +17,10 @@ from .._utils.figures import Figure
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, progress
 from . import _viz
-from ._base import series_sums, warn_rescued
-from ._doubts import warn_of_late_link
+from ._base import check_reach, warn_rescued
 from ._epochs import cut_epochs
 from ._orders import best_order, best_ridge, check_order, highest_order
-from ._sample import distinct_sample
+from ._sample import holds_response
 from ._window_tests import WindowTesting
 from ._windows import Windows, strongest_field
 
@@ -237,14 +236,9 @@ class SlidingMVAR(WindowTesting):
             rescued |= regression.rescued
         if rescued:
             warn_rescued()
-        had_response = False
-        if series.n_trials > 1 and not series.subtracted:
-            had_response = distinct_sample(
-                series, space.unmixing, order, ridge
-            ).had_response
+        had_response = holds_response(series, space.unmixing, order, ridge)
         if criteria is not None:
-            whole = Regression(series_sums(series, space, order), n, ridge)
-            warn_of_late_link(series, space, whole.process(), len(criteria["bic"]) - 1)
+            check_reach(series, space, order, ridge, len(criteria["bic"]) - 1)
 
         self.times_, self.ridge_, self.criteria_ = times, ridge, criteria
         self.synchronization_, self.normalized_synchronization_ = np.array(
@@ -274,7 +268,6 @@ class SlidingMVAR(WindowTesting):
             Its dense data are ``[source, target, frequency, window]``.
         """
         freqs, values = self._measure(method, freqs)
-        self._warn_if_evoked()
         return make_container(values, self.ch_names_, method, freqs, self.times_)
 
     @logged
@@ -361,7 +354,6 @@ class SlidingMVAR(WindowTesting):
                 raise ValueError("pvalues must be what test_links returned.")
             found = dense(pvalues, "pvalues must be from test_links") < alpha
         freqs, values = self._measure(method, freqs)
-        self._warn_if_evoked()
         values, power = values[np.ix_(rows, rows)], self._power(freqs)[1][rows]
         return _viz.plot_time_grid(
             self.times_,

@@ -13,7 +13,7 @@ from .._utils.checks import check_events, check_option
 from .._utils.log import logged
 from .._utils.parallel import run_jobs
 from . import _lines, _links
-from ._base import Autoregressive
+from ._base import Autoregressive, check_reach
 from ._doubts import warn_of_response, warn_of_spread
 from ._epochs import cut_epochs
 from ._noise import unit_mixing
@@ -21,17 +21,15 @@ from ._orders import check_order
 from ._resampling import Refit, bootstrap_bands
 from ._sample import Sample, distinct_sample, given_sample, name_lines, piece_length
 
+_HUM_LAGS = 4  # that take up two lines, which would otherwise pass for a late link
+
 
 class WindowTesting(Autoregressive):
     """A process for each window, with tests of their links."""
 
+    order: int | str
     window: float
     times_: np.ndarray
-    _had_response: bool  # whether the fitted trials had an average in common
-
-    def _warn_if_evoked(self) -> None:
-        if self._had_response:
-            warn_of_response()
 
     def _open_windows(self, inst: Any, events: Any) -> tuple[Series, list[slice]]:
         """Open data, and find the fitted windows in each trial or in the recording."""
@@ -158,6 +156,10 @@ class WindowTesting(Autoregressive):
             warn_of_spread(corrected, kept, cov, counts, self.ch_names_)
         if samples[0].had_response:
             warn_of_response()
+        lags = self.order_ + _HUM_LAGS
+        enough = series.count(lags) > 2 * lags * self.n_components_
+        if enough and not isinstance(self.order, str):
+            check_reach(series, self._space, lags, self.ridge_)
         return make_container(
             _links.adjust(pvalues, correction).swapaxes(0, 1),
             self.ch_names_,
@@ -209,7 +211,6 @@ class WindowTesting(Autoregressive):
         samples = list(self._samples(*self._open_windows(inst, events), clean=False))
         fewest = min(sample.count for sample in samples)
         freqs = self._check_bootstrap(freqs, level, n_resamples, fewest)
-        self._warn_if_evoked()
         refit = Refit(
             self._space, self.ridge_, None, method, freqs, self.info_["sfreq"]
         )

@@ -5,7 +5,7 @@ from kept import blind as method
 from kept.checks import check_kept, check_record
 
 
-@pytest.mark.parametrize("name", method.CASES)
+@pytest.mark.parametrize("name", method.VERSION_1)
 def test_version_1(name, tmp_path):
     check_kept(method, name, tmp_path)
 

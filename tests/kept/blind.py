@@ -2,6 +2,7 @@
 
 import mne
 import numpy as np
+from scipy.signal import lfilter
 
 import mne_dynamics as md
 
@@ -37,12 +38,21 @@ def plain():
     return md.BlindIdentification().fit(epochs)
 
 
+def noisy():
+    x = lfilter([1], [1, -1.2, 0.6], coupled(2, 4000))
+    x += 0.3 * x.std() * np.random.default_rng(1).standard_normal(x.shape)
+    epochs = mne.make_fixed_length_epochs(eeg_raw(x), 0.12)
+    return md.BlindIdentification(sensor_noise=True).fit(epochs)
+
+
 CASES = dict(
     sobi_marked=(md.read_sobi, marked),
     sobi_epochs=(md.read_sobi, from_epochs),
     paths_plain=(md.read_blind_identification, plain),
     paths_separated=(md.read_blind_identification, separated),
 )
+VERSION_1 = list(CASES)
+CASES["paths_noisy"] = md.read_blind_identification, noisy
 
 
 def sobi_outputs(sobi):
@@ -68,7 +78,9 @@ def outputs(name, model):
     system = model.get_system("E0", "E1")
     return attributes(
         model,
-        "order reduce order_ A_ B_ C_ innovation_cov_ singular_values_ zero_radius_ "
+        "sensor_noise_ "
+        * (name == "paths_noisy")
+        + "order reduce order_ A_ B_ C_ innovation_cov_ singular_values_ zero_radius_ "
         "innovation_correlation_ order_spread_ components_ ch_names_",
     ) | dict(
         sobi=model.sobi_ and sobi_outputs(model.sobi_),

@@ -67,20 +67,26 @@ def noisy():
     return md.MVAR(3, sensor_noise=True).fit(eeg_raw(x))
 
 
-def uneven_with_response():
+def with_response():
     bump = 6 * np.exp(-0.5 * ((np.arange(100) - np.c_[[30, 33, 36]]) / 2) ** 2)
-    trials = [(coupled(3, 100, k) + bump)[:, : 80 + k] for k in range(20)]
+    trials = 1e-6 * np.array([coupled(3, 100, k) + bump for k in range(20)])
+    return mne.EpochsArray(trials, recording().info, tmin=-0.2)
+
+
+def uneven():
+    trials = [x[:, : 80 + k] for k, x in enumerate(with_response().get_data())]
     return md.SlidingMVAR(1, window=0.4, step=0.4).fit(trials, sfreq=100, tmin=-0.2)
 
 
-# These came after version 1, and the last after version 2.
+# These came after version 1, and the last two after version 2.
 LATER = dict(
     noisy=(md.read_mvar, noisy),
     sliding_chosen=(
         md.read_sliding_mvar,
         lambda: md.SlidingMVAR(window=5, step=5).fit(recording()),
     ),
-    sliding_evoked=(md.read_sliding_mvar, uneven_with_response),
+    evoked=(md.read_mvar, lambda: md.MVAR(2).fit(with_response())),
+    sliding_evoked=(md.read_sliding_mvar, uneven),
 )
 VERSION_1, CASES = list(CASES), CASES | LATER
 
@@ -94,13 +100,16 @@ def outputs(name, model):
     methods = ["csd", "coh", "imcoh", "pdc", "gpdc", "dtf", "ffdtf"]
     for method in methods + ["pcoh", "ddtf", "gc"] * (name != "reduced"):
         found[method] = model.connectivity(method, freqs=FREQS).get_data()
+    if name.endswith("evoked"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            with mne.use_log_level("warning"):
+                model.connectivity("coh", freqs=FREQS)
+        found["warnings"] = len(caught)
     if name.startswith("sliding"):
         lines = model.plot_synchronization(show=False).axes[-1].lines
-        found |= dict(tfr=model.compute_tfr(freqs=FREQS), field=lines[0].get_xydata())
-        if name == "sliding_evoked":
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                model.connectivity("coh", freqs=FREQS)
-            found["warnings"] = len(caught)
+        tfr = model.compute_tfr(freqs=FREQS)
+        found["tfr"] = tfr.data if name == "sliding_evoked" else tfr
+        found["field"] = lines[0].get_xydata()
         return found | attributes(model, "times_ window step")
     data = coupled(3, 300, 1) if name == "array" else recording(1)
     found |= attributes(model, "order_ coef_ intercept_ residual_cov_ criteria_")

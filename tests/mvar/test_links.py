@@ -232,6 +232,32 @@ def test_late_link():
     with pytest.warns(RuntimeWarning, match="lag of 45 .*Resample to 64 Hz"):
         links(wrap(x))
     assert links(wrap(x), md.MVAR(50))[0, 2] < 1e-9
+    epochs = wrap(x.reshape(3, 20, 300).swapaxes(0, 1))
+    sliding = md.SlidingMVAR(2, window=0.6, step=0.6).fit(epochs)
+    with pytest.warns(RuntimeWarning, match="'0' to '2' at a lag of 45 "):
+        sliding.test_links(epochs)
+    with pytest.warns(RuntimeWarning, match="'0' to '2' at a lag of 45 "):
+        md.compare_connectivity(
+            md.MVAR(2), epochs[:10], epochs[10:], "coh", freqs=[9], n_permutations=20
+        )
+
+
+@pytest.mark.parametrize("n_channels", [2, 24])
+def test_measures_name_an_evoked_response(n_channels, tmp_path):
+    x = signals(np.random.default_rng(0), 40, n_channels, 100)
+    plain = md.MVAR(2).fit(wrap(x)).granger_causality().get_data()
+    x[:, :2] += 8 * np.exp(-0.5 * ((np.arange(100) - np.c_[[48, 51]]) / 2) ** 2)
+    md.MVAR(2).fit(wrap(x)).save(tmp_path / "model.h5")
+    model = md.read_mvar(tmp_path / "model.h5")
+    for call in (
+        model.granger_causality,
+        lambda: model.connectivity("pdc", freqs=[9]),
+        lambda: model.confidence_bands(wrap(x), "coh", freqs=[9], n_resamples=20),
+    ):
+        with pytest.warns(RuntimeWarning, match="evoked.*subtract_evoked=True"):
+            call()
+    model = md.MVAR(2, subtract_evoked=True).fit(wrap(x))
+    np.testing.assert_allclose(model.granger_causality().get_data(), plain, atol=0.005)
 
 
 @pytest.mark.parametrize(

@@ -29,8 +29,9 @@ _MIGRATIONS = dict(
 # For each kind whose record changed, the step from version 2 to version 3.
 _UPGRADES: dict[str, Callable[[Record], Record]] = dict(
     KalmanEMInverse=inverse.to_version_3,
+    MVAR=mvar.to_version_3,
     MVARICA=mvar.mvarica_to_version_3,
-    SlidingMVAR=mvar.sliding_to_version_3,
+    SlidingMVAR=mvar.to_version_3,
 )
 
 

@@ -62,9 +62,9 @@ def mvarica_to_version_3(record: Record) -> Record:
     """Let the model of the sources pick them by name, so that none can be bad."""
     mvar = record["mvar"]
     settings = mvar["settings"] | dict(picks=list(mvar["channels"]))
-    return record | dict(mvar=mvar | dict(settings=settings))
+    return record | dict(mvar=to_version_3(mvar) | dict(settings=settings))
 
 
-def sliding_to_version_3(record: Record) -> Record:
+def to_version_3(record: Record) -> Record:
     """Add that no evoked response was found, as none was looked for."""
     return record | dict(had_response=False)
