@@ -23,9 +23,9 @@ class Spool:
         self._places: list[tuple[int, int, int]] = []  # muscle, offset and samples
 
     def add(self, muscle: Muscle) -> None:
-        """Take a channel. The last one may stay, as no other needs its room."""
-        data, last = muscle.trace.data, len(self._muscles) + 1 == self._n_channels
-        if not last and 2 * data.nbytes * self._n_channels > _IN_MEMORY:
+        """Take a channel. A lone one stays in memory, as no other needs its room."""
+        data, count = muscle.trace.data, self._n_channels
+        if count > 1 and 2 * data.nbytes * count > _IN_MEMORY:
             try:
                 self._file = self._file or tempfile.TemporaryFile()
                 self._places.append((len(self._muscles), self._file.tell(), len(data)))
