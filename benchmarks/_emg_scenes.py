@@ -43,6 +43,27 @@ def stimulus(t, rng):
     return np.where(t, -40 * np.exp(-t / rng.uniform(0.002, 0.01)), 400)
 
 
+def spike(t, rng):
+    """Make two samples, of heights 1000 and -200."""
+    return np.r_[1000, -200, np.zeros(len(t) - 2)]
+
+
+def recovery(t, rng):
+    """Make a jump of height 200, from which an amplifier recovers in 10 to 30 ms."""
+    return 200 * np.exp(-t / rng.uniform(0.01, 0.03))
+
+
+def direct(t, rng):
+    """Make a stimulus, and the muscle's direct response from 5 to 17 ms after it."""
+    wave = 200 * np.sin(2 * np.pi * (t - 0.005) / 0.012) * (abs(t - 0.011) < 0.006)
+    return np.where(t, wave, 400)
+
+
+def swing(freq):
+    """Make a cable's swing of height 400, that has the same shape each time."""
+    return lambda t, rng: 400 * np.hanning(len(t)) * np.cos(2 * np.pi * freq * t)
+
+
 def ectopic(t, rng):
     """Make a broad heartbeat of height 50, whose width differs from beat to beat."""
     u = (t - 0.1) / rng.uniform(0.008, 0.02)
@@ -52,6 +73,15 @@ def ectopic(t, rng):
 def rebound(t, rng):
     """Make 0.1 s of activity at 18 dB."""
     return 8 * rng.standard_normal(len(t)) * (t < 0.1)
+
+
+def shaken(simulation, rng):
+    """Add motion below 8 Hz, that swells to 1000 deviations and never stops."""
+    x = simulation.raw.get_data()[0]
+    sos = signal.butter(4, 8, fs=1000, output="sos")
+    motion = signal.sosfilt(sos, rng.standard_normal(len(x)))
+    motion *= 250 * NOISE / motion.std() * (1 + np.sin(4 * simulation.raw.times)) ** 2
+    return replace(simulation, raw=as_raw(x + motion, 1000))
 
 
 def crosstalk(simulation, rng):
@@ -112,6 +142,22 @@ CONDITIONS = {
     "100 Hz": dict(sfreq=100),
     "200 Hz upsampled to 1024 Hz": dict(sfreq=200, snr=35, change=upsampled),
     "a stimulus 30 to 80 ms before": dict(change=added(stimulus, (-0.08, -0.03))),
+    "a spike 100 ms before at 300 Hz": dict(
+        sfreq=300, snr=25, change=added(spike, (-0.1, -0.1))
+    ),
+    "a slow recovery 50 to 80 ms before": dict(
+        snr=25, change=added(recovery, (-0.08, -0.05))
+    ),
+    "a direct response 50 to 80 ms before": dict(
+        snr=25, change=added(direct, (-0.08, -0.05))
+    ),
+    "a swing of 6 Hz with each of 67 steps a minute": dict(
+        snr=15, onsets=np.arange(1, 119, 0.9), change=added(swing(6), (-0.15, -0.15))
+    ),
+    "a bump after each burst of 10 dB": dict(
+        snr=10, rest=(1, 1.5), change=added(swing(0), (0.5, 0.5))
+    ),
+    "a cable that shakes throughout": dict(change=shaken),
     "tremor of 8 Hz": dict(onsets=np.arange(2, 118, 1 / 8), burst=(0.04, 0.06)),
     "ectopic beats": dict(rest=(1.5, 2), change=added(ectopic, (0.9, 1.2))),
     "a rebound after 35 dB": dict(
@@ -149,6 +195,9 @@ def rests(sfreq, rng):
     yield "white", white
     yield "10 to 45 Hz", zero_phase(white, sfreq, 10, 45)
     yield "25 to 35 Hz", signal.sosfilt(narrow, white)
+    low = zero_phase(white, sfreq, 1, 30)
+    yield "1 to 30 Hz in 8 bits", np.round(30 * low / low.std())
+    del low
     yield "swelling", white * (2 + np.sin(times / 4))
     yield "resampled", signal.resample(slow, len(times))
     yield "held", slow[np.arange(len(times)) * 100 // sfreq]

@@ -30,11 +30,17 @@ def faster(x, factor, way):
     return x[times.astype(int)] if way == "held" else np.interp(times, range(len(x)), x)
 
 
+def in_8_bits(x):
+    x = signal.sosfiltfilt(signal.butter(4, 0.47, output="sos"), x)
+    return np.round(30 * x / x.std())
+
+
 @pytest.mark.parametrize(
     "sfreq, change",
     [
         (100, None),
         (128, None),
+        (128, in_8_bits),
         (200, lambda x: signal.sosfilt(signal.butter(4, 0.35, output="sos"), x)),
         (200, lambda x: signal.lfilter(*signal.butter(4, (0.25, 0.35), "band"), x)),
         (250, lambda x: faster(x[::2], 2, "held")),
@@ -61,8 +67,8 @@ def test_an_upsampled_channel(way, factor):
 
 def test_a_held_channel_is_read_in_step():
     x = simulate_emg(20, sfreq=125, snr=30, rng=0).raw.get_data()[0].repeat(2)
-    whole, cropped = (md.find_emg_events(as_raw(x[k:], 250))[:, 0] for k in (0, 1))
-    np.testing.assert_array_equal(cropped + 1, whole)
+    odd, even = (md.find_emg_events(as_raw(x, 250).crop(k / 250)) for k in (1, 2))
+    np.testing.assert_array_equal(odd, even)
 
 
 def stimulated(sfreq, latency, height, tail, period=2.5):
@@ -85,6 +91,16 @@ def test_a_stimulus_is_not_the_onset(sfreq, latency, height, tail):
     raw, truth = stimulated(sfreq, latency, height, tail)
     late = (md.find_emg_events(raw)[:, 0] - truth) / sfreq
     assert np.mean(abs(late) < 0.012) > 0.9 and late.min() > -latency / 2
+
+
+@pytest.mark.parametrize("sfreq, tail", [(500, 0.01), (1000, 0.015), (2000, 0.03)])
+def test_an_amplifier_that_recovers_is_not_the_onset(sfreq, tail):
+    raw, truth = stimulated(sfreq, 0.08, 0, tail)
+    jumps = np.zeros(raw.n_times)
+    jumps[truth - round(0.08 * sfreq)] = 2e-3
+    x = raw.get_data() + signal.lfilter([1], [1, -np.exp(-1 / tail / sfreq)], jumps)
+    late = (md.find_emg_events(as_raw(x, sfreq))[:, 0] - truth) / sfreq
+    assert abs(late).max() < 0.02
 
 
 def test_stimuli_at_the_pace_of_a_heart_do_not_hide_their_bursts():

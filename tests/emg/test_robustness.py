@@ -99,6 +99,12 @@ def test_a_slow_rise_is_not_taken_for_tone():
     assert score_onsets(md.find_emg_events(simulation.raw), simulation, 0.1)["f1"] == 1
 
 
+def test_a_contraction_that_swells_for_ten_seconds_is_no_drift_of_the_noise():
+    x = np.random.default_rng(0).standard_normal(100_000)
+    x[30_000:50_000] *= 10 ** np.hanning(20_000)
+    np.testing.assert_allclose(onsets(x), [35_000], atol=4000)
+
+
 def test_one_long_artefact_does_not_outweigh_weak_bursts():
     simulation = simulate(30, snr=7)
     x, truth = simulation.raw.get_data()[0], simulation.events[:, 0]

@@ -34,7 +34,9 @@ def _scaled_power(
     passing = (levels.transient[at] > 0.5) * rest.power[at]
     dying = np.exp(np.log(signs.decay) * np.maximum(after, 0), dtype=np.float32)
     dying *= signs.ringing[found.limits[:, :1]]
-    passing = np.where(after < 0, np.maximum(passing, signs.ringing[at]), dying)
+    # The level cannot be seen under a slow tail, which may thus outlast the knee.
+    before = np.logical_and.accumulate((after < 0) | signs.slow[at], axis=1)
+    passing = np.where(before, np.maximum(passing, signs.ringing[at]), dying)
     base = 10 ** (np.maximum(found.base, found.peak - _RANGE) / 10)
     variance = rest.variance[at] * np.maximum(base[:, None], passing)
     return np.minimum(rest.trace.data[samples] ** 2 / variance, _MAX_POWER)

@@ -17,8 +17,9 @@ _HIGHPASS = 20.0  # Hz, the usual lower edge of surface EMG
 # Cables and electrodes that move give up to 20 Hz, often far larger than the EMG.
 _MOTION, _MOTION_ORDER = 35.0, 6
 _SWING, _MOSTLY = 15, 2.2  # frames, and an artefact's loss of power in them
+_JUMP = 10.0  # times the power of all the frames before
 _NEAR = 0.3  # s around an artefact, in which it swells and fades
-_MAX_USUAL = 2.5  # the loss of rest at the lowest rate; more is an artefact throughout
+_MAX_USUAL = 2.5  # the most that rest loses; more is an artefact throughout
 _NOTCH_WIDTH = 20.0  # Hz: ten times a usual notch's, whose ringing it cuts by 20 dB
 
 
@@ -61,26 +62,37 @@ def clean(trace: Trace) -> Trace:
     return remove_heartbeats(trace)
 
 
+def _jumps(power: np.ndarray) -> np.ndarray:
+    """Mark the peaks that are reached within two frames, as no cable's swing is."""
+    highest = ndimage.maximum_filter1d(power, _SWING)
+    before = np.pad(highest, (_SWING // 2 + 2, 0), "edge")[: len(power)]
+    return (power == highest) & (power > _JUMP * before)
+
+
 def remove_artefacts(trace: Trace, frames: Frames) -> Trace:
     """Remove the ringing of notch filters, and motion artefacts where they occur.
 
     Both filters are causal. The steep high-pass itself rings and delays, so it is
-    used only near where it takes away most of the power.
+    used only near where it takes away most of the power, and not after a jump.
     """
     if trace.envelope:
         return trace
     for freq in trace.notches:
         notch = signal.iirnotch(freq, freq / _NOTCH_WIDTH, trace.sfreq)
         trace = trace.map(partial(causal, *notch))
-    cutoff, width = min(_MOTION, trace.band / 2), _SWING
+    cutoff, width = min(_MOTION, 0.4 * trace.band), _SWING
     sos = signal.butter(_MOTION_ORDER, cutoff, "high", fs=trace.sfreq, output="sos")
     fast = trace.map(partial(signal.sosfilt, sos.astype(np.float32))).data
-    whole, left = (moving_mean(frames.power(x), width) for x in (trace.data, fast))
+    power = frames.power(trace.data)
+    whole, left = (moving_mean(x, width) for x in (power, frames.power(fast)))
     # The filter takes some of any signal, which is made up for to keep rest level.
     usual = float(np.clip(np.median(whole / (left + 1e-20)), 1, _MAX_USUAL))
     # Its delay must not make the start of a burst look slow.
     slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2 | 1)
-    near = ndimage.maximum_filter1d(slow, frames.count(_NEAR))
+    around = partial(ndimage.maximum_filter1d, size=frames.count(_NEAR))
+    near = around(slow & ~around(_jumps(power)))
+    # If its loss is not made up for in full, switching would make rest step.
+    near |= usual == _MAX_USUAL
     fast *= usual**0.5
     np.copyto(fast, trace.data, where=frames.by_sample(~near))
     return replace(trace, data=fast)

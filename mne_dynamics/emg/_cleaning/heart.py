@@ -20,7 +20,6 @@ _MAX_COMPARED = 200  # beats, which is ample for a median
 # The share of a beat's energy that the template explains, for it to be taken or clear.
 _TAKEN, _CLEAR = 0.4, 0.6
 _RESIDUE = 0.12  # s to either side of the R wave; the high-pass removes P and T waves
-_CHANCE = 1.5, 2.5  # residues over the usual: from those ignored to those believed
 _LOWEST = 16.0  # Hz; a slower waveform is an artefact that comes with each movement
 
 
@@ -111,14 +110,12 @@ def cardiac_variance(
         reach = frames.count(_RESIDUE)
         rows = frames.of(beats)[:, None] + np.arange(-2 * reach, 2 * reach + 1)
         rows = np.clip(rows, 0, len(power) - 1)
-        # The quieter half of the beats are free of bursts. Their worse residues
-        # count, at the lags where these are more than chance.
+        # The quieter half of the beats are free of bursts. Their worse residues count.
         around = np.median(power[rows], axis=1)
         profile = np.quantile(power[rows[around <= np.median(around)]], 0.8, axis=0)
         # Activity that outlasts the beat follows a stimulus, and is no residue.
         beside = np.median([profile[:reach], profile[-reach:]], axis=1).max()
         profile /= beside + 1e-12 * profile.max()
-        profile = np.interp(profile, _CHANCE, [0, 1]) * (profile - 1) + 1
         for lag in reach + np.flatnonzero(profile[reach:-reach] > 1):
             variance[rows[:, lag]] = np.maximum(variance[rows[:, lag]], profile[lag])
     return variance

@@ -10,9 +10,10 @@ from .._cleaning import Rest
 # dB by which the filters die away at least: the high-pass in a second, the whitening
 # in a sample.
 _IN_A_SECOND, _IN_A_SAMPLE = 600.0, 1.5
-# An amplifier that recovers leaves a tail of up to so many s, below so many Hz.
-_RECOVERY, _SLOW = 0.1, 35.0
-_MAX_INDEPENDENT = 16  # samples of a muscle's signal in three frames
+# An amplifier that recovers leaves a tail of up to so many s. It lies below so many Hz,
+# and so does the ringing that it excites in the filter of motion artefacts.
+_RECOVERY, _SLOW = 0.1, 55.0
+_MAX_INDEPENDENT = 24  # samples of a muscle's signal in three frames
 
 
 @dataclass
@@ -55,10 +56,15 @@ def _blunt(rest: Rest) -> np.ndarray:
 
 
 def _is_slow(rest: Rest) -> np.ndarray:
-    """Mark the frames in which what is added to rest changes only slowly."""
+    """Mark the frames in which what is added to rest bends only slowly.
+
+    The bends of a wave are in phase with it, so a frame may hold any part of a cycle.
+    """
     x, cycles = rest.trace.data, min(_SLOW, rest.trace.band / 3) / rest.trace.sfreq
-    lag, steps = max(round(0.1 / cycles), 1), np.zeros_like(x)
-    np.subtract(x[lag:], x[:-lag], out=steps[lag:])
-    # Differences double the power of white noise, and multiply a sinusoid's by this.
-    gain = 4 * float(np.sin(np.pi * cycles * lag)) ** 2
-    return rest.frames.power(steps) / rest.variance - 2 < gain * (rest.power - 1)
+    lag, bends = max(round(1 / (6 * cycles)), 1), np.zeros_like(x)
+    np.multiply(x[lag:-lag], -2, out=bends[lag:-lag])
+    bends[lag:-lag] += x[2 * lag :]
+    bends[lag:-lag] += x[: -2 * lag]
+    # They have 6 times the power of white noise, and so many times a sinusoid's.
+    gain = 16 * float(np.sin(np.pi * cycles * lag)) ** 4
+    return rest.frames.power(bends) / rest.variance - 6 < gain * (rest.power - 1)
