@@ -5,6 +5,7 @@ from functools import partial
 
 import mne
 import numpy as np
+from scipy.signal import lfilter
 
 import mne_dynamics as md
 
@@ -37,6 +38,22 @@ def fit_corrected_trials():
     return detector.set_annotations(marks)
 
 
+def fit_kinds():
+    """Fit a held channel, an envelope, one with a heart and one at rest."""
+    data = np.random.default_rng(0).standard_normal((4, 1700))
+    data[:3, (ONSETS[:, None] + np.arange(80)).ravel()] *= 12
+    data[0] = data[0, ::2].repeat(2)
+    data[1] = lfilter(np.ones(12), 12, abs(data[1]))
+    lags = (np.arange(1700) % 210 - 100) / 2.5
+    data[2] += 40 * (1 - lags**2) * np.exp(-(lags**2) / 2)
+    info = mne.create_info(["a held", "b envelope", "c heart", "d rest"], 250, "emg")
+    detector = md.EMGOnsetDetector(
+        min_snr={"a held": 6.0, "c heart": None}, envelope={"b envelope": True}
+    )
+    presses = events_at(ONSETS[1:] + 60)
+    return detector.fit(mne.io.RawArray(1e-5 * data, info), confirm_events=presses)
+
+
 CASES = {
     method: (md.read_emg_detector, partial(fit, method, *options))
     for method, options in dict(
@@ -47,6 +64,7 @@ CASES = {
 }
 VERSION_1 = list(CASES)
 CASES["corrected_trials"] = md.read_emg_detector, fit_corrected_trials
+CASES["kinds"] = md.read_emg_detector, fit_kinds
 
 
 def outputs(name, detector):
@@ -58,10 +76,11 @@ def outputs(name, detector):
     found["trace"] = detector.plot(show=False).axes[0].lines[0].get_xydata()
     if name == "mixture":
         found["components"] = detector.get_components()
-    if name == "corrected_trials":
+    if name not in VERSION_1:
         table = detector.to_data_frame().drop(columns="channel")
-        found["table"], found["repeated"] = (
-            table.to_numpy(float),
-            detector.event_repeated,
-        )
+        found["table"] = {key: table[key].to_numpy(float) for key in table}
+        found["traces"] = [
+            ax.lines[0].get_ydata() for ax in detector.plot(show=False).axes
+        ]
+        found |= attributes(detector, "event_repeated min_snr envelope")
     return found
