@@ -145,6 +145,12 @@ CONDITIONS = {
     "a spike 100 ms before at 300 Hz": dict(
         sfreq=300, snr=25, change=added(spike, (-0.1, -0.1))
     ),
+    "a pulse of 5 ms every 1.5 s at 2048 Hz": dict(
+        sfreq=2048,
+        snr=25,
+        onsets=np.arange(1, 119, 1.5),
+        change=added(lambda t, rng: 2000 * (t < 0.005), (-0.08, -0.06)),
+    ),
     "a slow recovery 50 to 80 ms before": dict(
         snr=25, change=added(recovery, (-0.08, -0.05))
     ),

@@ -109,6 +109,15 @@ def test_stimuli_at_the_pace_of_a_heart_do_not_hide_their_bursts():
     np.testing.assert_allclose(md.find_emg_events(raw)[:, 0], truth, atol=4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_pulses_at_the_pace_of_a_heart_are_not_subtracted_as_beats(seed):
+    starts = np.arange(2, 58, 1.5) + np.random.default_rng(seed).uniform(0, 0.5, 38)
+    simulation = simulate_emg(60, sfreq=2048, snr=25, onsets=starts, rng=seed)
+    x = simulation.raw.get_data()[0]
+    x[simulation.events[:, :1] - np.arange(113, 124)] += 0.01
+    assert score_onsets(md.find_emg_events(as_raw(x, 2048)), simulation)["f1"] == 1
+
+
 def tremor(freq, duty, sfreq=1000):
     starts, burst = np.arange(2, 20, 1 / freq), (duty / freq, duty / freq)
     options = dict(snr=22, burst=burst, ramp=(0.005, 0.005), rng=0)

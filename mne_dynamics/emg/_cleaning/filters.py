@@ -91,8 +91,6 @@ def remove_artefacts(trace: Trace, frames: Frames) -> Trace:
     slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2 | 1)
     around = partial(ndimage.maximum_filter1d, size=frames.count(_NEAR))
     near = around(slow & ~around(_jumps(power)))
-    # If its loss is not made up for in full, switching would make rest step.
-    near |= usual == _MAX_USUAL
     fast *= usual**0.5
     np.copyto(fast, trace.data, where=frames.by_sample(~near))
     return replace(trace, data=fast)

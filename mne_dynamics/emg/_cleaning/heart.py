@@ -92,6 +92,10 @@ def remove_heartbeats(trace: Trace) -> Trace:
     shared = halves[0] @ halves[1]
     if not _LOWEST**2 * shared < steps[0] @ steps[1] < _LOWPASS**2 * shared:
         return trace
+    # A stimulus jumps. No beat is as steep as a wave of twice its highest frequency.
+    steepest = abs(np.diff(template)).max() * trace.sfreq / (2 * np.pi)
+    if steepest > 2 * _LOWPASS * abs(template).max():
+        return trace
     template *= signal.windows.tukey(len(template), 0.3)
     # The slope stands for a shift by a fraction of a sample.
     basis = np.array([template, np.gradient(template)])
