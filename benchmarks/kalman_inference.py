@@ -127,7 +127,7 @@ def intervals():
     print_head("Case", "covered", "standard error", "error")
     for name in list(CASES)[:1] + list(CASES)[2:7]:
         covered, sizes = [], []
-        for seed in SEEDS:
+        for seed in range(44, 56):
             sim, evoked, cov, forward = simulate(seed, **CASES[name])
             inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(evoked)
             for center in sim.centers[:3]:

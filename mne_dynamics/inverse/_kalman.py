@@ -549,15 +549,15 @@ class KalmanEMInverse(SavedEstimator):
             The region's net current along x, y and z of the head, in A·m.
         std : mne.Evoked
             Its standard error. It counts noise, the doubt about where the sources lie,
-            and the error of the head model. The mean plus or minus 1.96 of it is a 95%
-            interval.
+            and the error of the head model. The mean plus or minus 1.96 of it is a
+            nominal 95% interval; :ref:`kalman-figures` has its coverage.
 
         Notes
         -----
         The mean is the sum of the region's currents in :meth:`get_response`. So the
         region should hold the credible region of its source: the mean shrinks, and the
         error grows, where a source may lie on either side of the border. MEG hardly
-        sees radial currents, and the error shows that too.
+        sees radial currents, so the error is large along any axis with a radial part.
         """
         fitted = self._model()
         weights = fitted.stimulated().weights(condition)

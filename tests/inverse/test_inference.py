@@ -136,6 +136,19 @@ def test_intervals_cover_truth_off_the_grid(forward, info):
     assert np.mean(covered) > 0.9 and np.median(widths) < 1 / 3
 
 
+def test_meg_leaves_the_radial_moment_open(study, forward, noise_cov):
+    sim, label = study[0], around(forward, study[0].centers[0])
+    radial = abs(sim.centers[0] - md.simulation.make_sphere()["r0"]).argmax()
+    meg, both = (
+        md.KalmanEMInverse(forward, noise_cov, tol=1)
+        .fit(sim.epochs.average(picks))
+        .get_moment(label)[1]
+        .data.max(axis=1)
+        for picks in ("meg", "data")
+    )
+    assert meg.argmax() == radial and meg[radial] > 2 * both[radial]
+
+
 @pytest.mark.parametrize("kind", ["volume", "fixed", "loose=0"])
 def test_moments_in_other_source_spaces(study, forward, info, noise_cov, kind):
     sim, label = study[0], around(forward, study[0].centers[0])

@@ -18,10 +18,11 @@ from .._response.filter import Response
 from .fitted import Fitted
 from .selection import Selection
 
-# A further error along each axis, as a share of the moment's length, which was set on
-# simulations for a coverage of 95%. A filter of format version 2 has no posterior over
-# places, and needs the larger one.
-_ERROR, _ERROR_WITHOUT_PLACES = 0.2, 0.5
+# Further errors, as shares of the moment's RMS length, which were set on simulations:
+# along each axis, and along one to which the sensors are blind. That is a direction
+# with less than this share of the best one's power, as the radial one in MEG.
+_ERROR, _BLIND_ERROR, _BLIND = 0.2, 1.5, 0.03
+_ERROR_WITHOUT_PLACES = 0.5  # for a filter of format version 2, which has no posterior
 
 
 def _of_places(response: Response, weights: np.ndarray, rows: Selection) -> np.ndarray:
@@ -45,6 +46,15 @@ def _hidden(response: Response, weights: np.ndarray, rows: Selection) -> np.ndar
     return response.combine(weights, 0.0, fit.over_lags(1 / traces[fit.frame.bands]))
 
 
+def _blindness(response: Response, rows: Selection) -> np.ndarray:
+    """Get the shares of x, y and z that the sensors do not see in a region."""
+    fit = response.filter
+    gain = rows(fit.head.gain[: fit.m].T).reshape(-1, 3, fit.m)
+    powers, axes = np.linalg.eigh(gain @ gain.mT)
+    seen = (powers / (_BLIND * powers[:, -1:] + 1e-300)) ** 2
+    return np.matvec(axes**2, 1 / (1 + seen)).mean(axis=0)
+
+
 def region_moment(
     fitted: Fitted, rows: Selection, weights: np.ndarray, name: Any
 ) -> tuple[mne.Evoked, mne.Evoked]:
@@ -55,7 +65,8 @@ def region_moment(
     error = _ERROR_WITHOUT_PLACES
     if isinstance(fit, ComponentFilter):
         error, variance = _ERROR, variance + _of_places(response, weights, rows)
-    variance += error**2 * np.sum(mean**2, axis=0)
+    shares = error**2 + _BLIND_ERROR**2 * _blindness(response, rows)
+    variance += np.outer(shares, np.sum(mean**2 + variance, axis=0))
     std = np.sqrt(np.maximum(variance, _hidden(response, weights, rows)))
 
     info = mne.create_info(list("xyz"), fitted.timing.sfreq, "dipole")
