@@ -9,6 +9,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._ar.autoregression import Regression
 from .._ar.lags import lag_sums
 from .._data.containers import check_freqs, make_container
 from .._data.series import Series, are_joined_trials, as_instance
@@ -17,6 +18,7 @@ from .._utils.checks import check_int, check_type, list_names
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, warn
 from .._utils.parallel import run_jobs
+from ._base import series_sums
 from ._doubts import warn_of_late_link
 from ._mvar import MVAR
 from ._parts import PartSums
@@ -46,8 +48,8 @@ def compare_connectivity(
 
     Whole trials are permuted between the conditions. That keeps their counts, and so
     the bias of a measure, which is larger for fewer trials. Each channel is first
-    brought to one size in both, so a change of amplitude alone is never significant,
-    except for ``"csd"``.
+    scaled to one prediction error in both, so a change of amplitude alone is never
+    significant, except for ``"csd"``.
 
     Parameters
     ----------
@@ -131,7 +133,12 @@ def compare_connectivity(
     rank = min(each.n_components_ for each in fits)
     # Channels of deficient rank stay in one subspace only if whole types are scaled.
     groups = tuple(channels if rank == n else series[0].types)
-    sizes = [scales_by_type(np.diag(each.covariance), groups) for each in series]
+    sizes = []
+    for each in series:
+        # Those of the errors, since a signal's own size grows with a link into it.
+        own = make_space(each.covariance, each.types, rank)
+        errors = Regression(series_sums(each, own, lags), rank, fit.ridge_).process()
+        sizes.append(channel_sizes(own, errors.cov, groups))
     if method == "csd":
         sizes = [sizes[0]] * 2
     covariances = [
@@ -147,8 +154,8 @@ def compare_connectivity(
         if method != "csd":
             # Whatever trials stand in for a condition are given its amplitudes.
             sums = lag_sums(samples[-1].blocks, lags)
-            power = sums.centered()[:rank, :rank] / sums.count
-            size = channel_sizes(own, power, groups)
+            errors = Regression(sums, rank, fit.ridge_).process()
+            size = channel_sizes(own, errors.cov, groups)
             refits[-1] = replace(refits[-1], sizes=size, groups=groups)
     if any(sample.had_response for sample in samples):
         warn(

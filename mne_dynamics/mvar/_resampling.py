@@ -31,19 +31,18 @@ class Refit:
     method: str
     freqs: np.ndarray  # Hz
     sfreq: float
-    # The RMS at which each channel is taken, and the groups that are scaled together.
+    # The RMS that each channel's errors are given, and the groups scaled together.
     sizes: np.ndarray | None = None
     groups: tuple[str, ...] = ()
 
     def __call__(self, sums: LagSums, phased: bool = False) -> np.ndarray:
         """Fit, and compute the measure or the complex value behind it."""
         space = self.space
-        regression = Regression(sums, len(space.unmixing), self.ridge)
-        process = regression.process()
+        process = plain = Regression(sums, len(space.unmixing), self.ridge).process()
         if self.noisy_order:
             process = denoised(process, space, sums.count, self.noisy_order)
         if self.sizes is not None:
-            gains = self.sizes / channel_sizes(space, regression.power, self.groups)
+            gains = self.sizes / channel_sizes(space, plain.cov, self.groups)
             space = space.rescaled(gains)
         function = phased_measure if phased else measure
         return function(
