@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_close
-from kept import FILES, METHODS, quietly
+from kept import FILES, LATER, quietly
 from kept.checks import check_kept
 from kept.mvar import recording, with_sss
 from studies import fit_all, results, small_study
@@ -65,15 +65,17 @@ def test_kept_study(fits):
         md.add_to_report(report, fitted)
 
 
-@pytest.mark.parametrize("module", METHODS)
-def test_version_2(module, tmp_path):
+@pytest.mark.parametrize(
+    "version, module", [(v, module) for v in LATER for module in LATER[v]]
+)
+def test_later_versions(version, module, tmp_path):
     method = import_module(f"kept.{module}")
-    paths = sorted((FILES / "v2" / module).glob("*.h5"))
+    paths = sorted((FILES / f"v{version}" / module).glob("*.h5"))
     assert paths
     for path in paths:
-        assert h5io.read_hdf5(path, "mne_dynamics")["version"] == 2
+        assert h5io.read_hdf5(path, "mne_dynamics")["version"] == version
         (folder := tmp_path / path.stem).mkdir()
-        check_kept(method, path.stem, folder, "v2")
+        check_kept(method, path.stem, folder, f"v{version}")
 
 
 def test_files_that_cannot_be_read(fits, tmp_path):

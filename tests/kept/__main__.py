@@ -1,4 +1,4 @@
-"""Write the missing files with a release: ``python -m kept v2 [method ...]``.
+"""Write the missing files with a release: ``python -m kept v3 [method ...]``.
 
 The release and the folder ``tests`` must be on ``PYTHONPATH``.
 """
@@ -8,9 +8,9 @@ from importlib import import_module
 
 import numpy as np
 
-from . import FILES, METHODS, digest, quietly
+from . import FILES, LATER, digest, quietly
 
-for module in sys.argv[2:] or METHODS:
+for module in sys.argv[2:] or LATER[int(sys.argv[1][1:])]:
     method, folder = import_module(f"kept.{module}"), FILES / sys.argv[1] / module
     folder.mkdir(parents=True, exist_ok=True)
     for name, (_, fit) in method.CASES.items():
