@@ -10,6 +10,8 @@ import logging
 import os
 import re
 import runpy
+import textwrap
+import warnings
 from pathlib import Path
 
 import mne
@@ -74,11 +76,22 @@ logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
 html_theme = "pydata_sphinx_theme"
 html_title = "mne_dynamics"
 html_show_sourcelink = False
-html_theme_options = {"header_links_before_dropdown": 6}
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    # A tutorial needs the whole width for its lines of code.
+    "secondary_sidebar_items": {"**": ["page-toc"], "auto_tutorials/**": []},
+}
 html_sidebars = dict.fromkeys(
     "benchmarks changes citing contributing data files glossary limits".split(), []
 )
 
+
+def format_warning(message, category, *place):
+    """Show a tutorial's warning in short lines, and without the path of the build."""
+    return textwrap.fill(f"{category.__name__}: {message}", 88) + "\n"
+
+
+warnings.formatwarning = format_warning
 mne.viz.set_browser_backend("matplotlib")
 checkout = Path(__file__).resolve().parents[1]
 real_data = runpy.run_path(str(checkout / "tests" / "real_data.py"))

@@ -13,6 +13,7 @@ and its slope on the reaction time.
 # The reaction time becomes a column of the metadata. Trials without a press are
 # left out.
 
+# sphinx_gallery_thumbnail_number = 4
 import tempfile
 from pathlib import Path
 

@@ -29,8 +29,7 @@ raw, labels = tapping.raw, tapping.labels
 # -------------------------
 # Onsets are found at the recording's own rate, since resampling smears a burst back
 # in time and removes much of its power. The events are then resampled with the data.
-# The brain leads the muscle, so the baseline ends early. The inverse looks for a
-# response from that time on.
+# The brain leads the muscle, so the baseline ends early.
 
 detector = md.EMGOnsetDetector().fit(raw)
 raw, events = raw.resample(200, events=detector.events_)
