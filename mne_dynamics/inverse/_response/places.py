@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
+from ..._utils.linalg import one_thread
 from .candidates import Candidates
 from .sensors import Sensors
 
@@ -45,7 +46,8 @@ class Axes:
     """A measurement where its noise is white, and a prior covariance is diagonal."""
 
     def __init__(self, measured: Measurement, covariance: np.ndarray) -> None:
-        values, self.basis = eigh(covariance, measured.noise, check_finite=False)
+        with one_thread():
+            values, self.basis = eigh(covariance, measured.noise, check_finite=False)
         self.values, self.z = values.clip(0), measured.field @ self.basis
         self.back = self.basis.T @ measured.noise  # the inverse of the basis
 
