@@ -65,6 +65,12 @@ def test_fetches_once_and_shows_progress(server, tmp_path, capsys):
     assert "%" not in capsys.readouterr().err
 
 
+def test_fetched_files_have_the_usual_permissions(server):
+    folder = data_path("whole")
+    (folder / "plain").touch()
+    assert (folder / "a.txt").stat().st_mode == (folder / "plain").stat().st_mode
+
+
 def test_no_download_unasked(server, tmp_path):
     with pytest.raises(FileNotFoundError, match="lacks 'a.txt'.* download=True"):
         data_path("whole", download=False)

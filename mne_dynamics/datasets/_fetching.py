@@ -3,6 +3,7 @@
 import csv
 import logging
 import os
+import shutil
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -11,6 +12,7 @@ from urllib.parse import quote
 
 import mne
 
+from .._io.storage import atomic_path
 from .._utils.checks import check_option, check_type, list_names
 from .._utils.log import Verbose, logged, logger, warn
 
@@ -141,9 +143,13 @@ def _download(entry: Entry, fname: Path) -> None:
     level = own_log.level
     own_log.setLevel(logging.WARNING)
     try:
-        pooch.retrieve(
-            entry.url, entry.sha256, fname.name, fname.parent, downloader=downloader
-        )
+        fname.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(fname, overwrite=True) as scratch:
+            fetched = pooch.retrieve(
+                entry.url, entry.sha256, path=scratch.parent, downloader=downloader
+            )
+            # pooch's file is private to its owner. A copy has the usual permissions.
+            shutil.copyfile(fetched, scratch)
     except HTTPError as error:
         raise ConnectionError(
             f"The server did not give {entry.file} ({error}). Try again later, or "
