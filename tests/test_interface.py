@@ -85,7 +85,9 @@ def test_dask_cluster():
         links = models[0].test_links(raws[0], n_surrogates=240, rng=0, n_jobs=n_jobs)
         return np.array([model.coef_ for model in models]), links.get_data()
 
-    options = dict(threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    options = dict(
+        threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with (
         distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
         distributed.Client(cluster) as client,

@@ -3,6 +3,7 @@
 import pickle
 import shutil
 
+import joblib
 import mne
 import numpy as np
 import pytest
@@ -174,6 +175,21 @@ def test_order_units_and_jobs(study, forward):
     cov["data"] = 1e12 * cov.data
     group = md.GroupInverse([forward] * 4, [cov] * 4, n_jobs=2).fit(iter(scaled))
     assert relative_error(group.get_responses("a")[2].data, 1e6 * expected) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_people_spread_over_dask(study, forward):
+    distributed = pytest.importorskip("distributed")
+    people, cov = study[0][:4], study[1].noise_cov
+    expected = md.GroupInverse(forward, cov).fit(people).get_responses("a")[1].data
+    # A free port, as another test may hold the usual one.
+    options = dict(dashboard_address="127.0.0.1:0")
+    with (
+        distributed.Client(n_workers=2, processes=False, **options),
+        joblib.parallel_config(backend="dask"),
+    ):
+        group = md.GroupInverse(forward, cov, n_jobs=-1).fit(people)
+    assert relative_error(group.get_responses("a")[1].data, expected) < 1e-6
 
 
 def test_epochs_and_missing_sources(forward, info):

@@ -14,11 +14,9 @@ amplitudes for further statistics.
 # files an epoch is one person's average. Their numbers of trials are not known,
 # so the fit takes the level of the noise from each baseline.
 
-import joblib
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
-from distributed import Client
 from scipy import stats
 
 import mne_dynamics as md
@@ -47,16 +45,19 @@ forward = mne.make_forward_solution(epochs.info, None, src, sphere)
 # %%
 # Fit
 # ---
-# ``md.GroupInverse(forward, noise_cov).fit(people)`` is all that it takes. Here
-# the people are spread over Dask, which gives the same result and needs the
-# ``dask`` extra. ``Client("tcp://scheduler:8786")`` would use a cluster.
 
-with (
-    Client(n_workers=2, processes=False, dashboard_address=None),
-    joblib.parallel_config(backend="dask"),
-):
-    group = md.GroupInverse(forward, noise_cov, n_jobs=-1).fit(people)
+group = md.GroupInverse(forward, noise_cov).fit(people)
 group
+
+# %%
+# With the ``dask`` extra, the people can be spread over Dask, for the same result.
+# ``Client("tcp://scheduler:8786")`` would use a cluster::
+#
+#     import joblib
+#     from distributed import Client
+#
+#     with Client(processes=False), joblib.parallel_config(backend="dask"):
+#         group = md.GroupInverse(forward, noise_cov, n_jobs=-1).fit(people)
 
 # %%
 # The N1 to standard sounds
@@ -92,12 +93,12 @@ table.head()
 # What a paper would say
 # ----------------------
 # A sphere and standard electrode positions cannot tell the auditory cortex from
-# its neighbours, nor from a source in the middle.
+# its neighbours, nor from a source in the middle. The test shows that there is an
+# effect, and not when it begins or ends.
 
-times = p.times[p.data.min(axis=0) < 0.05]
 print(
-    f"Novel and standard sounds differed between {times[0]:.2f} and "
-    f"{times[-1]:.2f} s\n(N = 32, p = {p.data.min():.3f}, corrected)."
+    f"Responses to novel and standard sounds differed (N = 32, p = {p.data.min():.3f},"
+    "\ncorrected over sources and times)."
 )
 fig, axes = plt.subplots(1, 2, figsize=(6, 3.5), sharey=True, layout="constrained")
 for ax, (side, rows) in zip(axes, table.groupby("label"), strict=True):
