@@ -78,8 +78,10 @@ html_title = "mne_dynamics"
 html_show_sourcelink = False
 html_theme_options = {
     "header_links_before_dropdown": 6,
-    # A tutorial needs the whole width for its lines of code.
-    "secondary_sidebar_items": {"**": ["page-toc"], "auto_tutorials/**": []},
+    # Not the tutorials, which need the whole width for their lines of code.
+    "secondary_sidebar_items": {
+        pages: ["page-toc"] for pages in ("*", "methods/*", "generated/*")
+    },
 }
 html_sidebars = dict.fromkeys(
     "benchmarks changes citing contributing data files glossary limits".split(), []
