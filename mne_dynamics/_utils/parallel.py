@@ -1,12 +1,14 @@
 """Independent jobs through joblib, so that any of its backends can run them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import mne
 from joblib import Parallel, delayed
 
 from .checks import check_int
-from .log import progress
+from .log import logger, progress
 
 _Result = TypeVar("_Result")
 
@@ -21,4 +23,7 @@ def run_jobs(
     if n_jobs is not None and check_int("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs must not be 0: use 1, or -1 for all cores.")
     jobs = (delayed(function)(*each) for each in progress(arguments, label))
-    return Parallel(n_jobs)(jobs)
+    # Threads share the log level and the warning filters, and can restore them out of
+    # order. That would silence every later warning, so restore both once more.
+    with mne.use_log_level(logger.level), warnings.catch_warnings():
+        return Parallel(n_jobs)(jobs)
