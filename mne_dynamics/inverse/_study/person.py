@@ -1,6 +1,7 @@
 """What is kept of one person: the head, the averages, and the components in them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import mne
@@ -25,7 +26,7 @@ class Anatomy:
     least_norm: np.ndarray  # (m, m)
     channels: list[str]
 
-    @property
+    @cached_property
     def sensitivity(self) -> float:
         """The whitened power that a unit of current gives, in the median source."""
         fields = self.head.fields(len(self.head.gain))[self.present]
