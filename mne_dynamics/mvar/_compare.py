@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from .._ar.autoregression import Regression
-from .._ar.lags import lag_sums
+from .._ar.lags import LagSums, lag_sums
 from .._data.containers import check_freqs, make_container
 from .._data.series import Series, are_joined_trials, as_instance
 from .._data.subspace import scales_by_type
@@ -24,7 +24,7 @@ from ._mvar import MVAR
 from ._parts import PartSums
 from ._resampling import BATCH, channel_sizes, differences, largest_scores, moments
 from ._sample import distinct_sample
-from ._space import make_space
+from ._space import Space, make_space
 
 _N_PILOT = 200  # further draws, which give each value its mean and spread
 
@@ -133,29 +133,32 @@ def compare_connectivity(
     rank = min(each.n_components_ for each in fits)
     # Channels of deficient rank stay in one subspace only if whole types are scaled.
     groups = tuple(channels if rank == n else series[0].types)
+
+    def error_sizes(space: Space, sums: LagSums) -> np.ndarray:
+        # Those of the errors, since a signal's own size grows with a link into it.
+        errors = Regression(sums, rank, fit.ridge_).process()
+        return channel_sizes(space, errors.cov, groups)
+
     sizes = []
     for each in series:
-        # Those of the errors, since a signal's own size grows with a link into it.
         own = make_space(each.covariance, each.types, rank)
-        errors = Regression(series_sums(each, own, lags), rank, fit.ridge_).process()
-        sizes.append(channel_sizes(own, errors.cov, groups))
+        sizes.append(error_sizes(own, series_sums(each, own, lags)))
     if method == "csd":
         sizes = [sizes[0]] * 2
     covariances = [
         s.covariance / np.outer(k, k) for s, k in zip(series, sizes, strict=True)
     ]
     space = make_space(np.average(covariances, 0, counts), series[0].types, rank)
-    samples, refits = [], []
+    samples, sums, refits = [], [], []
     for each, size in zip(series, sizes, strict=True):
         scales = scales_by_type(np.diag(each.covariance), each.types)
         own = replace(space.rescaled(size), type_scales=scales)
         samples.append(distinct_sample(each, own.unmixing, lags, fit.ridge_))
+        sums.append(lag_sums(samples[-1].blocks, lags))
         refits.append(fit._refit(method, freqs, own))
         if method != "csd":
             # Whatever trials stand in for a condition are given its amplitudes.
-            sums = lag_sums(samples[-1].blocks, lags)
-            errors = Regression(sums, rank, fit.ridge_).process()
-            size = channel_sizes(own, errors.cov, groups)
+            size = error_sizes(own, sums[-1])
             refits[-1] = replace(refits[-1], sizes=size, groups=groups)
     if any(sample.had_response for sample in samples):
         warn(
@@ -176,20 +179,23 @@ def compare_connectivity(
         jobs = [(refits, parts, counts[0], batch, *more) for batch in batches]
         return run_jobs(function, jobs, n_jobs, label)
 
-    center, power = np.sum(run(moments, orders[:_N_PILOT], "Scaling"), 0) / _N_PILOT
-    variance = (power.real - abs(center) ** 2) * (1 - np.eye(n))
+    def mean_and_variance(draws: np.ndarray, label: str) -> tuple[np.ndarray, ...]:
+        mean, power = np.sum(run(moments, draws, label), 0) / len(draws)
+        return mean, power.real - abs(mean) ** 2
+
+    center, variance = mean_and_variance(orders[:_N_PILOT], "Scaling")
+    variance *= 1 - np.eye(n)
     # What cannot vary, such as an imaginary part at 0 Hz, holds only rounding errors.
     varies = variance > 1e-16 * variance.max(axis=0)
     weights = varies / np.sqrt(np.where(varies, variance, 1))
     largest = run(largest_scores, orders[_N_PILOT:], "Permutations", center, weights)
     (observed,) = differences(refits, parts, counts[0], given)
-    a, b = (f(lag_sums(s.blocks, lags)) for f, s in zip(refits, samples, strict=True))
+    a, b = (refit(each) for refit, each in zip(refits, sums, strict=True))
     # Mixed trials dilute a measure where each condition is louder in another channel.
     # So the spread of the given split, by a bootstrap, counts if it is the larger.
     firsts, choices = np.repeat([[0, counts[0]], counts], counts, axis=1)
     drawn = firsts + generator.integers(choices, size=(_N_PILOT, len(firsts)))
-    mean, power = np.sum(run(moments, drawn, "Bootstrap"), 0) / _N_PILOT
-    spread = np.maximum(variance, power.real - abs(mean) ** 2)
+    spread = np.maximum(variance, mean_and_variance(drawn, "Bootstrap")[1])
     weights = varies / np.sqrt(np.where(varies, spread, 1))
     # The centre is what amplitudes and counts make of equal links. Departing from it is
     # no difference unless the fits show one. The margin lets a permutation that
