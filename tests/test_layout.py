@@ -12,7 +12,7 @@ ROOT = Path(mne_dynamics.__file__).parent
 LAYERS = [
     {"_utils"},
     {"_data", "_ar"},
-    {"_io", "_noise"},
+    {"_io", "_noise", "_stats"},
     {"_ica"},
     {"blind", "covariance", "datasets", "dipoles", "emg", "mvar"},
     {"inverse", "mvarica"},

@@ -7,6 +7,8 @@ import mne
 import numpy as np
 
 from ..._data.whitening import check_live
+from ..._stats.contrast import Contrast, linear_contrast
+from ..._stats.permutation import check_permutations
 from ..._utils.checks import check_events
 from .._data.averages import MAX_DEVIATIONS, MIN_DEVIATIONS, Averages, evenly
 from .._data.band import resolution
@@ -19,7 +21,6 @@ from .._response.prior import Learner, make_learner
 from .._response.search import DEFAULT_SPARSITY
 from .conditions import Condition, condition_weights
 from .fitted import Fitted
-from .null import Contrast, check_permutations, linear_contrast
 from .statistic import permute
 
 # A Raw is cut into this many stretches at most, each at least so many windows long, so

@@ -17,13 +17,14 @@ import numpy as np
 from scipy.fft import dct
 
 from ..._data.spans import chunk_spans
+from ..._stats.contrast import Contrast
+from ..._stats.permutation import AT_ONCE, corrected_pvalues
 from ..._utils.linalg import invert
 from .._data.averages import MAX_DEVIATIONS, evenly
 from .._data.head import source_traces
 from .._response.frame import gaussian_peaks
 from .._response.noise import Noise, trial_noise
 from .._response.prior import Learner
-from .null import AT_ONCE, Contrast, corrected_pvalues, has_current
 
 # Peaks are from 5 ms wide, and no more than this many of the briefest fill the window.
 _BRIEFEST, _MAX_PEAKS = 0.005, 60
@@ -34,6 +35,9 @@ _SOURCES_AT_ONCE = 256  # whose statistics stay in the cache
 # The mean of T is the trials' own for this share, which allows for artefacts, and the
 # noise model's for the rest, which is steadier.
 _OWN = 0.5
+# A source keeps its p-value where its field has this share of the strongest source's
+# at the time, and of its own at any time. Below its square of the peak, all is noise.
+_MIN_SHARE = 0.2
 
 
 def make_peaks(n_lags: int, sfreq: float) -> np.ndarray:
@@ -53,6 +57,16 @@ def best_peaks(values: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     within = under[:, peaks.argmax(axis=1)] & (widths < widths[:, None])
     values = values * (values >= [values[k].max(axis=0, initial=0) for k in within])
     return np.transpose([values[k].max(axis=0) for k in under.T])
+
+
+def has_current(sizes: np.ndarray) -> np.ndarray:
+    """Tell where an estimate's (n_sources, n_times) fields are not small.
+
+    Elsewhere p-values are set to 1. That cannot add a false positive, so the estimate
+    may see the data.
+    """
+    largest = np.maximum(sizes.max(axis=0), sizes.max(axis=1)[:, None])
+    return sizes >= _MIN_SHARE * largest.clip(_MIN_SHARE * sizes.max())
 
 
 def single(array: np.ndarray) -> np.ndarray:

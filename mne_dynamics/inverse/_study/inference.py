@@ -15,16 +15,11 @@ from typing import Any
 import numpy as np
 
 from ..._data.spans import chunk_spans
+from ..._stats.contrast import Contrast, linear_contrast
+from ..._stats.permutation import check_permutations, corrected_pvalues
 from ..._utils.limits import check_size
 from .._results.conditions import Condition
-from .._results.null import (
-    Contrast,
-    check_permutations,
-    corrected_pvalues,
-    has_current,
-    linear_contrast,
-)
-from .._results.statistic import best_peaks, make_peaks, single
+from .._results.statistic import best_peaks, has_current, make_peaks, single
 from .study import Study
 
 _MIN_PEOPLE = 6  # of fewer, the signs have too few patterns to reach p = 0.05

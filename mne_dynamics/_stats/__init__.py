@@ -1,0 +1,1 @@
+"""Resampling tests and intervals, on arrays, for every method."""

@@ -1,0 +1,54 @@
+"""Exact p-values from the maxima of some statistics over permutations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.spans import chunk_spans
+from .._utils.checks import check_int
+from .._utils.limits import MAX_COUNT, check_size
+from .._utils.log import progress, warn
+from .contrast import Contrast
+
+AT_ONCE = 8  # permutations whose statistics stay in the cache
+_TIE = 1e-4  # the relative error of single precision, after all the sums
+_LEVEL = 0.05  # that users expect to be able to reach
+
+
+def check_permutations(n_permutations: Any) -> None:
+    """Refuse a count that cannot be run, and warn of one that cannot be significant."""
+    check_int("n_permutations", n_permutations)
+    check_size("n_permutations", n_permutations, lambda n: 8.0 * n, most=MAX_COUNT)
+    if n_permutations + 1 < 1 / _LEVEL:
+        warn(
+            f"With n_permutations={n_permutations} no p-value can reach {_LEVEL}: "
+            "use 1000 or so."
+        )
+
+
+def _share_at_least(null: np.ndarray, values: np.ndarray) -> np.ndarray:
+    # A permutation that repeats the data, but for rounding, counts as equal to them.
+    return 1 - np.searchsorted(np.sort(null), values * (1 - _TIE)) / len(null)
+
+
+def corrected_pvalues(
+    largest: Callable[[np.ndarray], Sequence[np.ndarray]],
+    observed: Sequence[np.ndarray],
+    contrast: Contrast,
+    n_permutations: int,
+    rng: np.random.Generator,
+    at_once: int = AT_ONCE,
+) -> list[np.ndarray]:
+    """Correct each of some statistics, over all their values and over them.
+
+    ``largest`` gives each one's maxima for (n, n_trials) weights. Each is ranked among
+    its maxima, and the distribution of the best rank gives the p-values.
+    """
+    maxima = [largest(contrast.weights[None])]
+    for a, b in progress(chunk_spans([(0, n_permutations)], at_once), "Permutations"):
+        maxima.append(largest(contrast.draw(b - a, rng)))
+    nulls = np.hstack(maxima)
+    best = np.sort(np.min([_share_at_least(null, null) for null in nulls], axis=0))
+    ranks = map(_share_at_least, nulls, observed)
+    return [np.searchsorted(best, rank, "right") / len(best) for rank in ranks]
