@@ -14,7 +14,6 @@ from ._data.series import Series, as_instance
 from ._data.spans import time_slice
 from ._data.subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
 from ._data.whitening import channel_rows, check_same_compensation, fitted_rows
-from ._io.encoding import Record
 from ._io.storage import FileName, atomic_path, write_object
 from ._utils.base import Estimator
 from ._utils.checks import (
@@ -28,7 +27,7 @@ from ._utils.log import Verbose, logged
 
 _Fit = TypeVar("_Fit", bound=Callable)
 # The field of a record for each attribute of MNE's ICA.
-_FIELDS = dict(
+ICA_FIELDS = dict(
     info="info",
     channels="ch_names",
     fitted_on="current_fit",
@@ -216,18 +215,6 @@ class Decomposition(Estimator, mne.preprocessing.ICA):
         else:
             write_object(fname, self, overwrite)
         return self
-
-
-def ica_record(ica: Decomposition) -> Record:
-    """Describe what any ICA has."""
-    return {field: getattr(ica, name) for field, name in _FIELDS.items()}
-
-
-def restore_ica(ica: Decomposition, record: Record) -> None:
-    """Undo :func:`ica_record`."""
-    for field, name in _FIELDS.items():
-        setattr(ica, name, record[field])
-    ica._complete()
 
 
 def labels_as_y(fit: _Fit) -> _Fit:

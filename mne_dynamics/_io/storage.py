@@ -1,18 +1,18 @@
 """Writing and reading files, whose format ``doc/files.rst`` describes.
 
 A file holds a record: a dict whose fields are named for the file, not for the code.
-The ``_record`` module of each method turns its objects into records and back.
+The ``_record`` module of each method declares its fields, as a ``schema``.
 """
 
 import inspect
 import os
 import shutil
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from types import SimpleNamespace
+from typing import Any, TypeVar
 from uuid import uuid4
 
 import h5io
@@ -20,8 +20,9 @@ import h5io
 from .._utils.base import Estimator
 from .encoding import Record, pack, unpack
 from .migration import migrate, upgrade
+from .schema import Codec, Schema
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FileName = str | os.PathLike
 _TITLE = "mne_dynamics"
 _Class = TypeVar("_Class")
@@ -29,36 +30,33 @@ _Class = TypeVar("_Class")
 _DAMAGE = OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError
 
 
-@dataclass(frozen=True)
-class Format(Generic[_Class]):
-    """How one public class is kept in files."""
-
-    kind: str
-    to_record: Callable[[_Class], Record]
-    from_record: Callable[[Record], _Class]
+_KINDS: dict[type, tuple[str, Codec | Schema]] = {}
 
 
-_FORMATS: dict[type, Format] = {}
-
-
-def register(
-    kind: str,
-    cls: type[_Class],
-    to_record: Callable[[_Class], Record],
-    from_record: Callable[[Record], _Class],
-) -> None:
+def register(kind: str, cls: type, codec: Any, read: Any = None) -> None:
     """Let a class be saved, under a ``kind`` that never changes."""
-    _FORMATS[cls] = Format(kind, to_record, from_record)
+    _KINDS[cls] = kind, Codec(codec, read) if read else codec
 
 
-def format_for(cls: type[_Class]) -> Format[_Class]:
-    """Find the format of a class, to read a record that another one holds."""
-    return _FORMATS[cls]
+def record_of(cls: type) -> Codec | Schema:
+    """Find the schema of a registered class, for an object that holds one."""
+    return _KINDS[cls][1]
 
 
-def format_of(value: Any) -> Format:
-    """Find the format of an object, which a subclass inherits."""
-    return next(_FORMATS[cls] for cls in type(value).__mro__ if cls in _FORMATS)
+def kind_of(value: Any) -> tuple[str, Codec | Schema]:
+    """Find the kind and the schema of an object, which a subclass inherits."""
+    return next(_KINDS[cls] for cls in type(value).__mro__ if cls in _KINDS)
+
+
+def format_for(cls: type) -> Any:
+    """Give the functions of a record that is not yet a schema."""
+    codec = record_of(cls)
+    return SimpleNamespace(to_record=codec.write, from_record=codec.read)
+
+
+def format_of(value: Any) -> Any:
+    """Give the same for an object."""
+    return SimpleNamespace(to_record=kind_of(value)[1].write)
 
 
 def settings_of(value: Any, cls: type) -> Record:
@@ -100,14 +98,14 @@ def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
 
 def write_object(fname: FileName, value: Any, overwrite: bool) -> None:
     """Write an object of a registered class."""
-    form = format_of(value)
+    kind, schema = kind_of(value)
     with atomic_path(fname, overwrite) as path:
-        record = form.to_record(value)
+        record = schema.write(value)
         content = dict(
             version=FORMAT_VERSION,
-            kind=form.kind,
+            kind=kind,
             record=pack(record),
-            extras=pack(_added(vars(value), form.from_record(record))),
+            extras=pack(_added(vars(value), schema.read(record))),
         )
         h5io.write_hdf5(path, content, title=_TITLE, compression=1)
 
@@ -131,10 +129,10 @@ class SavedEstimator(Estimator):
 
 def read_object(fname: FileName, cls: type[_Class]) -> _Class:
     """Read an object of a registered class."""
-    path, form = Path(fname).expanduser(), _FORMATS[cls]
+    path, (wanted, schema) = Path(fname).expanduser(), _KINDS[cls]
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    with _reading(path, form.kind):
+    with _reading(path, wanted):
         content = h5io.read_hdf5(path, title=_TITLE)
         version, kind = int(content["version"]), str(content["kind"])
     if version > FORMAT_VERSION:
@@ -142,20 +140,18 @@ def read_object(fname: FileName, cls: type[_Class]) -> _Class:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} "
             "that this release reads. Upgrade mne_dynamics."
         )
-    with _reading(path, form.kind):
+    with _reading(path, wanted):
         if version == 1:
             kind, record, extras = migrate(content["tree"], content["arrays"])
         else:
             record, extras = unpack(content["record"]), unpack(content["extras"])
-        if kind == form.kind:
-            if version < 3:
-                record = upgrade(kind, record)
+        if kind == wanted:
             # Whatever the header says, a record of another kind lacks fields here.
-            value = form.from_record(record)
+            value = schema.read(upgrade(kind, record, version))
             vars(value).update(_added(extras, value))
             return value
     raise ValueError(
-        f"{path} holds a {kind}, not a {form.kind}. Use the reader for {kind}."
+        f"{path} holds a {kind}, not a {wanted}. Use the reader for {kind}."
     )
 
 

@@ -1,7 +1,7 @@
 """A noise model on named channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import mne
@@ -27,6 +27,7 @@ class Structure:
     window: tuple[float, float] | None
     settings: dict[str, Any]
     compensation: int | None = None
+    selection: list[dict[str, Any]] = field(default_factory=list)  # the candidates
 
     def check_info(self, info: mne.Info, names: Sequence[str]) -> None:
         """Refuse data at another sampling rate or compensation grade."""

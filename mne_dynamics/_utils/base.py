@@ -36,6 +36,9 @@ class Estimator(Summarized, BaseEstimator):
         """Give the rows that describe a fit."""
         raise NotImplementedError
 
+    def _complete(self) -> None:
+        """Set the attributes that follow from those which a file holds."""
+
     def _summary(self) -> dict[str, Any]:
         return self._describe() if self.__sklearn_is_fitted__() else {"fitted": "no"}
 

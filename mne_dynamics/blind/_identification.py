@@ -232,18 +232,23 @@ class BlindIdentification(IdentifiedPaths):
         logger.info("%d states for %d sites", order, len(sites))
 
         self.innovation_correlation_, self.zero_radius_, self.order_spread_ = trust
-        self.order_, self.singular_values_ = order, hankel.values
+        self.singular_values_ = hankel.values
         self.A_, self.B_, self.C_ = model.A, model.B / std, std[:, None] * model.C
         self.innovation_cov_ = model.cov * np.outer(std, std)
         self.sobi_, self.components_ = signals.sobi, signals.components
-        self._correlations, self._std, self._reduced = correlations, std, self.reduce
+        self._correlations, self._std = correlations, std
+        self._reduced = bool(self.reduce)
         noise = found[1] if found else np.zeros(len(sites))
         self._paths = found[0] if found else self._reduce(model, noise)
         self.sensor_noise_ = noise * std**2
         self._sites, self._names, self._matrix = sites, signals.names, signals.matrix
         self._compensation = compensation_grade(inst.info, signals.names)
-        self._sfreq, self.ch_names_ = float(inst.info["sfreq"]), list(sites)
+        self._sfreq = float(inst.info["sfreq"])
+        self._complete()
         return self
+
+    def _complete(self) -> None:
+        self.order_, self.ch_names_ = len(self.A_), list(self._sites)
 
     def _describe(self) -> dict[str, Any]:
         return {

@@ -178,14 +178,11 @@ def compute_structured_covariance(
             remedy="Or use temporal='stationary'.",
         )
     best, chosen, selection = _select(noise, candidates, model == "auto", n_jobs)
-    logger.info(
-        "NoiseTrials model: %s, %d group(s)", best.model, best.n_groups(len(std))
-    )
+    logger.info("Noise model: %s, %d group(s)", best.model, best.n_groups(len(std)))
 
     if best.model == "diagonal":
         marginal = np.diag(np.diag(marginal))
     fitted = embed(chosen, to_axes, noise.axes, scales)
-    settings = asdict(best) | dict(selection=selection)
     structure = Structure(
         fitted,
         names,
@@ -194,8 +191,9 @@ def compute_structured_covariance(
         centered,
         float(info["sfreq"]),
         limits,
-        settings,
+        asdict(best),
         compensation_grade(info, names),
+        selection,
     )
     return StructuredNoiseCovariance._build(
         structure, order, info["bads"], info["projs"], count

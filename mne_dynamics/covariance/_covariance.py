@@ -74,7 +74,7 @@ class StructuredNoiseCovariance(Summarized, Structured):
         scales, white = np.sqrt(np.diag(marginal)), Temporal(np.empty(0))
         model = one_pair(projector @ marginal @ projector.T, scales, white)
         model.unmixing = model.unmixing @ projector
-        settings = dict(model="spatial", temporal="white", shrinkage=0.0, selection=[])
+        settings = dict(model="spatial", temporal="white", shrinkage=0.0)
         settings |= dict(grouping="strongest", n_components=0)
         self._structure = Structure(
             model, names, marginal, scales, False, None, None, settings
@@ -123,8 +123,7 @@ class StructuredNoiseCovariance(Summarized, Structured):
     @property
     def settings_(self) -> dict[str, Any]:
         """The arguments with which to compute the same model again."""
-        settings = dict(self._structure.settings)
-        del settings["selection"]
+        settings = self._structure.settings
         return settings | (
             {"temporal": "auto"} if settings["temporal"] == "white" else {}
         )
@@ -135,7 +134,7 @@ class StructuredNoiseCovariance(Summarized, Structured):
 
         The score is the log-likelihood per sample and dimension, less the best one.
         """
-        return deepcopy(self._structure.settings["selection"])
+        return deepcopy(self._structure.selection)
 
     @property
     def patterns_(self) -> np.ndarray:

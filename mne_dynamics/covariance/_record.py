@@ -4,64 +4,40 @@ import mne
 
 from .._ar.temporal import Temporal
 from .._io.encoding import Record, as_mne_dict
+from .._io.schema import Codec, Schema, each
 from .._io.storage import FileName, read_object, register
 from .._noise.model import NoiseModel
 from .._noise.structure import Structure
 from ._covariance import StructuredNoiseCovariance
 
-
-def to_record(cov: StructuredNoiseCovariance) -> Record:
-    """Describe a covariance."""
-    structure, model = cov._structure, cov._structure.model
-    settings = dict(structure.settings)
-    selection = settings.pop("selection")
-    return dict(
-        covariance=as_mne_dict(mne.Covariance, cov),
-        settings=settings,
-        selection=selection,
-        channels=structure.names,
-        spatial_covariance=structure.marginal,
-        scales=structure.scales,
-        centered=structure.centered,
-        sfreq=structure.sfreq,
-        window=structure.window,
-        compensation_grade=structure.compensation,
-        patterns=model.mixing,
-        unmixing=model.unmixing,
-        log_volume=model.log_volume,
-        groups=model.groups,
-        temporal=[
-            dict(reflections=each.reflections, matrix=each.matrix)
-            for each in model.temporal
-        ],
-    )
+_MODEL = Schema(
+    NoiseModel,
+    "unmixing log_volume groups",
+    patterns="mixing",
+    temporal=("temporal", each(Schema(Temporal, "reflections matrix"))),
+)
+_STRUCTURE = Schema(
+    Structure,
+    "settings selection scales centered sfreq window",
+    ("model", _MODEL),
+    channels="names",
+    spatial_covariance="marginal",
+    compensation_grade="compensation",
+)
 
 
-def from_record(record: Record) -> StructuredNoiseCovariance:
-    """Rebuild a covariance."""
-    model = NoiseModel(
-        unmixing=record["unmixing"],
-        mixing=record["patterns"],
-        groups=record["groups"],
-        temporal=[Temporal(t["reflections"], t["matrix"]) for t in record["temporal"]],
-        log_volume=record["log_volume"],
-    )
+def _write(cov: StructuredNoiseCovariance) -> Record:
+    plain = as_mne_dict(mne.Covariance, cov)
+    return _STRUCTURE.write(cov._structure) | dict(covariance=plain)
+
+
+def _read(record: Record) -> StructuredNoiseCovariance:
     cov = as_mne_dict(StructuredNoiseCovariance, record["covariance"])
-    cov._structure = Structure(
-        model=model,
-        names=record["channels"],
-        marginal=record["spatial_covariance"],
-        scales=record["scales"],
-        centered=record["centered"],
-        sfreq=record["sfreq"],
-        window=record["window"],
-        settings=record["settings"] | dict(selection=record["selection"]),
-        compensation=record["compensation_grade"],
-    )
+    cov._structure = _STRUCTURE.read(record)
     return cov
 
 
-register("StructuredNoiseCovariance", StructuredNoiseCovariance, to_record, from_record)
+register("StructuredNoiseCovariance", StructuredNoiseCovariance, Codec(_write, _read))
 
 
 def read_structured_covariance(fname: FileName) -> StructuredNoiseCovariance:

@@ -5,7 +5,7 @@ import re
 import h5io
 import numpy as np
 
-from mne_dynamics._io.storage import format_of
+from mne_dynamics._io.storage import kind_of
 
 from . import FILES, digest, quietly
 
@@ -50,8 +50,8 @@ def check_record(method, name, folder):
     # A result that the record forgot would be taken for the user's own attribute.
     extras = h5io.read_hdf5(folder / "new.h5", "mne_dynamics")["extras"]
     assert set(extras) <= {"subject"}
-    form = format_of(fitted)
-    _check_fields(form.to_record(fitted), _documented(form.kind), {})
+    kind, schema = kind_of(fitted)
+    _check_fields(schema.write(fitted), _documented(kind), {})
 
 
 def _documented(kind):

@@ -3,8 +3,8 @@
 A file of version 1 holds a JSON tree of the classes and attributes of release 0.1.0.
 Here each object is read as a dict of its attributes, with its class's name under
 ``"__class__"``, and one module a method maps those dicts to records of version 2.
-``upgrade`` takes those on to version 3. Nothing here imports a method, so its classes
-are free to change.
+``upgrade`` takes those on, a version at a time. Nothing here imports a method, so its
+classes are free to change.
 """
 
 import json
@@ -26,18 +26,25 @@ _MIGRATIONS = dict(
     SOBI=blind.sobi,
     StructuredNoiseCovariance=covariance.covariance,
 )
-# For each kind whose record changed, the step from version 2 to version 3.
-_UPGRADES: dict[str, Callable[[Record], Record]] = dict(
-    KalmanEMInverse=inverse.to_version_3,
-    MVAR=mvar.to_version_3,
-    MVARICA=mvar.mvarica_to_version_3,
-    SlidingMVAR=mvar.to_version_3,
-)
+# For each version, the step that leads to it, for each kind whose record changed. A
+# record that holds another, as MVARICA holds an MVAR, must pass the step on.
+_UPGRADES: dict[int, dict[str, Callable[[Record], Record]]] = {
+    3: dict(
+        KalmanEMInverse=inverse.to_version_3,
+        MVAR=mvar.to_version_3,
+        MVARICA=mvar.mvarica_to_version_3,
+        SlidingMVAR=mvar.to_version_3,
+    ),
+    4: dict(),
+}
 
 
-def upgrade(kind: str, record: Record) -> Record:
-    """Turn a record of version 2 into one of version 3."""
-    return _UPGRADES[kind](record) if kind in _UPGRADES else record
+def upgrade(kind: str, record: Record, version: int) -> Record:
+    """Take a record through the steps of all later versions."""
+    for later, steps in _UPGRADES.items():
+        if later > version and kind in steps:
+            record = steps[kind](record)
+    return record
 
 
 def migrate(tree: str, arrays: list[np.ndarray]) -> tuple[str, Record, Record]:
