@@ -1,7 +1,7 @@
 """Independent jobs through joblib, so that any of its backends can run them."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import mne
@@ -15,14 +15,18 @@ _Result = TypeVar("_Result")
 
 def run_jobs(
     function: Callable[..., _Result],
-    arguments: Sequence[tuple],
+    arguments: Iterable[tuple],
     n_jobs: int | None,
     label: str,
+    count: int | None = None,
 ) -> list[_Result]:
-    """Call a function on each tuple of arguments, and keep their order."""
+    """Call a function on each tuple of arguments, and keep their order.
+
+    Given their ``count``, the arguments are made only as they are needed.
+    """
     if n_jobs is not None and check_int("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs must not be 0: use 1, or -1 for all cores.")
-    jobs = (delayed(function)(*each) for each in progress(arguments, label))
+    jobs = (delayed(function)(*each) for each in progress(arguments, label, count))
     # Threads share the log level and the warning filters, and can restore them out of
     # order. That would silence every later warning, so restore both once more.
     with mne.use_log_level(logger.level), warnings.catch_warnings():
