@@ -154,7 +154,7 @@ def _draw_courses(
             source = found.sources[k]
             peak = source.moment[:, source.sizes.argmax()]
             course = 1e9 * peak @ source.moment / np.linalg.norm(peak)
-            x, y, z = np.round(1e3 * found.points[source.place]).astype(int)
+            x, y, z = np.round(1e3 * source.position).astype(int)
             ax.plot(found.times, course, color=color, label=f"{k}: ({x}, {y}, {z}) mm")
     heading = f"Sources, with {level:.0%} regions" if shown else "No focal source"
     ax.legend(title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

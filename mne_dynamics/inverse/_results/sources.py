@@ -30,6 +30,7 @@ class FocalSource:
     """Where a source may lie, and its moment over time."""
 
     probabilities: np.ndarray  # (n_sources,), of sum 1
+    position: np.ndarray  # (3,), in m in the head frame, not bound to the grid
     moment: np.ndarray  # (3, n_times), in A·m
 
     @property
@@ -99,6 +100,7 @@ def focal_sources(response: Response, weights: np.ndarray) -> list[FocalSource]:
     return [
         FocalSource(
             probabilities=np.average(each[group], axis=0, weights=powers[group]),
+            position=points[(powers[group] @ each[group]).argmax()],
             moment=moments[group].sum(axis=0),
         )
         for group in gather(each, powers, tied)
@@ -148,7 +150,7 @@ class SourceList:
         sizes = np.linalg.norm(moments, axis=1)
         dipoles = mne.Dipole(
             times=self.times[peaks],
-            pos=self.points[[source.place for source in self.sources]],
+            pos=np.array([source.position for source in self.sources]),
             amplitude=sizes,
             ori=moments / sizes[:, None],
             gof=100 * np.array(self.fits),

@@ -91,9 +91,16 @@ class Study:
         mine = credible(self.places, _REGION) & (
             self.places >= self.places.max(axis=0, initial=0)
         )
+        having = np.sum([anatomy.present for anatomy in self.anatomies], axis=0).clip(1)
+        points = np.sum([anatomy.head.points for anatomy in self.anatomies], axis=0)
+        points /= having[:, None]
         found = by_size(
             [
-                FocalSource(probabilities=p, moment=vectors[inside].sum(axis=0))
+                FocalSource(
+                    probabilities=p,
+                    position=points[p.argmax()],
+                    moment=vectors[inside].sum(axis=0),
+                )
                 for p, inside in zip(self.places, mine, strict=True)
                 if vectors[inside].any()
             ]
@@ -107,13 +114,11 @@ class Study:
             field = np.tensordot(self.weights(condition, k), fields, 1)
             head = response.filter.head
             fits += [dipole_fit(head, s.place, field[s.sizes.argmax()]) for s in found]
-        having = np.sum([anatomy.present for anatomy in self.anatomies], axis=0).clip(1)
-        points = np.sum([anatomy.head.points for anatomy in self.anatomies], axis=0)
         return SourceList(
             sources=found,
             fits=list(fits / len(self.pulls)),
             times=self.times,
-            points=points / having[:, None],
+            points=points,
         )
 
     def moments(self, label: Any, window: slice) -> np.ndarray:
