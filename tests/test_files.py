@@ -100,17 +100,43 @@ def test_existing_file_survives(fits, tmp_path, monkeypatch):
     path = tmp_path / "model.h5"
     path.write_text("precious")
 
-    def fail(name, *_, **__):
-        Path(name).write_text("half")
+    def fail(name, _):
+        name.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(h5io, "write_hdf5", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     for fitted in fits.values():
         with pytest.raises(FileExistsError, match="overwrite=True"):
             fitted.save(path)
         with pytest.raises(OSError, match="disk full"):
             fitted.save(path, overwrite=True)
     assert path.read_text() == "precious" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Needs POSIX limits.")
+def test_full_disk(fits, tmp_path):
+    import resource
+
+    fits["inverse"].save(path := tmp_path / "model.h5")
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in (100, len(before) // 2, len(before) - 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            with pytest.raises(OSError, match="too large"):
+                fits["inverse"].save(path, overwrite=True)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_locked_file(fits, tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    fits["mvar"].save(path := tmp_path / "model.h5")
+    with path.open("rb") as other:
+        fcntl.flock(other, fcntl.LOCK_EX)
+        with pytest.raises(OSError, match="is locked. Close it"):
+            md.read_mvar(path)
+    assert md.read_mvar(path).ch_names_ == fits["mvar"].ch_names_
 
 
 def test_header_is_not_believed(fits, tmp_path):

@@ -1,5 +1,7 @@
 """Jobs that share a process with their caller."""
 
+import logging
+import os
 import threading
 import warnings
 
@@ -28,3 +30,14 @@ def test_threads_do_not_silence_later_warnings():
         assert warnings.filters == filters
         with pytest.warns(RuntimeWarning, match="heard"):
             warn("This is heard.")
+
+
+def test_workers_keep_the_log_level():
+    with mne.use_log_level("error"):
+        levels = run_jobs(lambda: mne.utils.logger.level, [()] * 2, 2, "Jobs")
+    assert levels == [logging.ERROR] * 2
+
+
+def test_forced_serial(monkeypatch):
+    monkeypatch.setenv("MNE_FORCE_SERIAL", "true")
+    assert run_jobs(os.getpid, [()] * 2, 2, "Jobs") == [os.getpid()] * 2

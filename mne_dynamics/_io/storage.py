@@ -10,12 +10,14 @@ import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from io import BytesIO
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar
 from uuid import uuid4
 
 import h5io
+import h5py
 
 from .._utils.base import Estimator
 from .encoding import Record, pack, unpack
@@ -86,6 +88,8 @@ def atomic_path(fname: FileName, overwrite: bool) -> Iterator[Path]:
                 folder.chmod(folder.stat().st_mode & ~(stat.S_IRWXG | stat.S_IRWXO))
         scratch = folder / path.name
         yield scratch
+        with scratch.open("r+b") as file:  # some file systems run out of room only now
+            os.fsync(file.fileno())
         if target.exists():
             if hasattr(os, "chown"):
                 with suppress(OSError):  # for a group that the user is not in
@@ -107,7 +111,10 @@ def write_object(fname: FileName, value: Any, overwrite: bool) -> None:
             record=pack(record),
             extras=pack(_added(vars(value), schema.read(record))),
         )
-        h5io.write_hdf5(path, content, title=_TITLE, compression=1)
+        # HDF5 crashes the interpreter on a full disk, so Python does the writing.
+        with h5py.File(image := BytesIO(), "w") as file:
+            h5io.write_hdf5(file, content, title=_TITLE, compression=1)
+        path.write_bytes(image.getbuffer())
 
 
 class SavedEstimator(Estimator):
@@ -159,9 +166,14 @@ def read_object(fname: FileName, cls: type[_Class]) -> _Class:
 def _reading(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
-    except PermissionError:
-        raise
     except _DAMAGE as error:
+        if "unable to lock" in str(error).lower():
+            raise OSError(
+                f"{path} is locked. Close it in the program that is writing to it. On "
+                "a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE."
+            ) from error
+        if isinstance(error, OSError) and error.errno:  # from the system, not the file
+            raise
         if path.name.endswith((".fif", ".fif.gz")):
             raise ValueError(
                 f"{path} was not written by mne_dynamics as HDF5. A FIF file is for "
