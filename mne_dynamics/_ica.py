@@ -13,7 +13,12 @@ from ._data.picks import pick_names
 from ._data.series import Series, as_instance
 from ._data.spans import time_slice
 from ._data.subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
-from ._data.whitening import channel_rows, check_same_compensation, fitted_rows
+from ._data.whitening import (
+    channel_rows,
+    check_same_compensation,
+    checked_projector,
+    fitted_rows,
+)
 from ._io.storage import FileName, atomic_path, write_object
 from ._utils.base import Estimator
 from ._utils.checks import (
@@ -101,7 +106,7 @@ class Decomposition(Estimator, mne.preprocessing.ICA):
             inst, names, reject, window=window, project=False, own_levels=own_levels
         )
         # ICA's methods project within the picked channels, so the fit must too.
-        projector = make_projector(inst.info["projs"], names)
+        projector = checked_projector(inst.info["projs"], names)
         covariance = projector @ series.covariance @ projector.T
         scales = scales_by_type(np.diag(covariance), series.types)
         values, axes = sorted_eigh(covariance / np.outer(scales, scales))

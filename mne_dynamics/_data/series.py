@@ -7,16 +7,19 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._utils.checks import check_finite, check_not_flat, check_number, list_names
+from .._utils.checks import check_number, list_names
 from .._utils.limits import check_duration, check_size
 from .._utils.log import warn
+from .band import find_edge
 from .instances import loaded_epochs
 from .picks import pick_names
-from .spans import Span, chunk_spans, split_raw
-from .subspace import make_projector
-from .whitening import channel_rows
+from .segments import Segments
+from .spans import Span, chunk_spans
+from .subspace import without_rounding
+from .whitening import channel_rows, check_live, checked_projector
 
 _BLOCK_SIZE = 4_000_000  # values
+_N_PROBED, _PROBE_LENGTH = 16, 1024  # trials and samples that show the band and storage
 _TRIAL_EDGE = "EDGE trial"  # marks the joins in a Raw of trials that differ in length
 # Channels of one type differ less in size than these, unless their units do. Those of
 # an array have no type that would vouch for a common unit.
@@ -177,8 +180,14 @@ def warn_of_units(
 
 
 def signal_names(info: mne.Info, picks: Any) -> list[str]:
-    """Pick channels; if there are no data channels, None takes the miscellaneous."""
-    if picks is None and "misc" in info.get_channel_types():
+    """Pick channels; if there are no data channels, None takes the miscellaneous.
+
+    Time courses of sources, of type "dipole", come with the channels kept beside them.
+    """
+    types = set(info.get_channel_types())
+    if picks is None and "dipole" in types:
+        picks = sorted(types - {"stim"})
+    elif picks is None and "misc" in types:
         try:
             return pick_names(info, None)
         except ValueError:
@@ -203,39 +212,30 @@ class Series:
         project: bool = True,
         own_levels: bool = False,
     ) -> None:
-        self.inst, self.names, info = inst, list(names), inst.info
-        self.sfreq, self.is_raw = float(info["sfreq"]), isinstance(inst, mne.io.BaseRaw)
-        self.types = info.get_channel_types(channel_rows(info["ch_names"], names))
-        self._read_names, self._projector = (
-            _projection(info, self.names) if project else (self.names, None)
-        )
-        self._rows = channel_rows(info["ch_names"], self._read_names)
-        self.size = max(_BLOCK_SIZE // len(self._rows), 1024)
-        start, stop, _ = window.indices(len(inst.times))
-        self._spread, self.subtracted = np.zeros(len(self._rows)), subtract_evoked
+        info, self.names = inst.info, list(names)
+        read, self._projector = _projection(info, self.names, project)
+        self._source = source = Segments(inst, read, reject_by_annotation, window)
+        self.inst, self.sfreq, self.is_raw = source.inst, source.sfreq, source.is_raw
+        self.spans, self.types = source.spans, source.types[: len(names)]
+        self.n_segments = self.n_trials = source.n_segments
+        self.size = max(_BLOCK_SIZE // len(read), 1024)
+        self.subtracted = subtract_evoked
         self.free_share = 1.0  # of the samples, after subtracting averages
+        self._steps = np.full(len(names), np.inf)  # in which the channels are stored
         self._held: np.ndarray | None = None
-        if self.is_raw:
-            spans = split_raw(inst, reject_by_annotation)[0]
-            spans = [(max(a, start), min(b, stop)) for a, b in spans]
-            self.spans: list[Span] = [(a, b) for a, b in spans if b > a]
-            self.n_segments = self.n_trials = 1
-            self._runs = [a for a, _ in split_raw(inst, False)[0]]
-            if are_joined_trials(inst):
-                self.n_trials, self._runs = len(self.spans), [0]
-                self._held = self._get(0, inst.n_times)
-                trials = [self._held[a:b] for a, b in self.spans]
-                codes = np.zeros(self.n_trials, int)
-            elif subtract_evoked:
-                raise ValueError("subtract_evoked needs Epochs.")
-        else:
-            self.spans, self._runs = [(start, stop)], [0]
-            self.n_segments = self.n_trials = len(inst)
-            self._held = self._project(inst.get_data(self._rows, verbose=False))
-            trials, codes = [self._held], inst.events[:, 2]
+        if are_joined_trials(inst):
+            self.n_trials, source.runs = len(self.spans), [0]
+            self._held = self._get(0, inst.n_times)
+            trials = [self._held[a:b] for a, b in self.spans]
+            codes = np.zeros(self.n_trials, int)
+        elif not self.is_raw:
+            self._held = self._get(0, len(inst.times))
+            trials, codes = [self._held], self.inst.events[:, 2]
             if own_levels:
                 levels = self._held[window].mean(axis=0)
                 self._held -= levels - levels.mean(axis=0)
+        elif subtract_evoked:
+            raise ValueError("subtract_evoked needs Epochs.")
         if subtract_evoked:
             self.free_share = subtract_averages(trials, codes)
         if (count := self.count(0)) < 3:
@@ -245,51 +245,52 @@ class Series:
             )
         self._measure()
 
-    def _project(self, data: np.ndarray) -> np.ndarray:
-        check_finite(data, self._read_names)
-        self._spread = np.maximum(self._spread, np.ptp(data, axis=2).max(axis=0))
-        data = data if self._projector is None else self._projector @ data
-        return np.asarray(data.transpose(2, 0, 1), float)
-
     def _get(self, start: int, stop: int) -> np.ndarray:
         if self._held is not None:
             return self._held[start:stop]
-        return self._project(
-            self.inst.get_data(self._rows, start, stop, verbose=False)[None]
-        )
+        data = self._source.get(start, stop)
+        if not hasattr(self, "covariance"):
+            # Changes between samples stay on the grid when a baseline is subtracted.
+            changes = abs(np.diff(data[:_N_PROBED, : len(self.names), :_PROBE_LENGTH]))
+            least = changes.min(axis=(0, 2), initial=np.inf, where=changes > 0)
+            self._steps = np.minimum(self._steps, least)
+        data = data if self._projector is None else self._projector @ data
+        return np.asarray(data.transpose(2, 0, 1), float)
 
     def _measure(self) -> None:
         """Find the levels and the covariance, in one pass."""
-        n = len(self.names)
+        n, n_runs = len(self.names), len(self._source.runs)
         check_size("len(picks)", n, lambda k: 40 * k**2)
         shifts: dict[int, np.ndarray] = {}
-        sums, counts = np.zeros((len(self._runs), n)), np.zeros(len(self._runs))
-        self.covariance, self._levels = np.zeros((n, n)), np.zeros_like(sums)
+        sums, counts = np.zeros((n_runs, n)), np.zeros(n_runs)
+        scatter, self._levels = np.zeros((n, n)), np.zeros_like(sums)
         for start, stop in chunk_spans(self.spans, self._length()):
-            block, run = self._get(start, stop), self._run(start)
-            flat = (block - shifts.setdefault(run, block.mean(axis=(0, 1)))).reshape(
-                -1, n
-            )
-            self.covariance += flat.T @ flat
+            block, run = self._get(start, stop), self._source.run(start)
+            shift = shifts.setdefault(run, block.mean(axis=(0, 1)))
+            flat = (block - shift).reshape(-1, n)
+            scatter += flat.T @ flat
             sums[run] += flat.sum(axis=0)
             counts[run] += len(flat)
         for run, shift in shifts.items():
-            self.covariance -= np.outer(sums[run], sums[run]) / counts[run]
+            scatter -= np.outer(sums[run], sums[run]) / counts[run]
             self._levels[run] = shift + sums[run] / counts[run]
-        self.covariance /= counts.sum()
         self.mean = counts @ self._levels / counts.sum()
-        own = channel_rows(self._read_names, self.names)
-        check_not_flat(self._spread[own] * (np.diag(self.covariance) > 0), self.names)
+        spread = self._source.spread[:n] * (np.diag(scatter) > 0)
+        check_live(spread, self.names, self.inst.info, allow_reference=False)
+        self.covariance = without_rounding(scatter / counts.sum(), self._steps)
+
+    def edge(self) -> float:
+        """Find where the band of the data ends, in cycles a sample."""
+        start, stop = max(self.spans, key=lambda span: span[1] - span[0])
+        block = self.read(start, min(stop, start + _PROBE_LENGTH))[:, :_N_PROBED]
+        return find_edge(block.swapaxes(0, 1) / np.sqrt(np.diag(self.covariance)))
 
     def _length(self) -> int:
         return max(self.size // self.n_segments, 64)
 
-    def _run(self, start: int) -> int:
-        return max(int(np.searchsorted(self._runs, start, "right")) - 1, 0)
-
     def level(self, start: int) -> np.ndarray:
         """Get the level that is subtracted around a sample."""
-        return self._levels[self._run(start)]
+        return self._levels[self._source.run(start)]
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read samples within one span."""
@@ -350,7 +351,7 @@ def combine(block: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def _projection(
-    info: mne.Info, names: list[str]
+    info: mne.Info, names: list[str], project: bool
 ) -> tuple[list[str], np.ndarray | None]:
     """List the channels to read, and map them to ``names`` by waiting projectors.
 
@@ -358,7 +359,7 @@ def _projection(
     """
     waiting = [proj for proj in info["projs"] if not proj["active"]]
     touched = {name for proj in waiting for name in proj["data"]["col_names"]}
-    if not touched.intersection(names):
+    if not project or not touched.intersection(names):
         return names, None
     touched = {name for proj in info["projs"] for name in proj["data"]["col_names"]}
     good = set(info["ch_names"]) - set(info["bads"])
@@ -366,5 +367,5 @@ def _projection(
     projected = [name for name in names if name in good] + others
     matrix = np.eye(len(names) + len(others))
     rows = channel_rows(names + others, projected)
-    matrix[np.ix_(rows, rows)] = make_projector(info["projs"], projected)
+    matrix[np.ix_(rows, rows)] = checked_projector(info["projs"], projected, names)
     return names + others, matrix[: len(names)]

@@ -4,6 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+# Usable storage resolves a signal's standard deviation into at least so many steps.
+_MIN_STEPS = 6
+_GAP = 10  # between neighbouring eigenvalues, of which sensor noise leaves under 3
+
 
 def scales_by_type(variances: np.ndarray, types: Sequence[str]) -> np.ndarray:
     """Give each channel the root mean variance of its type."""
@@ -29,6 +33,32 @@ def numerical_rank(values: np.ndarray) -> int:
     cliff = (values[1:] < 1e-6 * values[0]) & (values[1:] < 1e-4 * values[:-1])
     cliff[: max(len(values) // 7, 1)] = False
     return int(np.flatnonzero(cliff)[-1]) + 1 if cliff.any() else len(values)
+
+
+def resolved_rank(values: np.ndarray) -> int:
+    """Count the eigenvalues of a noise covariance that the storage has resolved.
+
+    Rounding to steps q adds white noise of variance q² / 12. It fills the directions
+    that interpolation, ICA or a reference have emptied, and a whitener would trust
+    those most. A covariance does not tell q, so they are known as a minority of
+    eigenvalues, beyond a gap, that are small enough to be rounding error.
+    """
+    values = values[: numerical_rank(values)]
+    rounding = values.mean() / (12 * _MIN_STEPS**2)
+    null = values[1:] < np.minimum(values[:-1] / _GAP, rounding)
+    null[: len(values) // 2] = False
+    return int(null.argmax()) + 1 if null.any() else len(values)
+
+
+def without_rounding(covariance: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Empty the directions in which rounding to ``steps`` is most of the variance."""
+    std = np.sqrt(np.diag(covariance))
+    # A coarser signal, such as a train of spikes, is discrete and was not rounded.
+    rounding = np.where(_MIN_STEPS * steps < std, steps / std, 0) ** 2 / 12
+    values, vectors = np.linalg.eigh(covariance / np.outer(std, std))
+    null = values < 2 * rounding @ vectors**2
+    patterns = std[:, None] * vectors[:, null]
+    return covariance - patterns * values[null] @ patterns.T
 
 
 def make_projector(projs: Sequence[dict], names: Sequence[str]) -> np.ndarray:

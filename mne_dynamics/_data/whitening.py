@@ -9,7 +9,13 @@ import numpy as np
 
 from .._utils.checks import check_not_flat, check_option, list_names
 from .picks import DATA_TYPES
-from .subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
+from .subspace import (
+    make_projector,
+    numerical_rank,
+    resolved_rank,
+    scales_by_type,
+    sorted_eigh,
+)
 
 Rank = str | dict[str, int] | None
 
@@ -27,39 +33,8 @@ class Whitener:
         return Whitener(self.names, rotation.T @ self.matrix, self.colorer @ rotation)
 
 
-def source_channels(info: mne.Info, **others: tuple[Sequence, Sequence]) -> list[str]:
-    """List the good MEG and EEG channels that a source model can use.
-
-    Each of ``others`` is the names and the bad names of another ingredient. It
-    may lack a whole sensor type, but not some channels of a type.
-    """
-    bads = set(info["bads"]).union(*(bad for _, bad in others.values()))
-    types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
-    names = [
-        name
-        for name, kind in types.items()
-        if kind in ("mag", "grad", "eeg") and name not in bads
-    ]
-    if not names:
-        raise ValueError("The data have no good MEG or EEG channel: check the bads.")
-    for label, (known, _) in others.items():
-        covered = {types[name] for name in set(known).intersection(names)}
-        names = [name for name in names if types[name] in covered or not covered]
-        if missing := sorted(set(names).difference(known)):
-            raise ValueError(
-                f"{label} lacks the channels {list_names(missing)} of the data. "
-                "Recompute it for this recording, or mark those channels bad."
-            )
-    eeg = {name for name in names if types[name] == "eeg"}
-    if eeg and not _has_average_reference(info["projs"], sorted(eeg)):
-        raise ValueError(
-            "Source modelling of EEG needs an average reference projector. Call "
-            "inst.set_eeg_reference('average', projection=True) first."
-        )
-    return names
-
-
-def _has_average_reference(projs: Sequence[dict], names: list[str]) -> bool:
+def removes_reference(projs: Sequence[dict], names: list[str]) -> bool:
+    """Tell whether projectors remove what all of some electrodes have in common."""
     return bool(np.abs(make_projector(projs, names).sum(axis=1)).max() < 1e-4)
 
 
@@ -70,14 +45,39 @@ def find_reference(
     eeg = np.equal(info.get_channel_types(channel_rows(info["ch_names"], names)), "eeg")
     waiting = [proj for proj in info["projs"] if not proj["active"]]
     if np.sum(flat & eeg) == 1:
-        if _has_average_reference(waiting, np.array(names)[eeg].tolist()):
+        if removes_reference(waiting, np.array(names)[eeg].tolist()):
             return flat & eeg
     return np.zeros(len(names), bool)
 
 
-def check_live(spread: np.ndarray, names: Sequence[str], info: mne.Info) -> None:
+def check_live(
+    spread: np.ndarray,
+    names: Sequence[str],
+    info: mne.Info,
+    allow_reference: bool = True,
+) -> None:
     """Refuse channels whose ``spread`` is zero, but for the recording's reference."""
-    check_not_flat(spread + find_reference(spread == 0, names, info), names)
+    if not spread.all():
+        good = [name for name in info["ch_names"] if name not in info["bads"]]
+        flat = [name for name, size in zip(names, spread, strict=True) if not size]
+        checked_projector(info["projs"], good, flat)
+    reference = allow_reference and find_reference(spread == 0, names, info)
+    check_not_flat(spread + reference, names)
+
+
+def checked_projector(
+    projs: Sequence[dict], names: Sequence[str], needed: Sequence[str] | None = None
+) -> np.ndarray:
+    """Build a projector that must leave something of the ``needed`` channels."""
+    projector = make_projector(projs, names)
+    emptied = np.isclose(np.diag(projector), 0) & np.isin(names, needed or names)
+    if emptied.any():
+        raise ValueError(
+            f"The projectors {list_names([proj['desc'] for proj in projs])} leave "
+            f"nothing of {list_names(names, emptied)}, as they were made for more "
+            "channels. Call apply_proj before picking channels, or del_proj."
+        )
+    return projector
 
 
 def channel_rows(available: Sequence[str], names: Sequence[str]) -> np.ndarray:
@@ -171,13 +171,15 @@ def make_whitener(
 
     MNE's whitener treats MEG and EEG apart, which leaves them correlated.
     """
-    projector = make_projector([*info["projs"], *cov["projs"]], names)
+    projector = checked_projector([*info["projs"], *cov["projs"]], names)
     rows = channel_rows(info["ch_names"], names)
     types = np.array(info.get_channel_types())[rows]
     matrix = projector @ covariance_matrix(cov, names, info) @ projector.T
     scales = scales_by_type(np.diag(matrix), types.tolist())
     matrix /= np.outer(scales, scales)
-    basis = signal_basis(matrix, types, requested_ranks(rank, info, names))
+    basis = signal_basis(
+        matrix, types, requested_ranks(rank, info, names), rank != "full"
+    )
     values, vectors = sorted_eigh(basis.T @ matrix @ basis)
     count = numerical_rank(values)
     basis, std = basis @ vectors[:, :count], np.sqrt(values[:count])
@@ -204,16 +206,20 @@ def requested_ranks(rank: Rank, info: mne.Info, names: list[str]) -> dict[str, i
 
 
 def signal_basis(
-    matrix: np.ndarray, types: np.ndarray, limits: dict[str, int]
+    matrix: np.ndarray, types: np.ndarray, limits: dict[str, int], resolved: bool
 ) -> np.ndarray:
-    """Span a scaled covariance with orthonormal columns, one modality at a time."""
+    """Span a scaled covariance with orthonormal columns, one modality at a time.
+
+    With ``resolved``, directions that hold only rounding error are left out.
+    """
     if not {"mag", "grad"} & set(limits):
         types = np.where(np.isin(types, ["mag", "grad"]), "meg", types)
     blocks = []
     for kind in np.unique(types):
         rows = np.flatnonzero(types == kind)
         values, vectors = sorted_eigh(matrix[np.ix_(rows, rows)])
-        count = min(numerical_rank(values), limits.get(kind, len(rows)))
+        count = resolved_rank(values) if resolved else numerical_rank(values)
+        count = min(count, limits.get(kind, count))
         blocks.append(np.zeros((len(matrix), count)))
         blocks[-1][rows] = vectors[:, :count]
     return np.hstack(blocks)

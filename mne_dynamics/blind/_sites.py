@@ -5,11 +5,12 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._data.instances import loaded_epochs, projected_copy
+from .._data.instances import projected_copy
 from .._data.picks import pick_names
+from .._data.segments import Segments
 from .._data.series import Series, signal_names
 from .._data.whitening import channel_rows
-from .._utils.checks import check_average, check_finite, check_type
+from .._utils.checks import check_average, check_type
 
 Sites = dict[str, list[str]]
 
@@ -111,10 +112,9 @@ def combine_planar_pairs(inst: Any, *, picks: Any = "grad") -> Any:
     sites = find_sites(inst.info, picks)
     names = [name for members in sites.values() for name in members]
     if isinstance(inst, mne.Evoked):
-        data = projected_copy(inst, names).data
-        check_finite(data, names)
+        data = Segments(projected_copy(inst, names), names).get()[0]
         covariance = data @ data.T
     else:
-        inst = inst if isinstance(inst, mne.io.BaseRaw) else loaded_epochs(inst)
-        covariance = Series(inst, names).covariance
+        series = Series(inst, names)
+        inst, covariance = series.inst, series.covariance
     return as_sites(inst, sites, names, site_weights(sites, names, covariance))

@@ -7,22 +7,21 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._data.instances import loaded_epochs
 from .._data.picks import pick_names
-from .._data.spans import split_raw, time_slice
-from .._data.subspace import make_projector, scales_by_type
+from .._data.segments import Segments
+from .._data.spans import time_slice
+from .._data.subspace import scales_by_type
 from .._data.trials import helmert_contrasts
 from .._data.whitening import (
     Rank,
-    channel_rows,
     check_live,
+    checked_projector,
     compensation_grade,
     make_whitener,
 )
 from .._noise.model import NoiseModel
 from .._noise.structure import Structure, embed
 from .._utils.checks import (
-    check_finite,
     check_int,
     check_number,
     check_option,
@@ -134,17 +133,18 @@ def compute_structured_covariance(
     info, window = epochs.info, time_slice(epochs.times, tmin, tmax)
     order = pick_names(info, picks)
     names = sorted(order)
-    if isinstance(epochs, mne.io.BaseRaw):
+    segments = Segments(epochs, names, reject_by_annotation, window)
+    if segments.is_raw:
         if temporal == "full":
             raise ValueError("Raw has no window for temporal='full': use Epochs.")
-        trials = _read_raw(epochs, names, window, reject_by_annotation)
+        trials = _raw_noise(segments)
         temporal, centered, limits = "stationary", False, None
     else:
-        trials, centered = _read_epochs(loaded_epochs(epochs), names, window)
+        trials, centered = _epoch_noise(segments)
         limits = float(epochs.times[window][0]), float(epochs.times[window][-1])
 
     _, n_trials, n_times = trials.shape
-    count, projector = n_trials * n_times, make_projector(info["projs"], names)
+    count, projector = n_trials * n_times, checked_projector(info["projs"], names)
     flat = trials.reshape(len(names), -1)
     del trials
     marginal = projector @ (flat @ flat.T) @ projector.T / count
@@ -155,8 +155,7 @@ def compute_structured_covariance(
         )
     plain = mne.Covariance(marginal, names, [], info["projs"], count, verbose=False)
     whitener = make_whitener(plain, info, names, rank)
-    types = np.array(info.get_channel_types())[channel_rows(info["ch_names"], names)]
-    scales = scales_by_type(np.diag(marginal), types.tolist())
+    scales = scales_by_type(np.diag(marginal), segments.types)
     std = np.linalg.norm(whitener.colorer / scales[:, None], axis=0)
     to_axes = whitener.matrix * std[:, None]
     x = (to_axes @ flat).reshape(-1, n_trials, n_times)
@@ -225,11 +224,9 @@ def _check_shape(n_trials: int, n_times: int) -> None:
         )
 
 
-def _read_epochs(
-    epochs: mne.BaseEpochs, names: list[str], window: slice
-) -> tuple[np.ndarray, bool]:
+def _epoch_noise(segments: Segments) -> tuple[np.ndarray, bool]:
     """Get (n, n_trials, n_times) noise, and whether its level is unknown."""
-    data = epochs.get_data(copy=False, verbose=False)[..., window]
+    data, epochs = segments.get(*segments.spans[0]), segments.inst
     _check_shape(*data.shape[::2])
     _, kinds, counts = np.unique(
         epochs.events[:, 2], return_inverse=True, return_counts=True
@@ -237,40 +234,29 @@ def _read_epochs(
     # Trials with codes of their own are taken as one condition.
     kinds[counts[kinds] == 1] = -1
     conditions = [np.flatnonzero(kinds == k) for k in np.unique(kinds)]
-    trials = np.empty((len(names), len(data) - len(conditions), data.shape[2]))
-    # One channel at a time stays in the cache, and no copy of all is made.
-    with np.errstate(invalid="ignore"):
-        for out, row in zip(trials, channel_rows(epochs.ch_names, names), strict=True):
-            parts = (data[members, row, None].astype(float) for members in conditions)
-            out[:] = np.concatenate([helmert_contrasts(part) for part in parts])[:, 0]
-    check_finite(trials.swapaxes(0, 1), names)
+    trials = np.empty((data.shape[1], len(data) - len(conditions), data.shape[2]))
+    # One channel at a time stays in the cache.
+    for row, out in enumerate(trials):
+        parts = [helmert_contrasts(data[members, row, None]) for members in conditions]
+        out[:] = np.concatenate(parts)[:, 0]
     spread = np.ptp(trials, axis=2).max(axis=1)
-    check_live(spread, names, epochs.info)
+    check_live(spread, segments.names, epochs.info)
     detrended = np.all(abs(trials.mean(axis=2)).T <= 1e-5 * spread)
     return trials, bool(epochs.baseline or detrended)
 
 
-def _read_raw(
-    raw: mne.io.BaseRaw, names: list[str], window: slice, reject_by_annotation: bool
-) -> np.ndarray:
+def _raw_noise(segments: Segments) -> np.ndarray:
     """Cut the clean spans, each less its mean, into trials of one length."""
-    spans = np.array(split_raw(raw, reject_by_annotation)[0], int).reshape(-1, 2)
-    spans = np.clip(spans, window.start, window.stop)
+    spans, n = np.array(segments.spans, int).reshape(-1, 2), len(segments.names)
     lengths = np.diff(spans)[:, 0]
     ordered = np.sort(lengths)
     usable = ordered[ordered.cumsum() > _MAX_UNUSED * lengths.sum()]
     size = max(int(usable.min(initial=min(_PIECE, lengths.sum() // _MIN_TRIALS))), 1)
     _check_shape(int(np.sum(lengths // size)), size)
-    check_duration("tmax - tmin", lengths.sum(), raw.info["sfreq"], 48.0 * len(names))
+    check_duration("tmax - tmin", lengths.sum(), segments.sfreq, 48.0 * n)
     trials = []
     for start, stop in spans[lengths >= size].tolist():
-        stop -= (stop - start) % size
-        data = raw.get_data(channel_rows(raw.ch_names, names), start, stop).astype(
-            float
-        )
-        check_finite(data, names)
-        data -= data.mean(axis=1, keepdims=True)
-        trials.append(data.reshape(len(names), -1, size))
-    joined = np.concatenate(trials, axis=1)
-    check_live(np.ptp(joined, axis=2).max(axis=1), names, raw.info)
-    return joined
+        data = segments.get(start, stop - (stop - start) % size)[0]
+        trials.append((data - data.mean(axis=1, keepdims=True)).reshape(n, -1, size))
+    segments.check_live()
+    return np.concatenate(trials, axis=1)

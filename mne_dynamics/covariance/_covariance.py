@@ -8,13 +8,13 @@ import mne
 import numpy as np
 
 from .._ar.temporal import Temporal
-from .._data.instances import loaded_epochs, with_data
+from .._data.instances import with_data
+from .._data.segments import Segments
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
 from .._data.whitening import (
     channel_rows,
     covariance_matrix,
-    fitted_rows,
 )
 from .._io.storage import FileName, atomic_path, write_object
 from .._noise.carrier import Structured, known_channels, structure_for
@@ -106,12 +106,7 @@ class StructuredNoiseCovariance(Summarized, Structured):
             raise ValueError("The data and the covariance share no good channel.")
         check_average(inst, with_nave=True)
         structure = structure_for(self, inst.info, good)
-        rows = fitted_rows(inst.info, good)
-        if isinstance(inst, mne.Evoked):
-            data = inst.data[None, rows] * np.sqrt(inst.nave)
-        else:
-            data = loaded_epochs(inst).get_data(rows, verbose=False)
-        check_finite(data, good)
+        data = Segments(inst, good).get() * np.sqrt(getattr(inst, "nave", 1))
         data = make_projector(self["projs"], good) @ data
         return structure, data, bool(structure.centered or inst.baseline)
 

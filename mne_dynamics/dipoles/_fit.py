@@ -7,15 +7,16 @@ import numpy as np
 
 from .._ar.temporal import Temporal
 from .._data.instances import with_data
+from .._data.montage import source_channels
+from .._data.segments import Segments
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
 from .._data.trials import MIN_BASELINE, belies_noise, without_pulses
-from .._data.whitening import channel_rows, check_live, make_whitener, source_channels
+from .._data.whitening import make_whitener
 from .._noise.carrier import temporal_structure
 from .._noise.model import NoiseModel
 from .._utils.checks import (
     check_average,
-    check_finite,
     check_int,
     check_option,
     check_type,
@@ -108,7 +109,7 @@ def fit_dipoles(
     check_option("orientation", orientation, ("fixed", "free"))
     check_int("n_dipoles", n_dipoles)
     info, times = evoked.info, evoked.times
-    names = sorted(source_channels(info, cov=(cov["names"], cov["bads"])))
+    names = sorted(source_channels(info, cov))
     window = np.arange(len(times))[time_slice(times, tmin, tmax)]
     check_size(
         "tmax - tmin",
@@ -116,10 +117,10 @@ def fit_dipoles(
         lambda n: 3 * 8.0 * n**2,  # the lags between samples, and their covariance
         seconds=lambda n: (n - 1) / info["sfreq"],
     )
-    data = evoked.data[channel_rows(evoked.ch_names, names)]
-    check_finite(data, names)
+    segments = Segments(evoked, names)
+    data = segments.get()[0]
     if len(times) > 1:
-        check_live(np.ptp(data, axis=1), names, info)
+        segments.check_live()
     projector = make_projector([*info["projs"], *cov["projs"]], names)
     spatial = make_whitener(cov, info, names).matrix
     nave = _effective_nave(evoked, spatial @ data)

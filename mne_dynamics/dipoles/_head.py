@@ -7,6 +7,7 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._data.montage import lead_field, sensor_positions
 from .._data.whitening import channel_rows
 from .._utils.checks import check_type
 from .._utils.limits import TooLargeError
@@ -28,8 +29,8 @@ class HeadModel:
             bem = mne.read_bem_solution(bem, verbose=False)
         check_type("bem", bem, mne.bem.ConductorModel, "a conductor model or its file")
         self.info, self.names, self.bem = info, names, bem
-        rows = channel_rows(info["ch_names"], names)
-        self.types = set(info.get_channel_types(rows))
+        types = info.get_channel_types(channel_rows(info["ch_names"], names))
+        self.types = set(types)
         if self.types != {"eeg"} and info["dev_head_t"] is None:
             raise ValueError(
                 "The MEG data have no head position, info['dev_head_t'], as those of "
@@ -38,7 +39,9 @@ class HeadModel:
         self.to_head = np.eye(4)
         if bem["is_sphere"]:
             self.trans, self.center = None, np.asarray(bem["r0"], float)
-            self._nearest = _nearest_coil(info, rows, self.center)
+            meg = np.array(names)[np.not_equal(types, "eeg")].tolist()
+            rays = sensor_positions(info, meg, "meg") - self.center
+            self._nearest = np.linalg.norm(rays, axis=1).min(initial=np.inf)
             if bem["layers"]:
                 self.radius = bem["layers"][0]["rad"] - _MIN_DIST
             elif "eeg" in self.types:
@@ -119,17 +122,5 @@ class HeadModel:
             verbose="error",
         )
         self.to_head = forward["mri_head_t"]["trans"]
-        gain = forward["sol"]["data"][
-            channel_rows(forward["sol"]["row_names"], self.names)
-        ]
+        gain = lead_field(forward, self.names)
         return points[forward["src"][0]["vertno"]], gain.T.reshape(-1, 3, len(gain))
-
-
-def _nearest_coil(info: mne.Info, rows: np.ndarray, center: np.ndarray) -> float:
-    """Measure from a point in the head to the nearest MEG sensor, if there is one."""
-    rows = rows[np.array(info.get_channel_types(rows)) != "eeg"]
-    if not len(rows):
-        return np.inf
-    coils = np.array([info["chs"][row]["loc"][:3] for row in rows])
-    coils = mne.transforms.apply_trans(info["dev_head_t"], coils)
-    return float(np.linalg.norm(coils - center, axis=1).min())

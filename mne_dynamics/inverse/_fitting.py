@@ -1,6 +1,6 @@
 """The steps of a fit, from the estimator's settings and a recording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -10,13 +10,12 @@ import mne
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._data.montage import forward_faults, source_channels
 from .._data.whitening import (
     Whitener,
-    check_compensation,
     check_live,
     compensation_grade,
     make_whitener,
-    source_channels,
 )
 from .._noise.carrier import band_covariances
 from .._utils.checks import (
@@ -138,6 +137,7 @@ def open_problem(
     events: Any = None,
     reject: bool = True,
     regressors: Sequence[str] = (),
+    tell: Callable[[str], None] = warn,
 ) -> Problem:
     """Whiten the forward solution and the recording, and find its band and stimuli."""
     given, sfreq = SimpleNamespace(**settings), float(inst.info["sfreq"])
@@ -145,7 +145,9 @@ def open_problem(
     _check_settings(given)
     if regressors and not by_prior:
         raise ValueError("regressors need input_effect='prior', which is the default.")
-    channels = _channels(inst.info, given.forward, given.noise_cov)
+    channels = source_channels(inst.info, given.noise_cov, given.forward)
+    for fault in forward_faults(inst.info, given.forward, channels):
+        tell(fault)
     # Sorted channels make even the rounding independent of their order.
     whitener = make_whitener(given.noise_cov, inst.info, sorted(channels), given.rank)
     head, whitener = make_head(
@@ -388,14 +390,3 @@ def _check_settings(given: SimpleNamespace) -> None:
     for name in ("tmin", "tmax"):
         if getattr(given, name) is not None:
             check_number(name, getattr(given, name))
-
-
-def _channels(info: mne.Info, forward: mne.Forward, cov: mne.Covariance) -> list[str]:
-    names = source_channels(
-        info,
-        forward=(forward["sol"]["row_names"], forward["info"]["bads"]),
-        noise_cov=(cov["names"], cov["bads"]),
-    )
-    grade = compensation_grade(forward["info"], names)
-    check_compensation(info, names, grade, "the forward solution")
-    return names

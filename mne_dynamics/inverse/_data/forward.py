@@ -6,8 +6,9 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from ..._data.cortex import source_positions
+from ..._data.montage import lead_field
 from ..._data.subspace import sorted_eigh
-from ..._data.whitening import Whitener, channel_rows
+from ..._data.whitening import Whitener
 from ..._utils.checks import check_number, check_option
 from .averages import sensor_mixing
 from .head import Head
@@ -43,9 +44,8 @@ def source_normals(part: dict) -> np.ndarray:
 
 
 def source_gain(forward: mne.Forward, whitener: Whitener) -> np.ndarray:
-    """Whiten the gain, as (n_sources, 1 or x, y and z, n_components)."""
-    rows = channel_rows(forward["sol"]["row_names"], whitener.names)
-    gain = whitener.matrix @ forward["sol"]["data"][rows]
+    """Whiten the lead field, as (n_sources, 1 or x, y and z, n_components)."""
+    gain = whitener.matrix @ lead_field(forward, whitener.names)
     gain = gain.T.reshape(forward["nsource"], -1, len(gain))
     return (
         gain if _is_fixed(forward) else forward["source_nn"].reshape(-1, 3, 3).mT @ gain

@@ -98,7 +98,8 @@ def read_person(
     size: int,
 ) -> Person:
     """Learn one person's components, whose sources are ``rows`` of the template's."""
-    problem = open_problem(settings, data)
+    faults: list[str] = []
+    problem = open_problem(settings, data, tell=faults.append)
     recording, head, learner = problem.recording, problem.head, problem.learner()
     averages, sensors = recording.averages(problem.n_cosines), learner.sensors
     fit = learner.learn(averages, problem.sparsity)
@@ -142,5 +143,5 @@ def read_person(
         profiles=fit.profiles * fit.levels / fit.count,
         places=spread(places.T).T,
         sizes=np.array([source.sizes.max() for source in sources]),
-        faults=find_faults(problem, learner, averages, response.at_sensors()),
+        faults=faults + find_faults(problem, learner, averages, response.at_sensors()),
     )
