@@ -1,7 +1,7 @@
 """The error rates and the power of the tests and intervals of MVAR.
 
 Usage: python benchmarks/links.py [confounds] [real] [whiteness] [compare] [bands]
-       [windows] [delays] [direction]
+       [windows] [short] [delays] [direction]
 """
 
 import warnings
@@ -20,7 +20,7 @@ from mne_dynamics.mvar._links import adjust
 from mne_dynamics.mvar._measures import MEASURES, measure
 from mne_dynamics.mvar._space import make_space
 
-SFREQ = 250
+SFREQ, SEED = 250, 1000
 
 
 def signals(rng, *shape, link=0.0):
@@ -293,6 +293,21 @@ def compare(n_runs=60):
         x[:, channel] = lfilter([1], [1, -1.7, 0.9], x[:, channel])
         return x[..., 100:]
 
+    def noisier(rng, n_trials, gains):
+        e = rng.standard_normal((n_trials, 4, 228)) * gains
+        e[:, 1] += 0.2 * lfilter([0, 1], [1, -0.9, 0.3], e[:, 0])
+        return lfilter([1], [1, -0.9, 0.3], e)[..., 100:]
+
+    def with_white_noise(rng, n_trials, size):
+        x = signals(rng, n_trials, 4, 128, link=0.2)
+        x[:, 2:] += size * rng.standard_normal(x[:, 2:].shape)
+        return x
+
+    def apart_and_noisier(rng):
+        x = apart(rng, trials, 128)
+        x[:20] += 1.5 * x.std() * rng.standard_normal(x[:20].shape)
+        return x[:20], x[20:]
+
     print_head("conditions", "runs with a difference (%)")
     for name, make in {
         "The same": simulated(0.2, 1),
@@ -310,6 +325,23 @@ def compare(n_runs=60):
         "Real EEG, split at random": lambda r: np.split(
             r.permutation(trials)[:120], [30]
         ),
+        "Unequal: the rare one's source has larger innovations": lambda r: (
+            noisier(r, 20, np.c_[[2, 1, 1, 1]]),
+            noisier(r, 80, 1),
+        ),
+        "Unequal: the rare one's trials vary in size": lambda r: (
+            noisier(r, 20, r.lognormal(0, 0.6, (20, 1, 1))),
+            noisier(r, 80, 1),
+        ),
+        "Unequal: the rare one has sensor noise in unlinked channels": lambda r: (
+            with_white_noise(r, 20, 2),
+            with_white_noise(r, 80, 0),
+        ),
+        "Unequal: the common one has": lambda r: (
+            with_white_noise(r, 20, 0),
+            with_white_noise(r, 80, 2),
+        ),
+        "Unequal: unrelated real EEG, the rare one with noise": apart_and_noisier,
         "A link of 0.26 against 0.2": simulated(0.26, 1),
     }.items():
         found = []
@@ -400,6 +432,49 @@ def windows(n_runs=100):
     print_row(*100 * np.mean(covered, axis=0).reshape(2, 2).mean(axis=1))
 
 
+def short(n_runs=40):
+    """Test unrelated signals in 2 s: windows of 30 s of real EEG, and simulations."""
+    print_head("data", "false runs (%)", "uncorrected (%)", "bands without 0 (%)")
+    visual = read_eeg(RECORDINGS["Visual task"]).filter(1, None)
+    links = ~np.eye(3, dtype=bool)
+    for name, inst in {
+        "Visual task, above 1 Hz": visual,
+        "Foot movements": read_eeg(RECORDINGS["Foot movements"]),
+    }.items():
+        x, sfreq, rows = inst.get_data(), inst.info["sfreq"], []
+        for rng in np.random.default_rng(SEED).spawn(n_runs):
+            raw = wrap(apart(rng, x, sfreq, 3), sfreq)
+            model = md.SlidingMVAR(5, window=2, step=1).fit(raw)
+            p = model.test_links(raw, correction=None).get_data("dense")[links]
+            lower = (
+                model.set_params(step=14)
+                .fit(raw)
+                .confidence_bands(
+                    raw, "pdc", freqs=[5, 10, 20], n_resamples=100, rng=rng
+                )[0]
+            )
+            excluded = np.mean(lower.get_data("dense")[links] > 0)
+            rows.append([p.min() * p.size < 0.05, np.mean(p < 0.05), excluded])
+        print_row(name, *100 * np.mean(rows, axis=0))
+    print_head("2 s of three channels", "false (%)", "true (%)")
+    links[0, 1], times = False, np.arange(2 * SFREQ) / SFREQ
+    for name, (size, loud) in {
+        "Sound data": (0, 1),
+        "Weak line noise": (0.5, 1),
+        "Strong line noise": (3, 1),
+        "One second is three times as large": (0, 3),
+    }.items():
+        rows = []
+        for rng in np.random.default_rng(SEED).spawn(5 * n_runs):
+            x = signals(rng, 3, len(times), link=0.12) * np.where(times < 1, 1, loud)
+            raw = wrap(
+                x + size * np.sin(100 * np.pi * times + rng.uniform(0, 7, (3, 1)))
+            )
+            p = tested(raw, dict(order=5), {})[1]
+            rows.append([np.mean(p[links] < 0.05), p[0, 1] < 0.05])
+        print_row(name, *100 * np.mean(rows, axis=0))
+
+
 def delays():
     """Count the late links that are found to 0.1, or else draw a warning."""
     print_head(
@@ -448,4 +523,6 @@ def direction():
 
 
 if __name__ == "__main__":
-    run_parts(confounds, real, whiteness, compare, bands, windows, delays, direction)
+    run_parts(
+        confounds, real, whiteness, compare, bands, windows, short, delays, direction
+    )

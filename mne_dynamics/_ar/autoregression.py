@@ -34,9 +34,11 @@ class Process:
             [np.hstack(list(self.coefs)), np.eye((order - 1) * n, order * n)]
         )
 
-    def transformed(self, matrix: np.ndarray) -> "Process":
-        """Get the process of ``matrix @ x``."""
-        coefs = matrix @ self.coefs @ np.linalg.inv(matrix)
+    def transformed(
+        self, matrix: np.ndarray, back: np.ndarray | None = None
+    ) -> "Process":
+        """Get the process of ``matrix @ x``, from which ``back`` recovers x."""
+        coefs = matrix @ self.coefs @ (np.linalg.inv(matrix) if back is None else back)
         return Process(coefs, matrix @ self.cov @ matrix.T, matrix @ self.intercept)
 
     def whitening(self, freqs: np.ndarray) -> np.ndarray:
@@ -87,13 +89,13 @@ class Process:
             x[t + order] += flat @ x[t : t + order].ravel()
         return x[order:]
 
-    def predict(self, block: np.ndarray) -> np.ndarray:
-        """Predict all but the first ``order`` samples of a block, one step ahead."""
-        order, (n_times, n_segments, n) = len(self.coefs), block.shape
-        total = np.tile(self.intercept, ((n_times - order) * n_segments, 1))
+    def residuals(self, block: np.ndarray) -> np.ndarray:
+        """Get the errors of one-step predictions, after the first ``order`` samples."""
+        order, n = len(self.coefs), block.shape[2]
+        errors = (block[order:] - self.intercept).reshape(-1, n)
         for lag, coef in enumerate(self.coefs, 1):
-            total += block[order - lag : n_times - lag].reshape(-1, n) @ coef.T
-        return total.reshape(-1, n_segments, n)
+            errors -= block[order - lag : len(block) - lag].reshape(-1, n) @ coef.T
+        return errors.reshape(-1, *block.shape[1:])
 
 
 def yule_walker(lagged: np.ndarray) -> Process:
@@ -188,18 +190,16 @@ class Regression:
         """Invert the covariance of the regressors."""
         return cho_solve((self.factor, True), np.eye(len(self.factor)))
 
-    def f_statistics(self, unmixing: np.ndarray) -> tuple[np.ndarray, int]:
-        """Test all lags of each source in each target, for x = unmixing @ channels.
+    def f_statistics(self, mixing: np.ndarray) -> tuple[np.ndarray, int]:
+        """Test all lags of each source in each target, for channels = mixing @ x.
 
         Returns the statistics as [target, source], and the residual degrees of freedom.
         """
-        n, process, mixing = self.n, self.process(), np.linalg.inv(unmixing)
+        n, process, unmixing = self.n, self.process(), np.linalg.inv(mixing)
         order, dof = len(process.coefs), self.count - len(self.factor) - 1
-        turned = (self.precision().reshape(-1, n) @ unmixing).reshape(
-            order, n, order, n
-        )
-        spread = np.einsum("aj,makj->jmk", unmixing, turned)
+        rows = (self.precision().reshape(-1, n) @ unmixing).reshape(order, n, order, n)
+        cov = np.einsum("aj,makj->jmk", unmixing, rows)
         coefs = (mixing @ process.coefs @ unmixing).transpose(2, 0, 1)
-        wald = np.sum(coefs * np.linalg.solve(spread, coefs), axis=1).T
+        wald = np.sum(coefs * np.linalg.solve(cov, coefs), axis=1).T
         variances = np.diag(mixing @ process.cov @ mixing.T)
         return wald / variances[:, None] * dof / order, dof

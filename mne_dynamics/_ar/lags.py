@@ -8,6 +8,14 @@ from scipy import fft
 from scipy.linalg import toeplitz
 
 
+def whitened(errors: list[np.ndarray]) -> list[np.ndarray]:
+    """Give residuals the identity as their covariance, by its symmetric root."""
+    flat = np.concatenate([e.reshape(-1, e.shape[2]) for e in errors])
+    values, vectors = np.linalg.eigh(flat.T @ flat / len(flat))
+    root = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1])) @ vectors.T
+    return [e @ root for e in errors]
+
+
 def lag_products(
     block: np.ndarray, lags: Iterable[int], skip: int | None = None
 ) -> np.ndarray:
@@ -73,6 +81,34 @@ def lag_sums(blocks: Iterable[np.ndarray], order: int) -> LagSums:
         heads.append(block[:order].copy())
         tails.append(block[-order:].copy())
     return complete_sums(row, total, count, np.hstack(heads), np.hstack(tails))
+
+
+class TrialSums:
+    """The sums of each trial of some blocks, so that any choice of them is quick."""
+
+    def __init__(self, blocks: list[np.ndarray], order: int) -> None:
+        rows = []
+        for x in blocks:
+            series = np.ascontiguousarray(x.swapaxes(0, 1))
+            now = series[:, order:].swapaxes(1, 2)
+            lagged = [series[:, order - k : len(x) - k] for k in range(order + 1)]
+            rows.append(np.stack([now @ earlier for earlier in lagged], axis=1))
+        self.rows = np.concatenate(rows)
+        self.totals = np.concatenate([x[order:].sum(axis=0) for x in blocks])
+        self.counts = np.concatenate([[len(x) - order] * x.shape[1] for x in blocks])
+        self.heads = np.hstack([x[:order] for x in blocks])
+        self.tails = np.hstack([x[-order:] for x in blocks])
+
+    def sums(self, trials: np.ndarray) -> LagSums:
+        """Sum over some trials, which may repeat."""
+        weights = np.bincount(trials, minlength=len(self.counts))
+        return complete_sums(
+            np.tensordot(weights.astype(float), self.rows, 1),
+            weights @ self.totals,
+            int(weights @ self.counts),
+            self.heads[:, trials],
+            self.tails[:, trials],
+        )
 
 
 @dataclass

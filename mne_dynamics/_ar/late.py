@@ -10,14 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from .lags import whitened
+
 LATEST = 1.0  # s, beyond any delay of nerves
 MOST_VALUES = 4_000_000  # that are worth passing in
 _VALUES = 500_000  # that are searched at each scale
-_CERTAIN = 6.0  # standard deviations, which chance reaches in no search made here
+# Standard deviations, which chance reaches in no search made for a diagnostic. So sound
+# data draw no warning, and are left exactly as they are.
+CERTAIN = 6.0
 _LEAST_CORRELATION = 0.05  # below which a missed link changes no result
 _OVERRULING = 0.1  # the same at lags that a criterion has tried and turned down
 _LEAST_LAGS = 12  # of which the median tells the level of chance
-_MEDIAN = 0.6745  # of the modulus of a standard normal
+MEDIAN_MODULUS = 0.6745  # of a standard normal
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ def find_late_link(
         found.append(LateLink(evidence, source, target, lag * width, width))
         errors, width = [e[:-1:2] + e[1::2] for e in errors if len(e) > 3], 2 * width
     best = max(found, key=lambda link: link.evidence, default=None)
-    return best if best and best.evidence > _CERTAIN else None
+    return best if best and best.evidence > CERTAIN else None
 
 
 def _some(errors: list[np.ndarray]) -> list[np.ndarray]:
@@ -61,12 +65,9 @@ def _some(errors: list[np.ndarray]) -> list[np.ndarray]:
         if left > 0:
             kept.append(e[:left, : -(-left // len(e))])
             left -= kept[-1][..., 0].size
-    flat = np.concatenate([e.reshape(-1, n) for e in kept])
-    mean = flat.mean(axis=0)
-    values, vectors = np.linalg.eigh((flat - mean).T @ (flat - mean) / len(flat))
-    root = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1])) @ vectors.T
+    mean = np.concatenate([e.reshape(-1, n) for e in kept]).mean(axis=0)
     # Clipping keeps two artefacts that follow each other from counting as a link.
-    return [np.clip((e - mean) @ root, -3, 3) for e in kept]
+    return [e.clip(-3, 3) for e in whitened([e - mean for e in kept])]
 
 
 def _search(
@@ -87,7 +88,7 @@ def _search(
         scores = abs(fft.irfft(cross, size, 0)[lags].T) / roots
         large = scores / roots > np.where(lags > tried, _LEAST_CORRELATION, _OVERRULING)
         # A line or a rhythm raises all lags alike.
-        level = np.maximum(np.median(scores, axis=1) / _MEDIAN, chance[source])
+        level = np.maximum(np.median(scores, axis=1) / MEDIAN_MODULUS, chance[source])
         scores *= large / np.maximum(level, 1)[:, None]
         scores[source], scores[:, : first - 1] = 0, 0
         target, at = np.unravel_index(scores.argmax(), scores.shape)

@@ -1,14 +1,16 @@
 """What the static and the sliding model share: reading data, and measures."""
 
+from dataclasses import replace
 from typing import Any
 
 import mne
 import numpy as np
 from scipy.signal import welch
 
-from .._ar.autoregression import Process, Regression
+from .._ar.autoregression import Process
 from .._ar.lags import LagSums, lag_sums
 from .._data.containers import check_freqs
+from .._data.picks import pick_names
 from .._data.series import (
     Series,
     are_joined_trials,
@@ -24,23 +26,20 @@ from .._data.whitening import (
     fitted_rows,
 )
 from .._io.storage import SavedEstimator
+from .._stats.corrections import CORRECTIONS
 from .._utils.checks import check_int, check_number, check_option
 from .._utils.figures import Figure
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import progress, warn
-from . import _viz
-from ._doubts import warn_of_late_link, warn_of_response
-from ._measures import (
-    MEASURES,
-    NEED_FULL_RANK,
-    OF_LEAST_NORM,
-    OF_SIZES,
-    measure,
-    power_spectra,
-)
+from . import _measures, _viz
+from ._bootstrap import N_PARTS, Refit, bootstrap_band
+from ._diagnostics import warn_of_response, warn_of_sources
+from ._nuisance import distinct_sample
 from ._orders import check_order
-from ._resampling import N_PARTS
+from ._sample import Sample, load_sample
 from ._space import Space, make_space
+
+_STRONGEST = 16  # components searched for a response, which bounds the cost of that
 
 
 class Autoregressive(SavedEstimator):
@@ -51,17 +50,9 @@ class Autoregressive(SavedEstimator):
     ridge: float | str
     subtract_evoked: bool
     reject_by_annotation: bool
-    order_: int
-    n_components_: int
     criteria_: Any
-    ch_names_: list[str]
-    info_: mne.Info
-    _space: Space
-    _processes: list[Process]
     _n_lags: int  # that a prediction uses: more than the order, under sensor noise
     _tmin: float  # of the fitted data, which arrays take on
-    _had_response: bool  # whether the fitted trials had an average in common
-    ridge_: float
 
     def _open(self, inst: Any) -> tuple[Series, Space]:
         """Check the settings and the data, and find the components."""
@@ -77,6 +68,7 @@ class Autoregressive(SavedEstimator):
         space = make_space(series.covariance, series.types, self.n_components)
         if not space.is_full:
             series.warn_if_dwarfed()
+        warn_of_sources(series, space, self.n_components is None)
         return series, space
 
     def _series(self, inst: Any) -> Series:
@@ -99,15 +91,35 @@ class Autoregressive(SavedEstimator):
             )
         return series
 
-    def _keep(self, series: Series, space: Space, processes: list[Process]) -> None:
-        info = series.inst.info
-        self.info_ = mne.pick_info(
-            info, channel_rows(info["ch_names"], series.names), verbose=False
+    def _keep(
+        self,
+        series: Series,
+        space: Space,
+        processes: list[Process],
+        lags: int,
+        ridge: float,
+    ) -> None:
+        """Store what both models have, and whether the trials hold a response."""
+        info, had_response = series.inst.info, False
+        if series.n_trials > 1 and not series.subtracted:
+            unmixing, mixing = space.unmixing[:_STRONGEST], space.mixing[:, :_STRONGEST]
+            strongest = replace(space, unmixing=unmixing, mixing=mixing)
+            sample = load_sample(series, strongest, lags, ridge)
+            had_response = distinct_sample(sample, series).had_response
+        rows = channel_rows(info["ch_names"], series.names)
+        self.info_, self.ch_names_ = (
+            mne.pick_info(info, rows, verbose=False),
+            series.names,
         )
-        self._all_names = list(info["ch_names"])
+        self._all_names, self._had_response = list(info["ch_names"]), had_response
         self._space, self._processes = space, processes
-        self.n_components_, self.ch_names_ = len(space.unmixing), series.names
-        self.order_ = len(processes[0].coefs)
+        self._n_lags, self.ridge_ = lags, ridge
+
+    def _complete(self) -> None:
+        self.order_, self.n_components_ = self._processes[0].coefs.shape[:2]
+
+    def _load(self, series: Series) -> Sample:
+        return load_sample(series, self._space, self._n_lags, self.ridge_)
 
     def _require_full_rank(self, what: str) -> None:
         if not self._space.is_full:
@@ -117,6 +129,12 @@ class Autoregressive(SavedEstimator):
                 "most that many channels, or use 'coh', 'pdc' or 'dtf'."
             )
 
+    def _check_test(self, clean: bool, correction: str | None, reverse: bool) -> None:
+        self._require_full_rank("A test of links")
+        check_option("correction", correction, CORRECTIONS)
+        check_option("clean", clean, (False, True))
+        check_option("time_reversed", reverse, (False, True))
+
     def _warn_if_unstable(self) -> None:
         if count := sum(not process.is_stable() for process in self._processes):
             warn(
@@ -125,87 +143,131 @@ class Autoregressive(SavedEstimator):
                 "or use ridge='auto'."
             )
 
-    def _warn_if_evoked(self) -> None:
-        if self._had_response:
-            warn_of_response()
-
     def _check_method(self, method: str) -> None:
         self._check_fitted()
-        check_option("method", method, MEASURES)
-        if method in NEED_FULL_RANK:
+        check_option("method", method, _measures.MEASURES)
+        if method in _measures.NEED_FULL_RANK:
             self._require_full_rank(repr(method))
-        if method in OF_SIZES:
+        if method in _measures.OF_SIZES:
             warn_of_units(
                 np.linalg.norm(self._space.mixing, axis=1),
                 self.info_.get_channel_types(),
                 self.ch_names_,
                 f"That inflates {method!r} into the larger one. Use 'gpdc' or 'gc'.",
             )
-        if method in OF_LEAST_NORM and not self._space.is_full:
+        if method in _measures.OF_LEAST_NORM and not self._space.is_full:
             warn(
                 f"The {len(self.ch_names_)} channels have rank {self.n_components_}, "
                 f"as after an average reference, SSS or ICA. So {method!r} describes "
                 "one of many equivalent models, and spreads each link over the "
-                "channels that share its components. Model sources instead, as with "
-                "MVARICA, or pick fewer channels."
+                "channels that share its components. Model fewer channels or sources."
             )
 
     def _measure(self, method: str, freqs: Any) -> tuple[np.ndarray, np.ndarray]:
         """Get frequencies, and values as [source, target, frequency, process]."""
         self._check_method(method)
         sfreq, n = self.info_["sfreq"], len(self.ch_names_)
-        order = len(self._processes[0].coefs)
         # The result and its container, the work on one process, and its lags.
         each = (32 if method == "csd" else 16) * n**2 * (len(self._processes) + 0.5)
-        each += 48 * order ** (2 if method == "gc" else 1)
+        each += 48 * self.order_ ** (2 if method == "gc" else 1)
         freqs = check_freqs(freqs, sfreq, each)
         self._warn_if_unstable()
-        self._warn_if_evoked()
+        warn_of_response(self._had_response)
         shape = n, n, len(freqs), len(self._processes)
         values = np.empty(shape, complex if method == "csd" else float)
         for index, process in enumerate(progress(self._processes, method)):
-            values[..., index] = measure(
+            found = _measures.measure(
                 method, process, self._space, freqs / sfreq, sfreq
-            ).T
+            )
+            values[..., index] = found.T
         return freqs, values
 
-    def _check_bootstrap(
-        self, freqs: Any, level: float, n_resamples: int, count: int
-    ) -> np.ndarray:
-        """Check the options for models of ``count`` samples; give the frequencies."""
+    def _bands(
+        self,
+        windows: list[list[Sample]],
+        method: str,
+        freqs: Any,
+        level: float,
+        n_resamples: int,
+        rng: Any,
+        n_jobs: int | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Get frequencies, and bounds as [bound, source, target, frequency, window].
+
+        A window's band spans those of its samples: with and without any line noise.
+        """
         if check_number("level", level, 0, 1, strict=True) == 1:
             raise ValueError("level must be below 1, such as 0.95.")
-        n, sfreq = len(self.ch_names_), self.info_["sfreq"]
-        each = 48 * (n**2 * len(self._processes) + self.order_**2)
-        freqs = check_freqs(freqs, sfreq, each)
+        n, sfreq, order = len(self.ch_names_), self.info_["sfreq"], self.order_
+        freqs = check_freqs(freqs, sfreq, 48 * (n**2 * len(windows) + order**2))
+        check_int("n_resamples", n_resamples, round(1 / (1 - level)))
+        each, remedy = (
+            64.0 * n**2 * len(freqs) + 16 * N_PARTS,
+            "Or ask for fewer freqs.",
+        )
         check_size(
             "n_resamples",
-            check_int("n_resamples", n_resamples, round(1 / (1 - level))),
-            lambda k: k * (64.0 * n**2 * len(freqs) + 16 * N_PARTS),
+            n_resamples,
+            lambda k: k * each,
             most=MAX_COUNT,
-            remedy="Or ask for fewer freqs.",
+            remedy=remedy,
         )
         self._warn_if_unstable()
-        self._warn_if_evoked()
+        warn_of_response(self._had_response)
         # A resample holds only 63% of the samples.
+        half = min(samples[0].count() for samples in windows) // 2
         remedy = "A bootstrap needs twice that: use more data."
-        check_order(self._n_lags, self.n_components_, count // 2, self.ridge_, remedy)
-        return freqs
+        check_order(self._n_lags, self.n_components_, half, self.ridge_, remedy)
+        refit = self._refit(method, freqs)
+        # With one seed, all windows draw the same trials and the bands are smooth.
+        seed, bounds = np.random.default_rng(rng).integers(2**63), []
+        for samples in progress(windows, "Windows"):
+            bands = [
+                bootstrap_band(
+                    sample,
+                    refit,
+                    level,
+                    n_resamples,
+                    np.random.default_rng(seed),
+                    n_jobs,
+                )
+                for sample in samples
+            ]
+            bounds.append([np.min(bands, axis=0)[0], np.max(bands, axis=0)[1]])
+        return freqs, np.transpose(bounds, (1, 4, 3, 2, 0))
 
-    def _check_bands(self, bands: Any, method: str, freqs: Any) -> np.ndarray:
-        """Require bands of this measure and these channels; give their frequencies."""
+    def _refit(self, method: str, freqs: np.ndarray) -> Refit:
+        noisy = self.order_ * (self._n_lags > self.order_)
+        return Refit(
+            self._space, self.ridge_, noisy, method, freqs, self.info_["sfreq"]
+        )
+
+    def _grid(self, method: str, freqs: Any, picks: Any, bands: Any) -> _viz.Grid:
+        """Gather what plot_connectivity draws."""
+        self._check_fitted()
         pair = isinstance(bands, tuple | list) and len(bands) == 2
-        if not pair or not all(
-            getattr(each, "method", None) == method
-            and list(each.names) == self.ch_names_
-            and (freqs is None or np.array_equal(each.freqs, freqs))
-            for each in bands
+        if bands is not None and not (
+            pair
+            and all(
+                getattr(each, "method", None) == method
+                and list(each.names) == self.ch_names_
+                and (freqs is None or np.array_equal(each.freqs, freqs))
+                for each in bands
+            )
         ):
             raise ValueError(
                 f"bands must be the two results of confidence_bands for {method!r}, "
                 "with the channels of this model and the same freqs."
             )
-        return np.array(bands[0].freqs)
+        freqs, values = self._measure(method, bands[0].freqs if bands else freqs)
+        names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
+        rows = channel_rows(self.ch_names_, names)
+        links = np.ix_(rows, rows)
+        values = abs(values[links]) if method == "csd" else values[links]
+        bounds = [each.get_data("dense")[links] for each in bands or ()]
+        return _viz.Grid(
+            method, names, freqs, values, self._power(freqs)[1][rows], bounds
+        )
 
     def plot_order(self, *, show: bool = True) -> Figure:
         """Plot the criteria against the order.
@@ -230,21 +292,13 @@ class Autoregressive(SavedEstimator):
         self._check_fitted()
         sfreq = self.info_["sfreq"]
         each = 32 * len(self.ch_names_) * len(self._processes)
-        freqs = check_freqs(freqs, sfreq, each + 48 * len(self._processes[0].coefs))
+        freqs = check_freqs(freqs, sfreq, each + 48 * self.order_)
         self._warn_if_unstable()
         spectra = [
-            power_spectra(p, self._space, freqs / sfreq, sfreq) for p in self._processes
+            _measures.power_spectra(each, self._space, freqs / sfreq, sfreq)
+            for each in self._processes
         ]
         return freqs, np.stack(spectra, axis=2)
-
-
-def warn_rescued() -> None:
-    """Tell that the normal equations needed a ridge."""
-    warn(
-        "The data are almost perfectly predictable, so a tiny ridge was added. This "
-        "comes of low-pass filtering or of pure sinusoids: resample to about 2.5 times "
-        "the filter's edge, or lower the order."
-    )
 
 
 def _warn_if_low_passed(series: Series) -> None:
@@ -271,11 +325,3 @@ def series_sums(series: Series, space: Space, order: int) -> LagSums:
     """Sum the lagged products of the components, in one pass over the data."""
     blocks = (combine(block, space.unmixing) for block in series.blocks(order))
     return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)
-
-
-def check_reach(
-    series: Series, space: Space, order: int, ridge: float, tried: int = 0
-) -> None:
-    """Warn of a link that is too late for one model of all the data."""
-    whole = Regression(series_sums(series, space, order), len(space.unmixing), ridge)
-    warn_of_late_link(series, space, whole.process(), tried)

@@ -10,23 +10,22 @@ import mne
 import numpy as np
 
 from .._ar.autoregression import Regression
-from .._ar.lags import LagSums, lag_sums
+from .._ar.lags import LagSums, TrialSums
 from .._data.containers import check_freqs, make_container
 from .._data.series import Series, are_joined_trials, as_instance
 from .._data.subspace import scales_by_type
+from .._stats.resampling import AT_ONCE
+from .._stats.two_sample import two_sample_pvalues
 from .._utils.checks import check_int, check_type, list_names
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, warn
-from .._utils.parallel import run_jobs
 from ._base import series_sums
-from ._doubts import warn_of_late_link
+from ._bootstrap import Refit
+from ._diagnostics import warn_of_response
 from ._mvar import MVAR
-from ._parts import PartSums
-from ._resampling import BATCH, channel_sizes, differences, largest_scores, moments
-from ._sample import distinct_sample
+from ._nuisance import distinct_sample
+from ._sample import Sample, load_sample
 from ._space import Space, make_space
-
-_N_PILOT = 200  # further draws, which give each value its mean and spread
 
 
 @logged
@@ -103,106 +102,34 @@ def compare_connectivity(
     """
     check_type("model", model, MVAR, "an MVAR")
     check_int("n_permutations", n_permutations, 20)
+    check_size("n_permutations", n_permutations, lambda k: 8.0 * k, most=MAX_COUNT)
     both = [as_instance(epochs, sfreq, names) for epochs in (epochs_a, epochs_b)]
     _check_trials(*both)
-    fits = [copy(model).fit(epochs) for epochs in both]
-    if odd := sorted(set(fits[0].ch_names_) ^ set(fits[1].ch_names_)):
-        raise ValueError(
-            f"Only one condition has the good channels {list_names(odd)}. Give both "
-            "the same channels and info['bads']."
-        )
+    fits, series = _fit_conditions(model, both, method)
     fit = max(fits, key=lambda each: (each.sensor_noise_.any(), each.order_))
-    min(fits, key=lambda each: each.n_components_)._check_method(method)
-    channels, n, lags = fits[0].ch_names_, len(fit.ch_names_), fit._n_lags
-    series = [fits[0]._series(epochs) for epochs in both]
-    counts = [each.n_segments for each in series]
-    if not isinstance(model.order, str):
-        for fitted, each in zip(fits, series, strict=True):
-            warn_of_late_link(each, fitted._space, fitted._predictor())
-    freqs = check_freqs(freqs, series[0].sfreq, 48.0 * (BATCH * n**2 + lags**2))
-    check_size(
-        "n_permutations",
-        n_permutations,
-        lambda k: 16.0 * k * sum(counts),
-        most=MAX_COUNT,
+    channels, n, lags = series[0].names, len(fit.ch_names_), fit._n_lags
+    freqs = check_freqs(freqs, series[0].sfreq, 48.0 * (AT_ONCE * n**2 + lags**2))
+    n_trials = sum(each.n_trials for each in series)
+    check_size("The number of trials", n_trials, lambda k: 24.0 * k * (lags + 1) * n**2)
+
+    samples, refits = _common_scale(fits, series, fit._refit(method, freqs), lags)
+    warn_of_response(any(sample.had_response for sample in samples))
+    a, b = (refit(x.sums()[0]) for refit, x in zip(refits, samples, strict=True))
+    first, second = map(_exchangeable, samples, series)
+    counts = [sum(x.shape[1] for x in blocks) for blocks in (first, second)]
+    trials, links = TrialSums(first + second, lags), 1 - np.eye(n)
+
+    def differences(rows: np.ndarray) -> np.ndarray:
+        halves = zip(refits, np.hsplit(rows, counts[:1]), strict=True)
+        values = [[refit(trials.sums(k)) for k in half] for refit, half in halves]
+        return np.subtract(*values) * links
+
+    # The mean under permutation is what amplitudes and counts make of equal links.
+    # Departing from it is no difference unless the fits show one.
+    rng = np.random.default_rng(rng)
+    pvalues = two_sample_pvalues(
+        differences, counts, abs(a - b), n_permutations, rng, n_jobs
     )
-    check_size(
-        "The number of trials", sum(counts), lambda k: 24.0 * k * (lags + 1) * n**2
-    )
-
-    rank = min(each.n_components_ for each in fits)
-    # Channels of deficient rank stay in one subspace only if whole types are scaled.
-    groups = tuple(channels if rank == n else series[0].types)
-
-    def error_sizes(space: Space, sums: LagSums) -> np.ndarray:
-        # Those of the errors, since a signal's own size grows with a link into it.
-        errors = Regression(sums, rank, fit.ridge_).process()
-        return channel_sizes(space, errors.cov, groups)
-
-    sizes = []
-    for each in series:
-        own = make_space(each.covariance, each.types, rank)
-        sizes.append(error_sizes(own, series_sums(each, own, lags)))
-    if method == "csd":
-        sizes = [sizes[0]] * 2
-    covariances = [
-        s.covariance / np.outer(k, k) for s, k in zip(series, sizes, strict=True)
-    ]
-    space = make_space(np.average(covariances, 0, counts), series[0].types, rank)
-    samples, sums, refits = [], [], []
-    for each, size in zip(series, sizes, strict=True):
-        scales = scales_by_type(np.diag(each.covariance), each.types)
-        own = replace(space.rescaled(size), type_scales=scales)
-        samples.append(distinct_sample(each, own.unmixing, lags, fit.ridge_))
-        sums.append(lag_sums(samples[-1].blocks, lags))
-        refits.append(fit._refit(method, freqs, own))
-        if method != "csd":
-            # Whatever trials stand in for a condition are given its amplitudes.
-            size = error_sizes(own, sums[-1])
-            refits[-1] = replace(refits[-1], sizes=size, groups=groups)
-    if any(sample.had_response for sample in samples):
-        warn(
-            "The epochs hold an evoked response, so a change in it would pass for a "
-            "change in connectivity. Give the model subtract_evoked=True."
-        )
-    trials = [
-        _independent(s.blocks, each) for s, each in zip(samples, series, strict=True)
-    ]
-    counts = [sum(x.shape[1] for x in blocks) for blocks in trials]
-    parts = PartSums([*trials[0], *trials[1]], lags)
-    given = np.arange(sum(counts))[None]
-    generator = np.random.default_rng(rng)
-    orders = generator.permuted(given.repeat(_N_PILOT + n_permutations, 0), axis=1)
-
-    def run(function: Any, orders: np.ndarray, label: str, *more: Any) -> list:
-        batches = [orders[k : k + BATCH] for k in range(0, len(orders), BATCH)]
-        jobs = [(refits, parts, counts[0], batch, *more) for batch in batches]
-        return run_jobs(function, jobs, n_jobs, label)
-
-    def mean_and_variance(draws: np.ndarray, label: str) -> tuple[np.ndarray, ...]:
-        mean, power = np.sum(run(moments, draws, label), 0) / len(draws)
-        return mean, power.real - abs(mean) ** 2
-
-    center, variance = mean_and_variance(orders[:_N_PILOT], "Scaling")
-    variance *= 1 - np.eye(n)
-    # What cannot vary, such as an imaginary part at 0 Hz, holds only rounding errors.
-    varies = variance > 1e-16 * variance.max(axis=0)
-    weights = varies / np.sqrt(np.where(varies, variance, 1))
-    largest = run(largest_scores, orders[_N_PILOT:], "Permutations", center, weights)
-    (observed,) = differences(refits, parts, counts[0], given)
-    a, b = (refit(each) for refit, each in zip(refits, sums, strict=True))
-    # Mixed trials dilute a measure where each condition is louder in another channel.
-    # So the spread of the given split, by a bootstrap, counts if it is the larger.
-    firsts, choices = np.repeat([[0, counts[0]], counts], counts, axis=1)
-    drawn = firsts + generator.integers(choices, size=(_N_PILOT, len(firsts)))
-    spread = np.maximum(variance, mean_and_variance(drawn, "Bootstrap")[1])
-    weights = varies / np.sqrt(np.where(varies, spread, 1))
-    # The centre is what amplitudes and counts make of equal links. Departing from it is
-    # no difference unless the fits show one. The margin lets a permutation that
-    # repeats the given split count as a tie.
-    scores = np.minimum(abs(observed - center), abs(a - b)) * weights * (1 - 1e-9)
-    below = np.searchsorted(np.sort(np.concatenate(largest)), scores)
-    pvalues = (n_permutations - below + 1) / (n_permutations + 1)
     return (
         make_container((a - b).T, channels, method, freqs),
         make_container(pvalues.T, channels, "pvalue", freqs),
@@ -232,14 +159,64 @@ def _check_trials(first: Any, second: Any) -> None:
         )
 
 
-def _independent(blocks: list[np.ndarray], series: Series) -> list[np.ndarray]:
+def _fit_conditions(
+    model: MVAR, both: list[Any], method: str
+) -> tuple[list[MVAR], list[Series]]:
+    """Fit each condition alone, and open both with their channels in one order."""
+    fits = [copy(model).fit(epochs) for epochs in both]
+    if odd := sorted(set(fits[0].ch_names_) ^ set(fits[1].ch_names_)):
+        raise ValueError(
+            f"Only one condition has the good channels {list_names(odd)}. Give both "
+            "the same channels and info['bads']."
+        )
+    min(fits, key=lambda each: each.n_components_)._check_method(method)
+    for fit, epochs in zip(fits, both, strict=True):
+        fit._warn_of_late_link(fit._series(epochs))
+    return fits, [fits[0]._series(epochs) for epochs in both]
+
+
+def _common_scale(
+    fits: list[MVAR], series: list[Series], refit: Refit, lags: int
+) -> tuple[list[Sample], list[Refit]]:
+    """Load the conditions as components of channels whose residuals have one size.
+
+    Residuals set the scale, since a signal's own size grows with a link into it. Each
+    refit gives any trials the amplitudes of its condition again.
+    """
+    rank, types = min(fit.n_components_ for fit in fits), series[0].types
+    # Channels of deficient rank stay in one subspace only if whole types are scaled.
+    groups = tuple(series[0].names if rank == len(types) else types)
+
+    def sizes_of(space: Space, sums: LagSums) -> np.ndarray:
+        return space.sizes(Regression(sums, rank, refit.ridge).process().cov, groups)
+
+    spaces = [make_space(each.covariance, types, rank) for each in series]
+    sizes = [
+        sizes_of(own, series_sums(x, own, lags))
+        for own, x in zip(spaces, series, strict=True)
+    ]
+    scaled = refit.method != "csd"
+    pairs = list(zip(series, sizes if scaled else sizes[:1] * 2, strict=True))
+    pooled = sum(x.n_trials * x.covariance / np.outer(size, size) for x, size in pairs)
+    space = make_space(pooled / sum(x.n_trials for x in series), types, rank)
+    samples, refits = [], []
+    for each, size in pairs:
+        scales = scales_by_type(np.diag(each.covariance), types)
+        own = replace(space.rescaled(size), type_scales=scales)
+        samples.append(distinct_sample(load_sample(each, own, lags, refit.ridge), each))
+        size = sizes_of(own, samples[-1].sums()[0]) if scaled else None
+        refits.append(replace(refit, space=own, sizes=size, groups=groups))
+    return samples, refits
+
+
+def _exchangeable(sample: Sample, series: Series) -> list[np.ndarray]:
     """Turn N trials less their average into N - 1 with the same lagged products.
 
     Trials that sum to zero cannot be exchanged with others. This is a Householder
     reflection. Overlapping epochs, which have been trimmed, stay as they are.
     """
-    if not series.subtracted or len(blocks) > 1:
-        return blocks
+    if not series.subtracted or len(sample.blocks) > 1:
+        return sample.blocks
     codes = series.inst.events[:, 2]
-    alike = [blocks[0][:, codes == code] for code in np.unique(codes)]
+    alike = [sample.blocks[0][:, codes == code] for code in np.unique(codes)]
     return [np.hstack([x[:, 1:] - x[:, :1] / (x.shape[1] ** 0.5 + 1) for x in alike])]

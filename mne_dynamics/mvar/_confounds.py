@@ -1,31 +1,36 @@
-"""Finding what passes for a link: drift, glitches, overlap, coloured errors.
+"""Finding what passes for a link: drift, artefacts, overlap, coloured residuals.
 
 Blocks have shape (n_times, n_trials, n_signals), and errors are the residuals of an
 autoregression in that shape.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy import fft, ndimage
 
-# Evidence is in standard deviations. Chance reaches this in no search made here, so
-# sound data are left exactly as they are.
-CERTAIN = 6.0
+from .._ar.lags import whitened
+from .._ar.late import CERTAIN, MEDIAN_MODULUS
+from .._stats.surrogates import LEAST_TRIALS
+
 # A response or a drift invents links before it is certain, and costs little to model.
-LIKELY = 3.0
-LEAST_TRIALS = 10  # that tell what is usual at a time, and can be shuffled
+LIKELY = 3.0  # standard deviations
 _JUMP = 4.0  # standard deviations, which a Gaussian exceeds once in 16,000 samples
-_MEDIAN = 0.6745  # of the modulus of a standard normal
 FLAT = 1e-3  # the least power of a stretch, so that it cannot outweigh all others
 _LEAST_OVERLAP_CORRELATION = 0.4  # a shift by half a sample leaves 0.64
 _OWN_LAGS = 30  # at which errors must be uncorrelated, or a quarter of a trial
 
 
-def whitened(errors: list[np.ndarray]) -> list[np.ndarray]:
-    """Give errors the identity as their covariance, by its symmetric root."""
-    flat = np.concatenate([e.reshape(-1, e.shape[2]) for e in errors])
-    values, vectors = np.linalg.eigh(flat.T @ flat / len(flat))
-    root = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1])) @ vectors.T
-    return [e @ root for e in errors]
+def padded(blocks: list[np.ndarray]) -> np.ndarray:
+    """Join blocks as trials, with zeros after the shorter ones."""
+    size = max(map(len, blocks))
+    return np.hstack([np.pad(x, [(0, size - len(x)), (0, 0), (0, 0)]) for x in blocks])
+
+
+def lag_counts(residuals: list[np.ndarray], n_lags: int) -> np.ndarray:
+    """Count the pairs of samples at each lag from 0."""
+    lags = np.arange(n_lags + 1)
+    return np.sum([np.maximum(len(e) - lags, 0) * e.shape[1] for e in residuals], 0)
 
 
 def repeated_samples(white: np.ndarray, sequence: np.ndarray) -> np.ndarray:
@@ -40,7 +45,7 @@ def repeated_samples(white: np.ndarray, sequence: np.ndarray) -> np.ndarray:
     # By Bartlett's formula, chance is larger in errors that are not white.
     chance = np.sqrt(np.mean(power**2) / np.mean(power) ** 2) if np.any(power) else 1
     for before, trial in zip(sequence, sequence[1:], strict=False):
-        # Signs make the level of chance the same in loud and in quiet stretches.
+        # Signs make the level of chance the same whatever the variance.
         a, b = (fft.rfft(np.sign(white[:, k]), size, 0) for k in (before, trial))
         alike = fft.irfft(np.sum(a * b.conj(), axis=1), size)[:n_times] / (shared * n)
         evidence = alike * np.sqrt(shared * n) * (alike > _LEAST_OVERLAP_CORRELATION)
@@ -59,7 +64,7 @@ def large_errors(errors: np.ndarray, length: int) -> np.ndarray:
     usual = np.concatenate([0 * e + np.median(e, axis=0) for e in parts])
     if errors.shape[1] >= LEAST_TRIALS:
         usual = np.maximum(usual, np.median(abs(errors), axis=1, keepdims=True))
-    return abs(errors) * _MEDIAN > _JUMP * usual
+    return abs(errors) * MEDIAN_MODULUS > _JUMP * usual
 
 
 def coinciding(marks: np.ndarray, reach: int) -> np.ndarray:
@@ -79,7 +84,7 @@ def has_drift(blocks: list[np.ndarray], length: int) -> bool:
     )
     if means.shape[1] < 2:
         return False
-    # Ranks make the level of chance the same in loud and in quiet stretches.
+    # Ranks make the level of chance the same whatever the variance.
     ranks = means.argsort(axis=0).argsort(axis=0) - (len(means) - 1) / 2
     alike = np.sum(ranks[1:] * ranks[:-1], axis=0) / max(np.sum(ranks[:, 0] ** 2), 1)
     evidence = np.sort(alike) * np.sqrt(len(means))
@@ -89,7 +94,7 @@ def has_drift(blocks: list[np.ndarray], length: int) -> bool:
 def are_white_noise(errors: list[np.ndarray]) -> bool:
     """Tell whether errors are what the F test assumes: white, steady and Gaussian.
 
-    Faint drift or hum hardly shows in one signal's correlations. What it adds to the
+    Faint drift or line noise hardly shows in an autocorrelation. What it adds to the
     statistic of a link is the overlap of two spectra, so that is tested too.
     """
     white = whitened(errors)
@@ -100,15 +105,10 @@ def are_white_noise(errors: list[np.ndarray]) -> bool:
     shared = np.sum(power.sum(axis=1) ** 2) - np.sum(power**2)
     if shared > CERTAIN * np.sqrt(2 * n * max(n - 1, 1) * len(power)):
         return False
-    lags = np.arange(n_lags + 1)
-    own = np.array(
-        [
-            sum(np.sum(e[k:] * e[: max(len(e) - k, 0)], (0, 1)) for e in errors)
-            for k in lags
-        ]
-    )
-    counts = sum(np.maximum(len(e) - lags[1:], 0) * e.shape[1] for e in errors)
-    squares = (own[1:] / own[0] * count).T ** 2 / counts
+    lags, own = np.arange(n_lags + 1), np.zeros((n_lags + 1, n))
+    for e, k in product(errors, lags):
+        own[k] += np.sum(e[k:] * e[: max(len(e) - k, 0)], axis=(0, 1))
+    squares = (own[1:] / own[0] * count).T ** 2 / lag_counts(errors, n_lags)[1:]
     if np.sum(squares - 1) > CERTAIN * np.sqrt(2 * n * n_lags):
         return False
     excess = (np.mean(np.square(flat**2), axis=0) - 3) / np.sqrt(24 / count)

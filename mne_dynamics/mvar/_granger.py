@@ -37,41 +37,33 @@ def _without(
     return rest, C, P, np.linalg.solve(shifts - F + gain @ C, (S - gain @ R)[None])
 
 
-def _standardized(process: Process) -> Process:
-    return process.transformed(np.diag(np.diag(process.cov) ** -0.5))
-
-
-def granger(process: Process, freqs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Get the causality between single signals, in time and in frequency."""
-    process, n = _standardized(process), len(process.cov)
-    in_time, in_frequency = np.zeros((n, n)), np.zeros((len(freqs), n, n))
-    for source in range(n if n > 1 else 0):
-        rest, C, P, E = _without(process, np.array([source]), freqs)
-        reduced = np.log1p(np.sum(C @ P * C, axis=1))
-        intrinsic = abs(1 + np.einsum("ik,fki->fi", C, E)) ** 2
-        in_time[rest, source] = reduced
-        in_frequency[:, rest, source] = reduced - np.log(intrinsic)
-    return np.maximum(in_time, 0), np.maximum(in_frequency, 0)
-
-
-def group_granger(
-    process: Process, freqs: np.ndarray, groups: Sequence[np.ndarray]
+def granger(
+    process: Process, freqs: np.ndarray, groups: Sequence[np.ndarray] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Get the same between groups, with log determinants in place of log variances."""
-    process, n = _standardized(process), len(groups)
-    in_time, in_frequency = np.zeros((n, n)), np.zeros((len(freqs), n, n))
-    for j, source in enumerate(groups):
+    """Get the causality between signals or groups of them, in time and in frequency.
+
+    They are log |R + C P C'| - log |R|, and that less 2 log |I + C E R⁻¹|, in the
+    rows of the target.
+    """
+    process = process.transformed(np.diag(np.diag(process.cov) ** -0.5))
+    groups = list(np.arange(len(process.cov))[:, None]) if groups is None else groups
+    sizes = np.array([len(group) for group in groups])
+    values = np.zeros((1 + len(freqs), len(groups), len(groups)))
+    for j, source in enumerate(groups if len(groups) > 1 else ()):
         rest, C, P, E = _without(process, source, freqs)
-        for i in np.delete(np.arange(n), j).tolist():
-            rows, R = (
-                np.searchsorted(rest, groups[i]),
-                process.cov[np.ix_(*[groups[i]] * 2)],
-            )
+        # The targets of one size are taken together.
+        for size in np.unique(np.delete(sizes, j)):
+            targets = [i for i in np.flatnonzero(sizes == size) if i != j]
+            members = np.array([groups[i] for i in targets])
+            rows = np.searchsorted(rest, members)
+            R = process.cov[members[:, :, None], members[:, None]]
             own = np.linalg.slogdet(R)[1]
-            in_time[i, j] = np.linalg.slogdet(R + C[rows] @ P @ C[rows].T)[1] - own
-            intrinsic = np.linalg.slogdet(R + C[rows] @ E[..., rows])[1] - own
-            in_frequency[:, i, j] = in_time[i, j] - 2 * intrinsic
-    return np.maximum(in_time, 0), np.maximum(in_frequency, 0)
+            values[:, targets, j] = (
+                np.linalg.slogdet(R + C[rows] @ P @ C[rows].mT)[1] - own
+            )
+            intrinsic = R + np.einsum("iak,fkib->fiab", C[rows], E[..., rows])
+            values[1:, targets, j] -= 2 * (np.linalg.slogdet(intrinsic)[1] - own)
+    return values[0].clip(0), values[1:].clip(0)
 
 
 def reversed_process(process: Process) -> Process:

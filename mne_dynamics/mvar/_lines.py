@@ -1,4 +1,4 @@
-"""Spectral lines, such as mains hum, in blocks of (n_times, n_trials, n_signals).
+"""Spectral lines, such as line noise, in blocks of (n_times, n_trials, n_signals).
 
 Frequencies are in cycles a sample.
 """

@@ -3,8 +3,6 @@
 Frequencies are in cycles a sample.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from .._ar.autoregression import Process
@@ -19,8 +17,8 @@ NEED_FULL_RANK = ("pcoh", "ddtf", "gc")
 OF_LEAST_NORM = ("pdc", "gpdc", "dtf", "ffdtf")
 # These compare the sizes of channels of one type, and so depend on their units.
 OF_SIZES = ("pdc", "dtf", "ffdtf", "ddtf")
-# The normalisation of the ffDTF integrates over these, whatever else is asked for.
-_WHOLE_BAND = (np.arange(512) + 0.5) / 1024
+# A band is averaged at these shares of its width, as is the whole one for the ffDTF.
+BAND_POINTS = (np.arange(512) + 0.5) / 512
 
 
 def _normalized(matrices: np.ndarray) -> np.ndarray:
@@ -51,56 +49,43 @@ def power_spectra(
 
 
 def measure(
-    method: str, process: Process, space: Space, freqs: np.ndarray, sfreq: float
+    method: str,
+    process: Process,
+    space: Space,
+    freqs: np.ndarray,
+    sfreq: float,
+    phased: bool = False,
 ) -> np.ndarray:
-    """Compute a measure, shape (n_freqs, n_channels, n_channels)."""
-    if method == "gc":
-        return granger(space.in_channels(process, scaled=True), freqs)[1]
-    n = len(space.mixing)
-    result = np.empty((len(freqs), n, n), complex if method == "csd" else float)
-    for part, values in _complex_values(method, process, space, freqs, sfreq):
-        if method != "csd":
-            values = values.imag if method == "imcoh" else abs(values)
-        result[part] = values
-    return result
+    """Compute a measure, shape (n_freqs, n_channels, n_channels).
 
-
-def phased_measure(
-    method: str, process: Process, space: Space, freqs: np.ndarray, sfreq: float
-) -> np.ndarray:
-    """Compute the complex values of which a measure is the modulus or imaginary part.
-
+    ``phased`` gives the complex value of which it is the modulus or imaginary part.
     Causality is the squared modulus, and takes the phase of the link's coefficients.
     """
-    if method == "gc":
-        phases = np.angle(space.in_channels(process, scaled=True).whitening(freqs))
-        return np.sqrt(measure("gc", process, space, freqs, sfreq)) * np.exp(
-            1j * phases
-        )
-    parts = _complex_values(method, process, space, freqs, sfreq)
-    return np.concatenate([values for _, values in parts])
-
-
-def _complex_values(
-    method: str, process: Process, space: Space, freqs: np.ndarray, sfreq: float
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Give those of any measure but causality, for some frequencies at a time."""
     scaled, n = space.in_channels(process, scaled=True), len(space.mixing)
-    inflow = np.zeros((n, 1))
-    if method in ("ffdtf", "ddtf"):
-        for part in _parts(_WHOLE_BAND, n):
-            transfer = np.linalg.inv(scaled.whitening(_WHOLE_BAND[part]))
-            inflow[:, 0] += np.sum(abs(transfer) ** 2, axis=(0, 2))
-        inflow = np.sqrt(inflow * sfreq / 2 / len(_WHOLE_BAND))
+    if method == "gc":
+        values = granger(scaled, freqs)[1]
+        return values**0.5 * np.sign(scaled.whitening(freqs)) if phased else values
+    inflow, phased = np.zeros((n, 1)), phased or method == "csd"
+    for part in _parts(BAND_POINTS, n) if method in ("ffdtf", "ddtf") else ():
+        transfer = np.linalg.inv(scaled.whitening(BAND_POINTS[part] / 2))
+        inflow[:, 0] += (
+            np.sum(abs(transfer) ** 2, (0, 2)) * sfreq / 2 / len(BAND_POINTS)
+        )
+    result = np.empty((len(freqs), n, n), complex if phased else float)
     for part in _parts(freqs, n):
         if method in ("csd", "coh", "imcoh"):
             roots = spectral_roots(process, space, freqs[part])
             # Source times conjugate target, as mne-connectivity has it.
-            csd = roots.conj() @ roots.swapaxes(1, 2) * (2 / sfreq)
-            yield part, csd if method == "csd" else _normalized(csd)
+            csd = roots.conj() @ roots.mT * (2 / sfreq)
+            values = csd if method == "csd" else _normalized(csd)
         else:
-            A = scaled.whitening(freqs[part])
-            yield part, _from_filter(method, A, scaled.cov, inflow)
+            values = _from_filter(
+                method, scaled.whitening(freqs[part]), scaled.cov, inflow
+            )
+        result[part] = (
+            values if phased else values.imag if method == "imcoh" else abs(values)
+        )
+    return result
 
 
 def _from_filter(
@@ -118,4 +103,4 @@ def _from_filter(
     H = np.linalg.inv(A)
     if method == "dtf":
         return H / np.linalg.norm(H, axis=2, keepdims=True)
-    return H / inflow * partial
+    return H / np.sqrt(inflow) * partial

@@ -1,37 +1,46 @@
 """One autoregressive model for a whole recording."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import mne
 import numpy as np
 
 from .._ar.autoregression import Process, Regression
-from .._ar.lags import LagSums, lag_sums
 from .._ar.sensor_noise import NoisyFit
 from .._data.containers import make_container
+from .._data.instances import with_data
 from .._data.picks import pick_names
 from .._data.series import Series, as_instance, combine
+from .._data.spans import runs
 from .._data.whitening import channel_rows
-from .._utils.checks import check_number, check_option, check_type, check_y, list_names
+from .._stats.permutation import LEVEL
+from .._utils.checks import (
+    check_int,
+    check_number,
+    check_option,
+    check_type,
+    check_y,
+    list_names,
+)
 from .._utils.figures import Figure
+from .._utils.limits import MAX_COUNT, check_duration, check_size
 from .._utils.log import Verbose, logged, logger
-from . import _viz
-from ._base import series_sums, warn_rescued
-from ._doubts import warn_of_late_link
-from ._granger import granger, group_granger, reversal_contrast, reversed_process
-from ._inference import Testing
-from ._noise import fit_noise
+from . import _diagnostics, _links, _viz
+from ._base import Autoregressive, series_sums
+from ._granger import granger, reversal_contrast, reversed_process
+from ._measures import BAND_POINTS
+from ._noise import fit_noise, noisy_predictor
+from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order, long_order
-from ._sample import holds_response
 from ._space import Space
+from ._whiteness import whiteness
 
-_BAND_POINTS = (np.arange(256) + 0.5) / 256  # at which a band is averaged
 _LONG_ORDER = 60  # the most lags, unless the order needs more, that sum up noisy data
-_STRONGEST = 16  # components searched for a response, which bounds the cost of that
 
 
-class MVAR(Testing):
+class MVAR(Autoregressive):
     """A multivariate autoregressive model, and the connectivity that it implies.
 
     It is fitted by least squares with an intercept, through the orthogonalisation
@@ -45,7 +54,8 @@ class MVAR(Testing):
         The highest order to try. None is 30, or less if the data are short or the
         channels many.
     picks : str | list | None
-        The channels. None is the good data channels.
+        The channels. None is the good data channels; for the result of
+        ``extract_label_data``, its regions and kept channels.
     n_components : int | None
         The most principal components to model. None is the rank of the data.
     ridge : float | "auto"
@@ -76,7 +86,8 @@ class MVAR(Testing):
         The variance of each channel's white noise. It is zero unless ``sensor_noise``
         is set and the data show such noise.
     synchronization_ : float
-        Its log determinant, within the components. Lower is more predictable.
+        The log determinant of ``residual_cov_``, within the span of the components.
+        Lower is more predictable.
     normalized_synchronization_ : float
         The same for channels of unit variance: 0 for independent white noise.
     criteria_ : dict of ndarray
@@ -189,10 +200,9 @@ class MVAR(Testing):
         if isinstance(self.order, str):
             order = best_order(criteria, self.order)
         if order < highest:
-            sums = _lower(sums, series, space, order)
+            sums = series_sums(series, space, order)
             regression = Regression(sums, n, ridge)
-        if regression.rescued:
-            warn_rescued()
+        _diagnostics.warn_rescued(regression.rescued)
         if noisy is None or not noisy.noise.any():
             noise = np.zeros(len(series.names))
             noisy, n_lags = NoisyFit(regression.process(), noise, 0), order
@@ -200,23 +210,18 @@ class MVAR(Testing):
         both = space.synchronization(process.cov, regression.power)
         logger.info("Order %d for %d channels of rank %d", order, len(series.names), n)
         if choosing and n_lags == order:
-            warn_of_late_link(series, space, process, highest)
-        strongest = space.unmixing[:_STRONGEST]
-        self._had_response = holds_response(series, strongest, n_lags, ridge)
+            _diagnostics.warn_of_late_link(series, space, process, highest)
+        self._keep(series, space, [process], n_lags, ridge)
 
         channels = space.in_channels(process)
         self.coef_, self.residual_cov_ = channels.coefs, channels.cov
-        self.intercept_ = (
-            channels.intercept + series.mean - channels.coefs.sum(0) @ series.mean
-        )
+        self.intercept_ = channels.intercept + series.mean
+        self.intercept_ -= channels.coefs.sum(axis=0) @ series.mean
         self.synchronization_, self.normalized_synchronization_ = both
-        self.criteria_ = {
-            name: curve + space.log_volume for name, curve in criteria.items()
-        }
-        self.ridge_, self.n_samples_ = ridge, sums.count
-        self.sensor_noise_, self._n_lags = noisy.noise, n_lags
+        self.criteria_ = {k: curve + space.log_volume for k, curve in criteria.items()}
+        self.sensor_noise_, self.n_samples_ = noisy.noise, sums.count
         self._tmin = float(series.inst.times[0])
-        self._keep(series, space, [process])
+        self._complete()
         return self
 
     def _fit_noise(
@@ -244,9 +249,8 @@ class MVAR(Testing):
                 f"{orders[-1]}. Use more data, fewer channels or a lower order."
             )
         n_lags = min(max(2 * memory, orders[-1] + 4), most)
-        sums = _lower(sums, series, space, n_lags)
-        long = Regression(sums, n, ridge).process()
-        fit, criteria = fit_noise(long, space, sums.count, orders, criterion)
+        sums = series_sums(series, space, n_lags)
+        fit, criteria = fit_noise(sums, space, ridge, orders, criterion)
         if not isinstance(self.order, str):
             return fit, n_lags, plain
         return fit, n_lags, {k: np.r_[plain[k][0], criteria[k]] for k in plain}
@@ -323,11 +327,7 @@ class MVAR(Testing):
 
         def causality(process: Process) -> np.ndarray:
             process = self._space.in_channels(process, scaled=True)
-            in_time, spectral = (
-                granger(process, freqs)
-                if rows is None
-                else group_granger(process, freqs, rows)
-            )
+            in_time, spectral = granger(process, freqs, rows)
             return in_time if band is None else spectral.mean(axis=0)
 
         process, names = self._processes[0], self.ch_names_
@@ -337,7 +337,7 @@ class MVAR(Testing):
                 "drifts, lower the order, or use ridge='auto'."
             )
         self._warn_if_unstable()
-        self._warn_if_evoked()
+        _diagnostics.warn_of_response(self._had_response)
         values = causality(process)
         if time_reversed:
             values = reversal_contrast(values, causality(reversed_process(process)))
@@ -361,7 +361,286 @@ class MVAR(Testing):
         sfreq = self.info_["sfreq"]
         low = check_number("band[0]", band[0], 0, sfreq / 2)
         high = check_number("band[1]", band[1], low, sfreq / 2)
-        return (low + (high - low) * _BAND_POINTS) / sfreq
+        return (low + (high - low) * BAND_POINTS) / sfreq
+
+    @logged
+    def test_links(
+        self,
+        inst: Any,
+        *,
+        clean: bool = True,
+        n_surrogates: int = 0,
+        correction: str | None = "fdr",
+        time_reversed: bool = False,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Test each link for conditional Granger causality, at the fitted order.
+
+        Where the residuals are white noise this is the F test. Otherwise the null comes
+        from pairing the source with the target at other times, which holds for filtered
+        data, drift and a changing variance. Field spread, sensor noise and a delay
+        beyond the order are warned of.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The data.
+        clean : bool
+            Whether to leave out the common inputs that pass for links, where they are
+            found: spectral lines, drift, artefacts, responses to stimuli, and the
+            overlap of epochs. False tests the data as given.
+        n_surrogates : int
+            If not 0, the F statistic must also exceed that of so many surrogates with
+            independent channels. No p-value is then below ``1 / (n_surrogates + 1)``.
+        correction : "fdr" | "holm" | None
+            Whether to control the false discovery rate over all links, or by Holm's
+            method the chance of any false one.
+        time_reversed : bool
+            Whether a link's net flow must also exceed that in reversed time, which
+            field spread cannot bring about. Of two signals that drive each other,
+            this finds only the stronger direction.
+        rng : int | numpy.random.Generator | None
+            The seed or generator of the surrogates.
+        n_jobs : int | None
+            The number of jobs for the surrogates.
+
+        Returns
+        -------
+        pvalues : mne_connectivity.Connectivity
+            As ``[source, target]``, with 1 on the diagonal. In its ``attrs``,
+            ``"removed"`` names what was left out, and ``"null"`` is ``"F"``,
+            ``"pairing"``, or with sensor noise ``"Wald"``.
+        """
+        series, noisy = self._series(inst), self.sensor_noise_.any()
+        self._check_test(clean, correction, time_reversed)
+        check_int("n_surrogates", n_surrogates, 0)
+        each = float(len(self.ch_names_) ** 2)
+        check_size("n_surrogates", n_surrogates, lambda k: k * each, most=MAX_COUNT)
+        if n_surrogates and noisy:
+            raise ValueError(
+                "With sensor noise, links have no surrogates: leave n_surrogates at 0."
+            )
+        lags, by_name = self._n_lags, np.argsort(self.ch_names_)
+        check_order(lags, self.n_components_, series.count(lags), 0, "Use more data.")
+        # Sorted channels make the surrogates independent of their order.
+        sample = replace(self._load(series), mixing=self._space.unit_mixing[by_name])
+        info = mne.pick_info(self.info_, by_name, verbose=False)
+        if clean:
+            sample = distinct_sample(sample, series, remove_response=True)
+            sample = without_interference(sample, jumps=True)
+            sample = sample.segments() if len(sample.lines) else sample
+
+        if noisy:
+            pvalues, null = _links.wald_pvalues(sample, self.order_), "Wald"
+        else:
+            pvalues, null = _links.link_pvalues(sample)
+        if n_surrogates:
+            counts = _links.count_larger(sample, n_surrogates, rng, n_jobs)
+            if null != "F":
+                # Unlike real channels, surrogates share no changes of variance.
+                counts = np.maximum(counts, np.floor(pvalues * n_surrogates))
+            pvalues = (counts + 1) / (n_surrogates + 1)
+            _diagnostics.warn_of_few_surrogates(pvalues, n_surrogates, correction)
+        if time_reversed:
+            pvalues = np.maximum(pvalues, _links.reversal_pvalues(sample))
+        elif noisy or not _diagnostics.warn_of_noise(pvalues, sample, info["ch_names"]):
+            _diagnostics.warn_of_spread(pvalues, sample, self._processes[0].cov, info)
+        _diagnostics.warn_of_response(sample.had_response)
+        self._warn_of_late_link(series)
+
+        pvalues = _links.adjust(pvalues, correction)[np.ix_(*[by_name.argsort()] * 2)]
+        notes: Any = dict(removed="; ".join(sample.removed), null=null)
+        return make_container(pvalues.T, self.ch_names_, "pvalue", **notes)
+
+    @logged
+    def test_whiteness(
+        self, inst: Any, *, n_lags: int | None = None
+    ) -> tuple[float, float]:
+        """Test whether the residuals are white, by the portmanteau statistic.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The fitted data.
+        n_lags : int | None
+            The lags to test, more than the order. None is 15 more.
+
+        Returns
+        -------
+        statistic : float
+            The statistic, with the adjustment for small samples.
+        pvalue : float
+            A small one means that the model leaves structure out. It allows for short
+            trials, overlap, a changing variance and subtracted averages.
+        """
+        series, order = self._series(inst), self.order_
+        n_lags = check_int(
+            "n_lags", order + 15 if n_lags is None else n_lags, order + 1
+        )
+        if not series.count(self._n_lags + n_lags):
+            raise ValueError(f"The data are too short for n_lags={n_lags}: lower it.")
+        sample = distinct_sample(self._load(series), series)
+        statistic, pvalue = whiteness(sample, self._predictor(), order, n_lags)
+        # The lags that were tested may end before a delay does.
+        if pvalue > LEVEL:
+            self._warn_of_late_link(series)
+        return statistic, pvalue
+
+    def _warn_of_late_link(self, series: Series) -> None:
+        """Look beyond a given order, as the fit has done beyond a chosen one."""
+        if not isinstance(self.order, str):
+            _diagnostics.warn_of_late_link(series, self._space, self._predictor())
+
+    @logged
+    def confidence_bands(
+        self,
+        inst: Any,
+        method: str,
+        *,
+        freqs: Any = None,
+        level: float = 0.95,
+        n_resamples: int = 200,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+    ) -> tuple[Any, Any]:
+        """Bound a measure, by a bootstrap over trials or stretches of time.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The fitted data.
+        method : str
+            As in :meth:`connectivity`. For ``"csd"``, its modulus is bounded.
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        level : float
+            The confidence level, for each link at each frequency.
+        n_resamples : int
+            The number of resamples, at least ``1 / (1 - level)``.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+        n_jobs : int | None
+            The number of jobs.
+
+        Returns
+        -------
+        lower, upper : mne_connectivity.SpectralConnectivity
+            The bounds, as ``[source, target, frequency]``. The lower one is 0 where
+            the data allow that the link is absent. They take the order as known.
+            Where channels share line noise or drift, they cover the measure both
+            with and without that.
+        """
+        self._check_method(method)
+        series = self._series(inst)
+        samples = [distinct_sample(self._load(series), series)]
+        if len((cleaned := without_interference(samples[0])).lines):
+            samples.append(cleaned.segments().regressed())
+        freqs, bounds = self._bands(
+            [samples], method, freqs, level, n_resamples, rng, n_jobs
+        )
+        lower, upper = (
+            make_container(x[..., 0], self.ch_names_, method, freqs) for x in bounds
+        )
+        return lower, upper
+
+    def predict(self, inst: Any) -> Any:
+        """Predict each sample from those before it.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            Data as for :meth:`fit`.
+
+        Returns
+        -------
+        prediction : mne.io.Raw | mne.Epochs
+            Samples without enough past are cut from Epochs. In Raw they are zero,
+            and annotated as ``BAD_no_prediction``.
+        """
+        return self._one_step(inst, False)
+
+    def get_residual(self, inst: Any) -> Any:
+        """Get the errors of :meth:`predict`.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            Data as for :meth:`fit`.
+
+        Returns
+        -------
+        residual : mne.io.Raw | mne.Epochs
+            On the same samples as the prediction.
+        """
+        return self._one_step(inst, True)
+
+    def _one_step(self, inst: Any, residual: bool) -> Any:
+        series = self._series(inst)
+        order, space, inst = self._n_lags, self._space, series.inst
+        predictor = self._predictor()
+        shape = len(inst.times), series.n_segments, len(self.ch_names_)
+        each = 32.0 * shape[1] * shape[2]
+        check_duration("The duration of inst", shape[0], series.sfreq, each)
+        data, made = np.zeros(shape), np.zeros(len(inst.times), bool)
+        for start, stop in series.spans:
+            if stop - start > order:
+                block = series.read(start, stop)
+                x = combine(block, space.unmixing)
+                guess = combine(x[order:] - predictor.residuals(x), space.mixing)
+                made[start + order : stop] = True
+                data[start + order : stop] = (
+                    block[order:] - guess if residual else guess + series.level(start)
+                )
+        data = data.transpose(1, 2, 0)
+        if not series.is_raw:
+            result = with_data(inst, self.ch_names_, data)
+            return result.crop(inst.times[order], verbose="error")
+        result = with_data(inst, self.ch_names_, data[0])
+        gaps = runs(~made) / series.sfreq
+        onsets, durations = result.first_time + gaps[:, 0], np.diff(gaps)[:, 0]
+        result.annotations.append(onsets, durations, "BAD_no_prediction")
+        return result
+
+    def _predictor(self) -> Process:
+        """Get the process of the channels as they are recorded, noise included."""
+        process, noise = self._processes[0], self.sensor_noise_
+        if not noise.any():
+            return process
+        return noisy_predictor(process, self._space, noise, self._n_lags)
+
+    def simulate(
+        self, duration: float, *, rng: int | np.random.Generator | None = None
+    ) -> mne.io.BaseRaw:
+        """Draw a recording of zero mean from the model.
+
+        Parameters
+        ----------
+        duration : float
+            Its length in seconds.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+
+        Returns
+        -------
+        raw : mne.io.Raw
+            The recording.
+        """
+        self._check_fitted()
+        sfreq, process = self.info_["sfreq"], self._processes[0]
+        n_times = round(check_number("duration", duration, 1 / sfreq) * sfreq)
+        if not process.is_stable():
+            raise ValueError(
+                "The model is unstable. Lower the order or use ridge='auto'."
+            )
+        check_duration("duration", n_times, sfreq, 32.0 * len(self.ch_names_))
+        # The first samples, which remember the start from rest, are dropped.
+        rng = np.random.default_rng(rng)
+        white = rng.standard_normal((n_times + 2000, len(process.cov)))
+        x = process.run(white @ np.linalg.cholesky(process.cov).T)[-n_times:]
+        data = self._space.mixing @ x.T
+        data += np.sqrt(self.sensor_noise_)[:, None] * rng.standard_normal(data.shape)
+        return mne.io.RawArray(data, self.info_.copy(), verbose=False)
 
     @logged
     def compute_psd(self, *, freqs: Any = None) -> Any:
@@ -443,18 +722,7 @@ class MVAR(Testing):
         fig : matplotlib.figure.Figure
             The figure. The diagonal has the power spectra.
         """
-        self._check_fitted()
-        if bands is not None:
-            freqs = self._check_bands(bands, method, freqs)
-        freqs, values = self._measure(method, freqs)
-        names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
-        rows = channel_rows(self.ch_names_, names)
-        values, power = (
-            values[..., 0][np.ix_(rows, rows)],
-            self._power(freqs)[1][rows, :, 0],
-        )
-        limits = [each.get_data("dense")[np.ix_(rows, rows)] for each in bands or ()]
-        return _viz.plot_grid(freqs, values, power, limits, names, method, show)
+        return _viz.plot_grid(self._grid(method, freqs, picks, bands), show)
 
     def _describe(self) -> dict[str, Any]:
         return {
@@ -464,17 +732,3 @@ class MVAR(Testing):
             "samples": self.n_samples_,
             "synchronization": f"{self.synchronization_:.4g}",
         }
-
-
-def _lower(sums: LagSums, series: Series, space: Space, order: int) -> LagSums:
-    """Cut sums down to a lower order, for which more samples have a past."""
-    n = len(space.unmixing)
-    highest = len(sums.total) // n - 1
-    heads = [
-        combine(series.read(start, min(start + highest, stop)), space.unmixing)
-        for start, stop in series.spans
-        if min(stop - start, highest) > order
-    ]
-    return (
-        sums.select(n, range(order + 1)).plus(lag_sums(heads, order)) if heads else sums
-    )

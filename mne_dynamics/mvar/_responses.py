@@ -2,11 +2,14 @@
 
 import numpy as np
 from scipy import fft, stats
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ._confounds import CERTAIN, FLAT, LIKELY
+from .._ar.late import CERTAIN
+from ._confounds import FLAT, LIKELY
 
 LEAST_CYCLES = 4  # whose average is a quarter noise
 _N_SHUFFLES = 20  # which tell the spread of chance to a sixth
+_MOST_COURSES = 20  # that one search finds, which keeps its cost linear in the trials
 
 
 def response_evidence(white: np.ndarray, codes: np.ndarray, repeats: float) -> float:
@@ -36,7 +39,7 @@ def response_evidence(white: np.ndarray, codes: np.ndarray, repeats: float) -> f
     return float(evidence)
 
 
-def shared_courses(
+def shared_amounts(
     white: np.ndarray, width: int, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find time courses that trials hold in varying amounts, as a response does.
@@ -45,34 +48,31 @@ def shared_courses(
     eigenvectors of Σ G[c] G[d], over c ≠ d. They count if they exceed what remains when
     each signal has its trials in an order of its own. Sums over ``width`` samples bring
     out smooth courses. Returns the matrices that take trials to those amounts,
-    (n_courses, n_trials), and back.
+    (n_courses, n_trials), and back. Lanczos's method never forms a G.
     """
     levels = np.sqrt(np.mean(white**2, axis=(0, 2))).clip(FLAT**0.5)
-    starts, (_, n_trials, n) = np.arange(0, len(white), width), white.shape
-    sums = (np.add.reduceat(white, starts) / levels[:, None]).T
+    sums = (np.add.reduceat(white, np.arange(0, len(white), width)) / levels[:, None]).T
     # Sorted signals make the shuffles independent of the channels' order.
-    sums = sums[np.argsort(np.sum(sums**2, axis=(1, 2)))]
-    left, sizes, _ = np.linalg.svd(sums, full_matrices=False)
-    roots = (
-        left * sizes[:, None],
-        left * sizes[:, None] ** 2,
-    )  # of each G and its square
+    sums, rng = sums[np.argsort(np.sum(sums**2, axis=(1, 2)))], np.random.default_rng(0)
+    start = rng.standard_normal(len(levels))
 
-    def shared(orders: np.ndarray) -> np.ndarray:
-        once, twice = (
-            each[np.arange(n), orders.T].reshape(n_trials, -1) for each in roots
-        )
-        total = once @ once.T
-        return total @ total - twice @ twice.T
+    def leading(x: np.ndarray, count: int, tol: float) -> tuple[np.ndarray, np.ndarray]:
+        def apply(amounts: np.ndarray) -> np.ndarray:
+            each = np.matvec(x, amounts @ x)
+            return np.matvec(x, np.vecmat(each.sum(axis=0) - each, x)).sum(axis=0)
 
-    given = np.tile(np.arange(n_trials), (n, 1))
-    values, vectors = np.linalg.eigh(shared(given))
-    rng = np.random.default_rng(0)
-    by_chance: list[float] = []
-    while len(by_chance) < _N_SHUFFLES and max(by_chance, default=-np.inf) < values[-1]:
-        by_chance.append(np.linalg.eigvalsh(shared(rng.permuted(given, axis=1)))[-1])
+        operator = LinearOperator((len(start),) * 2, apply, dtype=float)
+        return eigsh(operator, count, which="LA", v0=start, tol=tol)
+
+    (largest,), by_chance = leading(sums, 1, 1e-2)[0], list[float]()
+    for _ in range(_N_SHUFFLES):
+        shuffled = np.array([rng.permutation(each) for each in sums])
+        by_chance.extend(leading(shuffled, 1, 1e-2)[0])
+        if by_chance[-1] >= largest:
+            return np.empty((0, len(start))), np.empty((len(start), 0))
     edge = max(*by_chance, np.mean(by_chance) + LIKELY * np.std(by_chance))
-    amounts = vectors[:, np.flatnonzero(values > edge)[::-1][: most * (n > 1)]]
+    values, vectors = leading(sums, min(most, _MOST_COURSES), 1e-6)
+    amounts = vectors[:, values > edge]
     return amounts.T / levels, amounts * levels[:, None]
 
 

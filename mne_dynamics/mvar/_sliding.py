@@ -1,6 +1,7 @@
 """Autoregressive models in short windows."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import mne
@@ -9,25 +10,28 @@ import numpy as np
 from .._ar.autoregression import Regression
 from .._ar.lags import LagSums, lag_sums
 from .._data.containers import make_container
-from .._data.picks import pick_names
-from .._data.series import as_instance, listed, raw_start
+from .._data.series import Series, are_joined_trials, as_instance, listed, raw_start
 from .._data.whitening import channel_rows
-from .._utils.checks import check_events, check_number, check_y
+from .._stats.permutation import LEVEL
+from .._utils.checks import check_number, check_y
 from .._utils.figures import Figure
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, progress
-from . import _viz
-from ._base import check_reach, warn_rescued
-from ._epochs import cut_epochs
+from .._utils.parallel import run_jobs
+from . import _diagnostics, _links, _viz
+from ._base import Autoregressive, series_sums
+from ._lines import clean_window
+from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order
-from ._sample import holds_response
-from ._window_tests import WindowTesting
-from ._windows import Windows, strongest_field
+from ._sample import Sample
+from ._space import Space
+from ._windows import Windows, cut_epochs, strongest_signal
 
+_LINE_LAGS = 4  # that take up two lines, which would otherwise pass for a late link
 _N_COMPARED = 50  # windows, whose mean criterion chooses the order
 
 
-class SlidingMVAR(WindowTesting):
+class SlidingMVAR(Autoregressive):
     """Autoregressive models in short windows, for changes over time.
 
     All windows share one set of components, so that they compare.
@@ -172,17 +176,13 @@ class SlidingMVAR(WindowTesting):
             raise ValueError("tmin and tmax go with events. Crop the data instead.")
         if events is not None:
             tmin, tmax = -0.5 if tmin is None else tmin, 0.5 if tmax is None else tmax
-            inst = cut_epochs(
-                inst, check_events(events), tmin, tmax, self.reject_by_annotation
-            )
+            inst = cut_epochs(inst, events, tmin, tmax, self.reject_by_annotation)
         rate = inst.info["sfreq"]
         width = round(check_number("window", self.window, 0, strict=True) * rate)
         step = max(round(check_number("step", self.step, 0, strict=True) * rate), 1)
         series, space = self._open(inst)
         n, windows = len(space.unmixing), Windows(series, space.unmixing, width)
-        remedy = (
-            "Lengthen the window, lower the order or n_components, or use ridge='auto'."
-        )
+        remedy = "Lengthen window, lower order or n_components, or use ridge='auto'."
 
         def count(lags: int) -> int:
             return max(width - lags, 0) * windows.least_trials
@@ -219,11 +219,8 @@ class SlidingMVAR(WindowTesting):
             order = best_order(criteria, self.order)
         times = offset + inst.times[0] + (starts + (width - 1) / 2) / rate
         processes, measures, rescued = [], [], False
-        for sums, time in zip(
-            progress(windows.sums(step, order), "Windows", len(starts)),
-            times,
-            strict=True,
-        ):
+        in_windows = progress(windows.sums(step, order), "Windows", len(starts))
+        for sums, time in zip(in_windows, times, strict=True):
             power = np.linalg.eigvalsh(sums.centered()[:n, :n]) / sums.count
             if power[0] < 1e-12 * max(power[-1], 1):
                 raise ValueError(
@@ -234,22 +231,22 @@ class SlidingMVAR(WindowTesting):
             processes.append(regression.process())
             measures.append(space.synchronization(processes[-1].cov, regression.power))
             rescued |= regression.rescued
-        if rescued:
-            warn_rescued()
-        had_response = holds_response(series, space.unmixing, order, ridge)
+        _diagnostics.warn_rescued(rescued)
         if criteria is not None:
-            check_reach(series, space, order, ridge, len(criteria["bic"]) - 1)
+            _warn_of_late_link(series, space, order, ridge, len(criteria["bic"]) - 1)
 
-        self.times_, self.ridge_, self.criteria_ = times, ridge, criteria
-        self.synchronization_, self.normalized_synchronization_ = np.array(
-            measures
-        ).T.copy()
-        field_times, field, channel = strongest_field(series, space.type_scales)
-        self._field = offset + field_times, field, channel
-        self._step, self._had_response = step / rate, had_response
-        self._n_lags, self._tmin = order, float(self._field[0][0])
-        self._keep(series, space, processes)
+        signal = strongest_signal(series, space.type_scales)
+        self._keep(series, space, processes, order, ridge)
+        self._signal = signal._replace(times=offset + signal.times)
+        self.times_, self.criteria_, self._step = times, criteria, step / rate
+        self.synchronization_, self.normalized_synchronization_ = np.transpose(measures)
+        self._in_trials = series.n_trials > 1 or not series.is_raw
+        self._complete()
         return self
+
+    def _complete(self) -> None:
+        super()._complete()
+        self._n_lags, self._tmin = self.order_, float(self._signal.times[0])
 
     @logged
     def connectivity(self, method: str, *, freqs: Any = None) -> Any:
@@ -271,6 +268,160 @@ class SlidingMVAR(WindowTesting):
         return make_container(values, self.ch_names_, method, freqs, self.times_)
 
     @logged
+    def test_links(
+        self,
+        inst: Any,
+        *,
+        events: np.ndarray | None = None,
+        clean: bool = True,
+        correction: str | None = "holm",
+        time_reversed: bool = False,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Test each link in each window, as :meth:`MVAR.test_links` does.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The data.
+        events : ndarray, shape (n_events, 3) | None
+            For Raw, the events to which the windows were locked. They are required if
+            the fit had events or trials.
+        clean : bool
+            Whether to leave out spectral lines, drift and the response that trials
+            share, where they are found. False tests the data as given.
+        correction : "holm" | "fdr" | None
+            Whether to control the chance of any false link in any window, by Holm's
+            method, or else the false discovery rate over links and windows.
+        time_reversed : bool
+            As in :meth:`MVAR.test_links`.
+        n_jobs : int | None
+            The number of jobs, which share the windows.
+
+        Returns
+        -------
+        pvalues : mne_connectivity.TemporalConnectivity
+            As ``[source, target, window]``, with 1 on the diagonal. A link shows in
+            every window that it touches, so up to half a window before it starts.
+            ``attrs["removed"]`` names what was left out.
+        """
+        series, windows = self._open_windows(inst, events)
+        self._check_test(clean, correction, time_reversed)
+        whole = self._load(series)
+        if clean and series.n_trials > 1:
+            whole = distinct_sample(whole, series, remove_response=True, aligned=True)
+        samples = _in_windows(
+            without_interference(whole) if clean else whole, series, windows
+        )
+        fewest = min(sample.count() for sample in samples)
+        check_order(self.order_, self.n_components_, fewest, 0, "Lengthen the window.")
+        jobs = [(sample, time_reversed) for sample in samples]
+        pvalues = np.dstack(run_jobs(_test_window, jobs, n_jobs, "Windows"))
+        if not time_reversed:
+            # Field spread lasts, so the window with the most links speaks for all.
+            at = int(np.sum(_links.adjust(pvalues, "holm") < LEVEL, (0, 1)).argmax())
+            corrected, cov = pvalues[..., at] * len(windows), self._processes[at].cov
+            _diagnostics.warn_of_spread(
+                corrected.clip(max=1), samples[at], cov, self.info_
+            )
+        _diagnostics.warn_of_response(whole.had_response)
+        lags = self.order_ + _LINE_LAGS
+        enough = series.count(lags) > 2 * lags * self.n_components_
+        if enough and not isinstance(self.order, str):
+            _warn_of_late_link(series, self._space, lags, self.ridge_)
+        pvalues = _links.adjust(pvalues, correction).swapaxes(0, 1)
+        names, removed = self.ch_names_, "; ".join(samples[0].removed)
+        return make_container(
+            pvalues, names, "pvalue", times=self.times_, removed=removed
+        )
+
+    @logged
+    def confidence_bands(
+        self,
+        inst: Any,
+        method: str,
+        *,
+        events: np.ndarray | None = None,
+        freqs: Any = None,
+        level: float = 0.95,
+        n_resamples: int = 200,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+    ) -> tuple[Any, Any]:
+        """Bound a measure in each window, as :meth:`MVAR.confidence_bands` does.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.SourceEstimate | ndarray | list
+            The fitted data.
+        method : str
+            As in :meth:`MVAR.connectivity`. For ``"csd"``, its modulus is bounded.
+        events : ndarray, shape (n_events, 3) | None
+            As in :meth:`test_links`.
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        level : float
+            The confidence level, for each link at each frequency in each window.
+        n_resamples : int
+            The number of resamples, at least ``1 / (1 - level)``.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+        n_jobs : int | None
+            The number of jobs.
+
+        Returns
+        -------
+        lower, upper : mne_connectivity.SpectroTemporalConnectivity
+            The bounds, as ``[source, target, frequency, window]``.
+        """
+        self._check_method(method)
+        series, windows = self._open_windows(inst, events)
+        whole = self._load(series)
+        samples = [[each] for each in _in_windows(whole, series, windows)]
+        if len((whole := without_interference(whole)).lines):
+            for both, each in zip(
+                samples, _in_windows(whole, series, windows), strict=True
+            ):
+                both.append(each.regressed())
+        freqs, bounds = self._bands(
+            samples, method, freqs, level, n_resamples, rng, n_jobs
+        )
+        names, times = self.ch_names_, self.times_
+        lower, upper = (make_container(x, names, method, freqs, times) for x in bounds)
+        return lower, upper
+
+    def _open_windows(self, inst: Any, events: Any) -> tuple[Series, list[slice]]:
+        """Open data, and find the fitted windows in each trial or in the recording."""
+        self._check_fitted()
+        rate = self.info_["sfreq"]
+        width = round(self.window * rate)
+        firsts = self.times_ - (width - 1) / 2 / rate
+        if events is not None:
+            ends = firsts[0], firsts[-1] + (width - 1) / rate
+            inst = cut_epochs(inst, events, *ends, self.reject_by_annotation)
+        elif self._in_trials and isinstance(inst, mne.io.BaseRaw):
+            raise ValueError(
+                "The windows were fitted to trials, so they have no place in a "
+                "continuous recording. Pass the same events, or the Epochs."
+            )
+        inst = listed(inst)
+        series = self._series(inst)
+        first = series.inst.times[0]
+        if series.is_raw and not isinstance(inst, mne.io.BaseRaw):
+            first = raw_start(inst, self._tmin)
+        spans = series.spans
+        if are_joined_trials(series.inst):
+            spans = [(0, max(stop - start for start, stop in spans))]
+        starts = np.round((firsts - first) * rate).astype(int).tolist()
+        for start, time in zip(starts, self.times_, strict=True):
+            if not any(a <= start <= b - width for a, b in spans):
+                raise ValueError(
+                    f"The data have no clean window at {time:.3f} s. Pass those that "
+                    "were fitted, with the same events if there were any."
+                )
+        return series, [slice(start, start + width) for start in starts]
+
+    @logged
     def compute_tfr(self, *, freqs: Any = None) -> Any:
         """Compute the power spectra of the windows.
 
@@ -288,10 +439,8 @@ class SlidingMVAR(WindowTesting):
         # Resampling is the public way to an info at the rate of the windows.
         zeros = np.zeros((len(power), round(4 * self._step * self.info_["sfreq"])))
         blank = mne.EvokedArray(zeros, self.info_.copy(), verbose="error")
-        info, times = (
-            blank.resample(1 / self._step, verbose="error").info,
-            self.times_.copy(),
-        )
+        info = blank.resample(1 / self._step, verbose="error").info
+        times = self.times_.copy()
         return mne.time_frequency.AverageTFRArray(
             info, power, times, freqs, method="mvar"
         )
@@ -332,46 +481,28 @@ class SlidingMVAR(WindowTesting):
         fig : matplotlib.figure.Figure
             The figure. The diagonal has the power.
         """
-        self._check_fitted()
         check_number("alpha", alpha, 0, 1)
-        if bands is not None:
-            freqs = self._check_bands(bands, method, freqs)
-        names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
-        rows = channel_rows(self.ch_names_, names)
-
-        def dense(result: Any, what: str) -> np.ndarray:
-            times = getattr(result, "times", ())
-            if not np.array_equal(times, self.times_) or result.names != self.ch_names_:
-                raise ValueError(
-                    f"{what}, with the channels and windows of this model."
-                )
-            return result.get_data("dense")[np.ix_(rows, rows)]
-
-        limits = [dense(b, "bands must be from confidence_bands") for b in bands or ()]
-        found = None
+        grid, found = self._grid(method, freqs, picks, bands), None
+        if bands and not np.array_equal(getattr(bands[0], "times", ()), self.times_):
+            raise ValueError("bands must be from confidence_bands, with these windows.")
         if pvalues is not None:
-            if getattr(pvalues, "method", None) != "pvalue":
-                raise ValueError("pvalues must be what test_links returned.")
-            found = dense(pvalues, "pvalues must be from test_links") < alpha
-        freqs, values = self._measure(method, freqs)
-        values, power = values[np.ix_(rows, rows)], self._power(freqs)[1][rows]
-        return _viz.plot_time_grid(
-            self.times_,
-            self._step,
-            freqs,
-            values,
-            power,
-            limits,
-            found,
-            names,
-            method,
-            show,
-        )
+            if (
+                getattr(pvalues, "method", None) != "pvalue"
+                or pvalues.names != self.ch_names_
+                or not np.array_equal(getattr(pvalues, "times", ()), self.times_)
+            ):
+                raise ValueError(
+                    "pvalues must be from test_links, with the channels and windows of "
+                    "this model."
+                )
+            rows = channel_rows(self.ch_names_, grid.names)
+            found = pvalues.get_data("dense")[np.ix_(rows, rows)] < alpha
+        return _viz.plot_time_grid(grid, self.times_, self._step, found, show)
 
     def plot_synchronization(
         self, *, normalized: bool = False, show: bool = True
     ) -> Figure:
-        """Plot the synchronisation above the field of the strongest channel.
+        """Plot the synchronisation above the signal of the strongest channel.
 
         Parameters
         ----------
@@ -383,15 +514,13 @@ class SlidingMVAR(WindowTesting):
         Returns
         -------
         fig : matplotlib.figure.Figure
-            The figure. The field is the average, if there are trials.
+            The figure. The signal is the average, if there are trials.
         """
         self._check_fitted()
-        values = (
-            self.normalized_synchronization_ if normalized else self.synchronization_
-        )
-        (kind,) = self.info_.get_channel_types([self.ch_names_.index(self._field[2])])
+        both = self.synchronization_, self.normalized_synchronization_
+        (kind,) = self.info_.get_channel_types([self._signal.channel])
         return _viz.plot_synchronization(
-            self.times_, values, self._step, *self._field, kind, show
+            self.times_, both[bool(normalized)], self._step, self._signal, kind, show
         )
 
     def _describe(self) -> dict[str, Any]:
@@ -402,3 +531,39 @@ class SlidingMVAR(WindowTesting):
             "windows": len(self.times_),
             "times": f"{self.times_[0]:.3f} to {self.times_[-1]:.3f} s",
         }
+
+
+def _in_windows(whole: Sample, series: Series, windows: list[slice]) -> list[Sample]:
+    """Cut the sample of each window out of that of a series."""
+    # Each trial starts at 0, and each span of a recording at its own time.
+    placed, samples = [(0, x) for x in whole.blocks], []
+    if series.n_trials == 1:
+        starts = [a for a, b in series.spans if b - a > whole.order]
+        placed = list(zip(starts, whole.trials(), strict=True))
+    for window in windows:
+        found = [
+            (x, slice(window.start - first, window.stop - first))
+            for first, x in placed
+            if first <= window.start and window.stop <= first + len(x)
+        ]
+        if window.stop - window.start < whole.segment:
+            # Fitting a level and lines to so few samples would bias the links.
+            parts = [clean_window(*each, whole.lines, whole.segment) for each in found]
+            samples.append(replace(whole, blocks=[np.hstack(parts)], lines=np.empty(0)))
+        else:
+            sample = replace(whole, blocks=[np.hstack([x[at] for x, at in found])])
+            samples.append(sample.segments() if len(whole.lines) else sample)
+    return samples
+
+
+def _test_window(sample: Sample, time_reversed: bool) -> np.ndarray:
+    pvalues = _links.link_pvalues(sample)[0]
+    return np.maximum(pvalues, _links.reversal_pvalues(sample) if time_reversed else 0)
+
+
+def _warn_of_late_link(
+    series: Series, space: Space, order: int, ridge: float, tried: int = 0
+) -> None:
+    """Warn of a link that is too late for one model of all the data."""
+    whole = Regression(series_sums(series, space, order), len(space.unmixing), ridge)
+    _diagnostics.warn_of_late_link(series, space, whole.process(), tried)

@@ -24,6 +24,15 @@ class Space:
         """Tell whether there are as many components as channels."""
         return len(self.unmixing) == len(self.mixing)
 
+    @property
+    def unit_mixing(self) -> np.ndarray:
+        """Map components to channels of unit variance."""
+        return self.mixing / np.linalg.norm(self.mixing, axis=1, keepdims=True)
+
+    def sizes(self, cov: np.ndarray, groups: Sequence[str]) -> np.ndarray:
+        """Get the RMS of each channel's group, from a covariance of the components."""
+        return scales_by_type(np.sum(self.mixing @ cov * self.mixing, axis=1), groups)
+
     def rescaled(self, gains: np.ndarray) -> "Space":
         """Lead the same components to channels that are so many times as large."""
         mixing = gains[:, None] * self.mixing
@@ -33,10 +42,7 @@ class Space:
         """Express a process in channels, in their own units or scaled by type."""
         scales = self.type_scales if scaled else np.ones(len(self.mixing))
         mixing = self.mixing / scales[:, None]
-        coefs = mixing @ process.coefs @ (self.unmixing * scales)
-        return Process(
-            coefs, mixing @ process.cov @ mixing.T, mixing @ process.intercept
-        )
+        return process.transformed(mixing, self.unmixing * scales)
 
     def synchronization(
         self, cov: np.ndarray, power: np.ndarray
@@ -65,10 +71,5 @@ def make_space(
     axes, std = vectors[:, :rank], np.sqrt(values[:rank])
     shares = np.sum(axes**2, axis=1)
     log_volume = 2 * float(np.log(std).sum() + shares @ np.log(scales))
-    return Space(
-        (axes / std).T / scales,
-        scales[:, None] * axes * std,
-        type_scales,
-        shares,
-        log_volume,
-    )
+    unmixing, mixing = (axes / std).T / scales, scales[:, None] * axes * std
+    return Space(unmixing, mixing, type_scales, shares, log_volume)

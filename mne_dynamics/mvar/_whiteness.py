@@ -5,19 +5,14 @@ from scipy import stats
 
 from .._ar.autoregression import Process
 from .._ar.lags import lag_products
-from ._confounds import inflation
+from ._confounds import inflation, lag_counts
+from ._sample import Sample
 
 # A shift of so many standard deviations moves an error rate of 5% by a point at most.
 _NEGLIGIBLE = 0.1
 
 
-def lag_counts(residuals: list[np.ndarray], n_lags: int) -> np.ndarray:
-    """Count the pairs of samples at each lag from 0."""
-    lags = np.arange(n_lags + 1)
-    return np.sum([np.maximum(len(e) - lags, 0) * e.shape[1] for e in residuals], 0)
-
-
-def portmanteau(residuals: list[np.ndarray], n_lags: int) -> float:
+def _portmanteau(residuals: list[np.ndarray], n_lags: int) -> float:
     """Sum the squared correlations with Ljung and Box's weights.
 
     The sum is divided by what shared changes of variance would add to it.
@@ -31,7 +26,7 @@ def portmanteau(residuals: list[np.ndarray], n_lags: int) -> float:
     return float(np.sum(squares / factors))
 
 
-def absorbed_shares(
+def _absorbed_shares(
     process: Process, past: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """Find how much of the tested correlations a fit has removed, along each axis.
@@ -51,21 +46,24 @@ def absorbed_shares(
     return np.clip(np.linalg.eigvalsh(white @ white.T), 0, 1)
 
 
-def whiteness_pvalue(
-    statistic: float, n: int, n_lags: int, absorbed: np.ndarray, count: int
-) -> float:
-    """Refer the statistic to the scaled χ² that has its mean and variance.
+def whiteness(
+    sample: Sample, process: Process, order: int, n_lags: int
+) -> tuple[float, float]:
+    """Get the statistic, and its p-value by the scaled χ² of its mean and variance.
 
     A residual k samples back holds the errors of k n coefficients that reach beyond
     the regressors. So lag k, up to the order, adds n² k n / (count - regressors).
     """
+    n, sums, residuals = sample.n, sample.sums()[0], sample.errors(process)
+    statistic, count = _portmanteau(residuals, n_lags) * sample.share, sums.count
+    absorbed = np.ones(n * order)
+    if sample.order == order:  # or else there is sensor noise
+        past = sums.centered()[n:, n:] / count + sample.ridge * np.eye(n * order)
+        absorbed = _absorbed_shares(process, past, lag_counts(residuals, n_lags))
     dof, left, size = n * (n * n_lags - len(absorbed)), 1 - absorbed, len(absorbed)
     overfit = n * size * (size + n) / 2 / max(count - size, count / 2)
-    mean, half_variance = (
-        dof + n * left.sum() + overfit,
-        dof + n * left @ left + overfit,
-    )
+    mean = dof + n * left.sum() + overfit
+    scale = (dof + n * left @ left + overfit) / mean
     if mean - dof < _NEGLIGIBLE * np.sqrt(2 * dof):
-        return float(stats.chi2.sf(statistic, dof))
-    scale = half_variance / mean
-    return float(stats.chi2.sf(statistic / scale, mean / scale))
+        mean, scale = dof, 1
+    return statistic, float(stats.chi2.sf(statistic / scale, mean / scale))

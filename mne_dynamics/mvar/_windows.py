@@ -1,12 +1,25 @@
 """The samples of short windows, in a recording or across trials."""
 
-from collections import deque
 from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
 
+import mne
 import numpy as np
 
 from .._ar.lags import LagSums, complete_sums, lag_products
 from .._data.series import Series, combine
+from .._data.spans import split_raw
+from .._utils.checks import check_events, check_number
+from .._utils.limits import check_duration
+
+
+class Signal(NamedTuple):
+    """A channel's signal or average, to be drawn beside the windows."""
+
+    times: np.ndarray
+    data: np.ndarray
+    channel: str
 
 
 class Windows:
@@ -56,47 +69,57 @@ def window_sums(
 ) -> Iterator[LagSums]:
     """Give the sums of each window, multiplying the samples of an overlap once."""
     edges = np.union1d(starts + order, starts + width).tolist()
-    pieces, held = zip(edges, edges[1:], strict=False), deque[tuple[int, np.ndarray]]()
-    reached = 0
+    lags, position = range(order + 1), {edge: k for k, edge in enumerate(edges)}
+    rows = [lag_products(block[a - order : b], lags, order) for a, b in pairwise(edges)]
     for start in starts.tolist():
-        stop = start + width
-        while reached < stop:
-            first, reached = next(pieces)
-            if first >= start + order:
-                part = block[first - order : reached]
-                held.append((first, lag_products(part, range(order + 1), order)))
-        while held[0][0] < start + order:
-            held.popleft()
-        window = block[start:stop]
-        row, total = (
-            np.sum([p for _, p in held], axis=0),
-            window[order:].sum(axis=(0, 1)),
-        )
-        count = (width - order) * block.shape[1]
-        yield complete_sums(row, total, count, window[:order], window[-order:])
+        x = block[start : start + width]
+        row = np.sum(rows[position[start + order] : position[start + width]], axis=0)
+        total, count = x[order:].sum(axis=(0, 1)), x[order:, :, 0].size
+        yield complete_sums(row, total, count, x[:order], x[-order:])
 
 
-def strongest_field(
-    series: Series, scales: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """Get the times, the average and the name of the channel that varies most."""
-    if series.is_raw and series.n_trials > 1:
-        total, counts = np.zeros((2, max(b - a for a, b in series.spans), len(scales)))
-        for start, stop in series.spans:
-            total[: stop - start] += series.inst.get_data(series.names, start, stop).T
-            counts[: stop - start] += 1
-        best = int(np.argmax(np.std(total / counts, axis=0) / scales))
-        field = (total / counts)[:, best]
-    elif series.is_raw:
+def strongest_signal(series: Series, scales: np.ndarray) -> Signal:
+    """Find the channel that varies most, in the average if there are trials."""
+    if series.is_raw and series.n_trials == 1:
         best = int(np.argmax(np.diag(series.covariance) / scales**2))
         parts = series.segments(np.eye(len(scales))[[best]])
-        field = np.full(len(series.inst.times), np.nan)
+        data = np.full(len(series.inst.times), np.nan)
         for span, part in zip(series.spans, parts, strict=True):
-            field[slice(*span)] = part[:, 0, 0]
+            data[slice(*span)] = part[:, 0, 0]
     else:
-        average = series.inst.get_data(series.names, verbose=False).mean(axis=0)
-        best = int(np.argmax(average.std(axis=1) / scales))
-        field = average[best]
-    skip = -(-len(field) // 20000)
-    times = series.inst.times[: len(field)]
-    return times[::skip].copy(), field[::skip].copy(), series.names[best]
+        trials = series.inst.get_data(series.names, verbose=False)
+        trials = [trials[:, a:b] for a, b in series.spans] if series.is_raw else trials
+        total, counts = np.zeros((2, len(scales), max(x.shape[1] for x in trials)))
+        for x in trials:
+            total[:, : x.shape[1]] += x
+            counts[:, : x.shape[1]] += 1
+        best = int(np.argmax(np.std(total / counts, axis=1) / scales))
+        data = (total / counts)[best]
+    shown = slice(0, len(data), -(-len(data) // 20000))
+    return Signal(
+        series.inst.times[shown].copy(), data[shown].copy(), series.names[best]
+    )
+
+
+def cut_epochs(
+    raw: Any, events: Any, tmin: float, tmax: float, reject_by_annotation: bool
+) -> mne.BaseEpochs:
+    """Cut the trials that lie within one clean span of Raw, with no baseline."""
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise ValueError("events go with Raw only: Epochs and Evoked have their own.")
+    check_number("tmax", tmax, check_number("tmin", tmin), strict=True)
+    events, sfreq = check_events(events), raw.info["sfreq"]
+    first, last = np.round(np.array([tmin, tmax]) * sfreq)
+    samples, usable = events[:, 0] - raw.first_samp, np.zeros(len(events), bool)
+    for start, stop in split_raw(raw, reject_by_annotation)[0]:
+        usable |= (samples + first >= start) & (samples + last < stop)
+    if not usable.any():
+        raise ValueError(
+            f"None of the {len(events)} events has clean data from {tmin:g} to "
+            f"{tmax:g} s around it. Event samples must include raw.first_samp."
+        )
+    each = 2 * 8.0 * usable.sum() * raw.info["nchan"]
+    check_duration("tmax - tmin", int(last - first), sfreq, each)
+    options = dict(baseline=None, proj=False, preload=True, event_repeated="drop")
+    options |= dict(reject_by_annotation=False, verbose="error")
+    return mne.Epochs(raw, events[usable], None, tmin, tmax, **options)

@@ -152,8 +152,8 @@ def test_lines_against_statsmodels():
     wave, ramp = np.exp(0.2j * np.pi * np.arange(298)), np.arange(298) / 298
     waves = [part(wave * w) for part in (np.real, np.imag) for w in (1, ramp)]
     design = np.column_stack([past, np.ones(298), *waves])
-    sample = Sample(blocks, 2, 0, lines=np.array([0.1]))
-    values, dof = link_statistics(sample, unmixing)
+    sample = Sample(blocks, 2, 0, np.linalg.inv(unmixing), 100, lines=np.array([0.1]))
+    values, dof = link_statistics(sample)
     # The level is counted both as the intercept and among the lines.
     expected = sm.OLS(y, design).fit().f_test(tested)
     assert dof == expected.df_denom - 1
@@ -163,11 +163,13 @@ def test_lines_against_statsmodels():
 @pytest.mark.parametrize("values", [8_000_000, 1500])
 def test_pairing_against_loops(values, monkeypatch):
     """Weighted least squares, every pair of trials and every shift, one by one."""
-    monkeypatch.setattr("mne_dynamics.mvar._pairing._STRETCH", values)
+    monkeypatch.setattr("mne_dynamics.mvar._pairing._BATCH", values)
     rng, unmixing = np.random.default_rng(0), np.eye(3) + 0.3
     x = signals(rng, 26, 3, 12) * rng.lognormal(0, 0.5, (26, 1, 1)) + 1
-    sample = Sample([(unmixing @ x).transpose(2, 0, 1)], 2, 0)
-    (gains,) = _fit_weighted(sample)[1]
+    sample = Sample(
+        [(unmixing @ x).transpose(2, 0, 1)], 2, 0, np.linalg.inv(unmixing), 100
+    )
+    gains = _fit_weighted(sample)[1]
     assert np.corrcoef(np.log(gains), np.log(x.std(axis=(1, 2))))[0, 1] < -0.7
     columns = np.hstack([x[..., 2:], x[..., 1:-1], x[..., :-2], np.ones((26, 1, 10))])
     columns = (columns * gains[:, None, None]).swapaxes(1, 2).reshape(260, 10)
@@ -187,7 +189,7 @@ def test_pairing_against_loops(values, monkeypatch):
         scatter = np.trace(precision @ np.cov(own.T)) * 26 / 2
         value = own.sum(0) @ precision @ own.sum(0) / 2 * (1 - 6 / 260)
         expected.append(stats.f.sf(value / max(scatter, 1), 2, 50))
-    assert paired_pvalues(sample, unmixing, 100)[2, 0] == pytest.approx(max(expected))
+    assert paired_pvalues(sample)[2, 0] == pytest.approx(max(expected))
 
 
 def test_field_spread_and_time_reversal():

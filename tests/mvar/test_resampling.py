@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 
 import mne_dynamics as md
 from mne_dynamics._ar.autoregression import Process
-from mne_dynamics._ar.lags import lag_sums
+from mne_dynamics._ar.lags import TrialSums, lag_sums
 from mne_dynamics.mvar._measures import MEASURES, measure
-from mne_dynamics.mvar._parts import PartSums, cut_blocks
+from mne_dynamics.mvar._sample import Sample
 from mne_dynamics.mvar._space import make_space
 from mne_dynamics.simulation import simulate_chain
 
@@ -31,8 +31,8 @@ def compare(a, b, method="pdc", model=None, **options):
 def test_sums_of_parts():
     x = np.random.default_rng(0).standard_normal((41, 5, 3))
     for found, expected in (
-        (PartSums([x], 3).sums(np.array([4, 0, 4])), lag_sums([x[:, [4, 0, 4]]], 3)),
-        (lag_sums(cut_blocks([x], 3, 7), 3), lag_sums([x], 3)),
+        (TrialSums([x], 3).sums(np.array([4, 0, 4])), lag_sums([x[:, [4, 0, 4]]], 3)),
+        (Sample([x], 3, 0, np.eye(3), 100).cut(7).sums()[0], lag_sums([x], 3)),
         (lag_sums([x], 3).select(3, [3, 2, 1, 0]), lag_sums([x[::-1]], 3)),
     ):
         assert_close(found.centered(), expected.centered(), 1e-12)
@@ -71,7 +71,7 @@ def test_bands_in_a_plot():
 
 
 def test_comparison_keeps_its_error_rate(monkeypatch):
-    monkeypatch.setattr("mne_dynamics.mvar._compare._N_PILOT", 20)
+    monkeypatch.setattr("mne_dynamics._stats.two_sample._N_PILOT", 20)
     least = [
         compare(3 * trials(30, seed), trials(90, 100 + seed), rng=seed)[1].min()
         for seed in range(32)
@@ -131,9 +131,9 @@ def test_comparison_counts_a_subtracted_average(monkeypatch):
 
     def spy(blocks, order):
         sizes.extend(x.shape[1] for x in blocks)
-        return PartSums(blocks, order)
+        return TrialSums(blocks, order)
 
-    monkeypatch.setattr("mne_dynamics.mvar._compare.PartSums", spy)
+    monkeypatch.setattr("mne_dynamics.mvar._compare.TrialSums", spy)
     difference = compare(a, b, "gc", model)[0]
     each = [model.fit(x, sfreq=100).connectivity("gc", freqs=FREQS) for x in (a, b)]
     assert_close(difference, each[0].get_data("dense") - each[1].get_data("dense"))

@@ -164,7 +164,7 @@ def test_windows_of_raw_with_and_without_events():
     model = md.SlidingMVAR(1, window=0.25, step=0.25)
     found = model.fit(raw, events=events, tmax=0.99).test_links(raw, events=events)
     assert_close(found.get_data(), fitted(x).test_links(x).get_data())
-    with pytest.raises(ValueError, match="no clean window at -0.380 s.*same events"):
+    with pytest.raises(ValueError, match="fitted to trials.*same events"):
         model.test_links(raw)
     raw = simulate_chain(40, rng=0)[0].set_annotations(mne.Annotations(12, 1, "BAD"))
     model = md.SlidingMVAR(2, window=10, step=10).fit(raw)

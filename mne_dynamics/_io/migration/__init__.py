@@ -35,7 +35,9 @@ _UPGRADES: dict[int, dict[str, Callable[[Record], Record]]] = {
         MVARICA=mvar.mvarica_to_version_3,
         SlidingMVAR=mvar.to_version_3,
     ),
-    4: dict(),
+    4: dict(
+        SlidingMVAR=mvar.sliding_to_version_4,
+    ),
 }
 
 

@@ -68,3 +68,8 @@ def mvarica_to_version_3(record: Record) -> Record:
 def to_version_3(record: Record) -> Record:
     """Add that no evoked response was found, as none was looked for."""
     return record | dict(had_response=False)
+
+
+def sliding_to_version_4(record: Record) -> Record:
+    """Add whether trials were pooled, which only a time axis off zero still shows."""
+    return record | dict(in_trials=bool(record["field"]["times"][0]))
