@@ -10,6 +10,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
 import mne
+import numpy as np
 import pytest
 from real_data import named_sets
 
@@ -123,6 +124,75 @@ def test_files_that_cannot_be_fetched(server):
         folder = data_path("part")
     (folder / "own.fif").touch()
     assert set(files_in(data_path("part"))) == {"a.txt", "own.fif"}
+
+
+@pytest.fixture
+def public_data(data_dir, tmp_path, monkeypatch):
+    """Stand in for MNE's two downloads, with folders of their layout."""
+    from nibabel import freesurfer
+
+    template, root = data_dir / "subjects/fsaverage5", tmp_path / "public"
+    (full := root / "fsaverage/label").mkdir(parents=True)
+    for hemi in ("lh", "rh"):
+        labels, *table = freesurfer.read_annot(template / f"label/{hemi}.aparc.annot")
+        freesurfer.write_annot(full / f"{hemi}.aparc.annot", np.tile(labels, 2), *table)
+    (bem := root / "fsaverage/bem").mkdir()
+    layers = mne.read_bem_surfaces(template / "bem/fsaverage5-1280x3-bem.fif")
+    names = "outer_skin", "outer_skull", "inner_skull"
+    for name, layer in zip(names, layers, strict=True):
+        mne.write_surface(bem / f"{name}.surf", 1e3 * layer["rr"], layer["tris"])
+    shutil.copytree(template / "surf", root / "subjects/sample/surf")
+    (meg := root / "MEG/sample").mkdir(parents=True)
+    shutil.copy(
+        data_dir / "meg_auditory/auditory-ave.fif", meg / "sample_audvis-ave.fif"
+    )
+    shutil.copy(data_dir / "meg_auditory/noise-cov.fif", meg / "sample_audvis-cov.fif")
+    monkeypatch.setattr(mne.datasets, "fetch_fsaverage", lambda: root / "fsaverage")
+    monkeypatch.setattr(mne.datasets.sample, "data_path", lambda: root)
+    monkeypatch.setattr(_fetching, "_HOST", "unused")
+    return root
+
+
+def test_the_template_is_built_as_it_was_measured(public_data, data_dir, tmp_path):
+    from nibabel import freesurfer
+
+    def read(path):
+        if path.name.endswith(("bem.fif", "head.fif")):
+            layers = mne.read_bem_surfaces(path)
+            return [each[key] for each in layers for key in ("rr", "tris", "sigma")]
+        if path.suffix == ".fif":
+            return [point["r"] for point in mne.io.read_fiducials(path)[0]]
+        if path.suffix == ".annot":
+            return freesurfer.read_annot(path)[:2]
+        if path.suffix == ".curv":
+            return [freesurfer.read_morph_data(path)]
+        return mne.read_surface(path)
+
+    name = "subjects/fsaverage5"
+    built = data_path(name, path=tmp_path / "new")
+    assert set(files_in(built)) == {entry.file for entry in catalogue()[name]}
+    for file in files_in(built):
+        for new, old in zip(
+            read(built / file), read(data_dir / name / file), strict=True
+        ):
+            np.testing.assert_allclose(new, old, atol=1e-6, err_msg=file)
+
+
+def test_sets_from_the_sample_data(public_data, data_dir, tmp_path):
+    folder = data_path("meg_auditory_55", path=tmp_path / "new")
+    (evoked,) = mne.read_evokeds(folder / "left-ave.fif")
+    (known,) = mne.read_evokeds(data_dir / "meg_auditory_55/left-ave.fif")
+    assert evoked.comment == known.comment and evoked.ch_names == known.ch_names
+    np.testing.assert_allclose(evoked.times, known.times, atol=1e-5)
+    assert mne.read_cov(folder / "noise-cov.fif").ch_names == known.ch_names
+
+    subjects, skipped = tmp_path / "new/subjects", shutil.ignore_patterns("surf")
+    shutil.copytree(data_dir / "subjects/sample", subjects / "sample", ignore=skipped)
+    data_path("subjects/sample", path=tmp_path / "new")
+    src = mne.setup_source_space("sample", "all", "white", subjects, add_dist=False)
+    for part, side in zip(src, (-1, 1), strict=True):
+        assert part["nuse"] == 1026 and side * part["rr"][:, 0].mean() > 0.02
+        assert np.vdot(part["nn"], part["rr"] - part["rr"].mean(axis=0)) > 0
 
 
 def test_bad_arguments():

@@ -3,7 +3,6 @@
 import csv
 import logging
 import os
-import shutil
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -15,17 +14,17 @@ import mne
 from .._io.storage import atomic_path
 from .._utils.checks import check_option, check_type, list_names
 from .._utils.log import Verbose, logged, logger, warn
+from ._building import RECIPES
 
 _HOST = "https://raw.githubusercontent.com"
 _SETTING = "MNE_DYNAMICS_DATA"
 _FOLDER = "MNE-dynamics-data"  # within MNE's data folder
 _TIMEOUT = 30.0  # s of silence from the server
-_PAGE = 'the page "Real recordings" of the manual'
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A file of a data set. One that cannot be fetched has only its first fields."""
+    """A file of a data set. One that is no exact copy has only its first fields."""
 
     dataset: str
     file: str
@@ -89,10 +88,15 @@ def data_path(
 
     Notes
     -----
-    Files come from a pinned commit, and their checksums are verified at each call. A
-    file that is already there is never replaced. Some files are public only in another
-    form, and cannot be fetched. If those are missing, that is a warning, or a
-    :class:`FileNotFoundError` if the set has no others.
+    Exact copies come from a pinned commit, and their checksums are verified at each
+    call. A file that is already there is never replaced.
+
+    ``"meg_auditory_55"`` and the cortex of ``"subjects/sample"`` are built from
+    :func:`mne.datasets.sample.data_path`, a download of about 1.5 GB.
+    ``"subjects/fsaverage5"`` is built from nilearn and
+    :func:`mne.datasets.fetch_fsaverage`. Some other files cannot be fetched. If those
+    are missing, that is a warning, or a :class:`FileNotFoundError` if the set has no
+    others.
     """
     import pooch
 
@@ -109,19 +113,19 @@ def data_path(
                     f"{fname} has the wrong checksum, so it is damaged or was changed. "
                     "Delete or move it, and call data_path again to fetch it anew."
                 )
-    wanted = [entry for entry in missing if entry.sha256]
+    wanted = [entry for entry in missing if entry.sha256 or name in RECIPES]
     if wanted and not download:
         raise FileNotFoundError(
             f"{folder} lacks {list_names([entry.file for entry in wanted])}. Pass "
             f"download=True, or name the folder that holds {name!r} in {_SETTING}."
         )
     for entry in wanted:
-        _download(entry, folder / entry.file)
-    if lacking := [entry.file for entry in missing if not entry.sha256]:
+        _obtain(entry, folder / entry.file)
+    if lacking := [entry.file for entry in missing if entry not in wanted]:
         problem = (
             f"{folder} lacks {list_names(lacking)}, which cannot be fetched in that "
-            f"form: see {_PAGE}. If you have a copy, put it there or name the folder "
-            f"that holds {name!r} in {_SETTING}."
+            "form: see the page 'Real recordings' of the manual. If you have a copy, "
+            f"put it there or name the folder that holds {name!r} in {_SETTING}."
         )
         if len(lacking) == len(entries):
             raise FileNotFoundError(problem)
@@ -129,46 +133,30 @@ def data_path(
     return folder
 
 
-def _download(entry: Entry, fname: Path) -> None:
-    """Fetch one file, which appears only once it is whole and its checksum is right."""
+def _obtain(entry: Entry, fname: Path) -> None:
+    """Fetch or build one file, which appears only once it is whole."""
     import pooch
-    from requests import HTTPError, RequestException
+    from requests import RequestException
 
-    logger.info("Fetching %s from %s", fname, entry.url)
-    downloader = pooch.HTTPDownloader(
-        progressbar=logger.isEnabledFor(logging.INFO), timeout=_TIMEOUT
-    )
-    by_hand = f"save {entry.url} as {fname} by other means"
-    own_log = pooch.get_logger()
-    level = own_log.level
-    own_log.setLevel(logging.WARNING)
+    source = entry.url if entry.sha256 else "MNE's public data"
+    logger.info("Getting %s from %s", fname, source)
+    remedy = f"save {source} as {fname}" if entry.sha256 else f"fetch {source}"
+    shown = logger.isEnabledFor(logging.INFO)
     try:
         fname.parent.mkdir(parents=True, exist_ok=True)
         with atomic_path(fname, overwrite=True) as scratch:
-            fetched = pooch.retrieve(
-                entry.url, entry.sha256, path=scratch.parent, downloader=downloader
-            )
-            # pooch's file is private to its owner. A copy has the usual permissions.
-            shutil.copyfile(fetched, scratch)
-    except HTTPError as error:
-        raise ConnectionError(
-            f"The server did not give {entry.file} ({error}). Try again later, or "
-            f"{by_hand}."
-        ) from error
+            if not entry.sha256:
+                return RECIPES[entry.dataset](Path(entry.file), scratch)
+            pooch.HTTPDownloader(shown, timeout=_TIMEOUT)(source, str(scratch), None)
+            if pooch.file_hash(str(scratch)) != entry.sha256:
+                raise RequestException("it has the wrong checksum, and was discarded")
     except RequestException as error:
         raise ConnectionError(
-            f"{entry.file} could not be fetched ({type(error).__name__}). Check the "
-            f"network and any proxy, or {by_hand}."
-        ) from error
-    except ValueError as error:
-        raise OSError(
-            f"The download of {entry.file} has the wrong checksum, and was discarded. "
-            f"A proxy or a login page may have changed it. Try again, or {by_hand}."
+            f"{entry.file} could not be fetched ({type(error).__name__}: {error}). "
+            f"Check the network and any proxy, or {remedy} by other means."
         ) from error
     except OSError as error:
         raise OSError(
             f"{fname} cannot be written ({error}). Name another folder in path or in "
             f"{_SETTING}."
         ) from error
-    finally:
-        own_log.setLevel(level)
