@@ -1,15 +1,17 @@
-"""Ongoing activity: time courses, cost, alpha power, and what the coupling gains.
+"""Ongoing activity: time courses, the stream, cost, alpha power, and the coupling.
 
-Usage: python benchmarks/kalman_ongoing.py [courses|trials|cost|alpha|coupling]
+Usage: python benchmarks/kalman_ongoing.py [courses|real|alpha|stream|cost|coupling]
 """
 
 import tempfile
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import mne
 import numpy as np
 from _common import (
+    SUBJECTS,
     empty_room,
     peak_memory,
     print_head,
@@ -21,6 +23,14 @@ from _common import (
     visual_forward,
     visual_raw,
 )
+from _rest import (
+    EYES_CLOSED,
+    EYES_OPEN,
+    NUMBERS,
+    hidden_source,
+    read_run,
+    template_forward,
+)
 from mne.beamformer import apply_lcmv_raw, make_lcmv
 from mne.minimum_norm import (
     apply_inverse_raw,
@@ -28,7 +38,7 @@ from mne.minimum_norm import (
     make_inverse_operator,
 )
 from scipy.fft import dct
-from scipy.signal import butter, sosfiltfilt
+from scipy.signal import butter, lfilter, sosfilt, sosfiltfilt
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
@@ -81,57 +91,124 @@ def nearest_label(forward, points):
     return label, nearest, np.searchsorted(order, nearest)
 
 
-def correlation(vectors, directions, courses):
-    """Correlate (2, 3, n_times) currents, along the true directions, with the truth."""
-    found = np.einsum("so,sot->st", directions, vectors)
-    return np.mean(
-        [np.corrcoef(*pair)[0, 1] for pair in zip(found, courses, strict=True)]
-    )
+def correlation(vectors, directions, courses, band=None):
+    """Correlate (n, 3, n_times) currents, along the true directions, with the truth.
+
+    With a ``band``, both are band-passed first, as in any study of a rhythm.
+    """
+    pairs = np.array([np.einsum("so,sot->st", directions, vectors), courses])
+    if band is not None:
+        pairs = sosfiltfilt(butter(4, band, "band", fs=SFREQ, output="sos"), pairs)
+    return np.mean([np.corrcoef(pair)[0, 1] for pair in pairs.swapaxes(0, 1)])
 
 
-def kernels(raw, forward, cov, nearest):
-    """Get the (2, 3, n_channels) filters of eLORETA and of LCMV."""
+def kernels(raw, forward, cov, nearest, band):
+    """Get the (2, 3, n_channels) filters of eLORETA, and of LCMV for the band."""
     units = mne.io.RawArray(np.eye(len(raw.ch_names)), raw.info)
     operator = make_inverse_operator(raw.info, forward, cov)
     stc = apply_inverse_raw(units, operator, 1 / 9, "eLORETA", pick_ori="vector")
     options = dict(pick_ori="vector", weight_norm=None, reduce_rank="eeg" not in raw)
-    data_cov = mne.compute_raw_covariance(raw, tstep=10)
+    data_cov = mne.compute_raw_covariance(raw.copy().filter(*band), tstep=10)
     filters = make_lcmv(raw.info, forward, data_cov, 0.05, cov, **options)
     return stc.data[nearest], apply_lcmv_raw(units, filters).data[nearest]
 
 
 def courses():
-    """Correlate the time courses at the nearest sources with the truth."""
-    print_head("Sources", "KalmanEMInverse", "eLORETA", "LCMV", "lead")
+    """Correlate the time courses at the nearest sources with the truth, in its band."""
+    print_head("Sources", "KalmanEMInverse", "eLORETA", "LCMV", "lead over eLORETA")
     for name, options in CASES.items():
         forward, scores = real_forward("ico3", options.get("picks", "meg")), []
         for seed in SEEDS:
             raw, cov, points, directions, truth = simulate(seed, **options)
             label, nearest, order = nearest_label(forward, points)
-            inverse = md.KalmanEMInverse(forward, cov).fit(raw)
+            inverse, band = md.KalmanEMInverse(forward, cov).fit(raw), options["band"]
             found = [inverse.apply(raw, pick_ori="vector", label=label).data[order]]
-            found += [k @ raw.get_data() for k in kernels(raw, forward, cov, nearest)]
-            scores.append([correlation(x, directions, truth) for x in found])
+            peers = kernels(raw, forward, cov, nearest, band)
+            found += [kernel @ raw.get_data() for kernel in peers]
+            scores.append([correlation(x, directions, truth, band) for x in found])
         means = np.mean(scores, axis=0)
-        print_row(name, *means, means[0] - means[1:].max())
+        print_row(name, *means, means[0] - means[1])
 
 
-def trials():
-    """Do the same for single epochs of one second."""
-    forward, scores = real_forward("ico3"), []
-    for seed in SEEDS:
-        raw, cov, points, directions, truth = simulate(seed, (18, 22), duration=100)
-        label, nearest, order = nearest_label(forward, points)
-        epochs = mne.make_fixed_length_epochs(raw, preload=True)
-        inverse = md.KalmanEMInverse(forward, cov, sparsity=2.5).fit(epochs)
-        stcs = inverse.apply(epochs, pick_ori="vector", label=label)
-        found = [np.concatenate([stc.data[order] for stc in stcs], axis=2)]
-        data = np.hstack(epochs.get_data())
-        found += [k @ data for k in kernels(raw, forward, cov, nearest)]
-        truth = truth[:, : data.shape[1]]
-        scores.append([correlation(x, directions, truth) for x in found])
-    print_head("Single trials, 20 Hz", "eLORETA", "LCMV")
-    print_row(*np.mean(scores, axis=0))
+def with_rhythm(subject, seed):
+    """Add a 10.5 Hz source, at 0.3 of the alpha band's amplitude, to open eyes."""
+    raw, rng = read_run(subject, EYES_OPEN), np.random.default_rng([subject, seed])
+    topography, direction, point = hidden_source(rng)
+    data, sfreq = raw.get_data(), raw.info["sfreq"]
+    poles = 0.97 * np.exp(np.array([2j, -2j]) * np.pi * 10.5 / sfreq)
+    course = lfilter([1], np.poly(poles), rng.standard_normal(raw.n_times))
+    data = sosfilt(butter(1, 0.5, "high", fs=sfreq, output="sos"), data - data[:, :1])
+    added = np.outer(topography, course)
+    sizes = [mne.filter.filter_data(x, sfreq, 8, 13).std() for x in (data, added)]
+    data += 0.3 * sizes[0] / sizes[1] * added
+    return mne.io.RawArray(data, raw.info), course, direction, point
+
+
+def real():
+    """Follow a rhythm in real EEG, beside a beamformer that knows its direction."""
+    forward, scores = template_forward(), {}
+    for subject, seed in product(NUMBERS, SEEDS):
+        raw, course, direction, point = with_rhythm(subject, seed)
+        label, (nearest,), _ = nearest_label(forward, [point])
+        inverse = md.KalmanEMInverse(forward, mne.make_ad_hoc_cov(raw.info)).fit(raw)
+        data, options = raw.get_data(), dict(label=label, pick_ori="vector")
+        found = {"apply": direction @ inverse.apply(raw, **options).data[0]}
+        for lag in (0, 16) if hasattr(inverse, "make_stream") else ():
+            stream = inverse.make_stream(lag=lag / raw.info["sfreq"], **options)
+            pushed = direction @ stream.push(data)[0]
+            found[f"stream, lag of {stream.lag:g} s"] = np.roll(pushed, -lag)
+        gain = forward["sol"]["data"][:, 3 * nearest : 3 * nearest + 3] @ direction
+        in_band = partial(mne.filter.filter_data, sfreq=160, l_freq=8, h_freq=13)
+        for name, x in ("broadband", data), ("8 to 13 Hz", in_band(data)):
+            cov = np.cov(x) + 0.05 * x.var(axis=1).mean() * np.eye(len(x))
+            found[f"LCMV, {name}"] = np.linalg.solve(cov, gain - gain.mean()) @ data
+        for name, x in found.items():
+            pairs = [x, course], in_band([x, course])
+            scores.setdefault(name, []).append([np.corrcoef(p)[0, 1] for p in pairs])
+    print_head("Method", "r", "r within 8 to 13 Hz")
+    for name, values in scores.items():
+        print_row(name, *np.mean(values, axis=0))
+
+
+def alpha():
+    """Map alpha power in each half of a minute with closed eyes, beside eLORETA."""
+    forward, scores = template_forward(), dict(KalmanEMInverse=[], eLORETA=[])
+    back = forward["source_rr"][:, 1] < np.quantile(forward["source_rr"][:, 1], 1 / 3)
+    options = dict(fmin=8, fmax=12, n_fft=320)
+    for subject in NUMBERS:
+        whole, maps = read_run(subject, EYES_CLOSED).filter(1, None), []
+        cov = mne.make_ad_hoc_cov(whole.info)
+        operator = make_inverse_operator(whole.info, forward, cov)
+        for raw in whole.copy().crop(0, 29.9), whole.copy().crop(30):
+            inverse = md.KalmanEMInverse(forward, cov).fit(raw)
+            spectra = (
+                inverse.compute_source_psd(raw, **options),
+                compute_source_psd(raw, operator, method="eLORETA", **options),
+            )
+            maps.append([psd.data.sum(axis=1) / psd.data.sum() for psd in spectra])
+        for rows, a, b in zip(scores.values(), *maps, strict=True):
+            rows.append([np.corrcoef(a, b)[0, 1], np.sort(a)[-10:].sum(), a @ back])
+    print_head("Alpha", "r of the halves", "share of ten points", "of the back third")
+    for name, rows in scores.items():
+        print_row(name, *np.mean(rows, axis=0))
+
+
+def stream():
+    """Run the Kalman filter of a parcel at 306 channels and 250 Hz, 40 ms at a time."""
+    forward, info, cov = real_forward("ico4"), real_info("meg", 250), empty_room()
+    options = dict(n_trials=60, snr=0, rhythms=0.5, sensor_cov=cov, rng=0)
+    raw = md.simulation.simulate_evoked(forward, info, **options).raw
+    inverse = md.KalmanEMInverse(forward, cov).fit(raw)
+    (label,) = mne.read_labels_from_annot(
+        "fsaverage5", regexp="superiortemporal-lh", subjects_dir=SUBJECTS
+    )
+    chunks = np.split(raw.get_data(inverse.ch_names_, stop=2500), 250, axis=1)
+    print_head("Lag (s)", "sources", "set-up (s)", "times real time")
+    for lag in 0, 0.1:
+        setup = timed(partial(inverse.make_stream, label, lag=lag))
+        each = inverse.make_stream(label, lag=lag)
+        seconds = timed(lambda each=each: [each.push(chunk) for chunk in chunks], 3)
+        print_row(lag, len(each.vertices[0]), setup, 10 / seconds)
 
 
 def cost():
@@ -161,29 +238,6 @@ def cost():
                 inverse.fit(long).apply(long, label=label)
 
             print_row(2 * count, timed(job), peak_memory(job))
-
-
-def alpha():
-    """Find the alpha rhythm of the visual EEG, beside eLORETA."""
-    raw = visual_raw().filter(1, None)
-    forward, cov = visual_forward(raw.info), mne.make_ad_hoc_cov(raw.info)
-    options = dict(fmin=4, fmax=30, n_fft=256)
-    operator = make_inverse_operator(raw.info, forward, cov)
-    spectra = dict(
-        KalmanEMInverse=md.KalmanEMInverse(forward, cov)
-        .fit(raw)
-        .compute_source_psd(raw, **options),
-        eLORETA=compute_source_psd(
-            raw, operator, method="eLORETA", pca=False, **options
-        ),
-    )
-    print_head("Alpha", "peak (Hz)", "x (mm)", "y", "z", "share in the back third")
-    y = forward["source_rr"][:, 1]
-    for name, psd in spectra.items():
-        power = psd.copy().crop(8, 12).data.sum(axis=1)
-        peak = 1e3 * forward["source_rr"][power.argmax()]
-        share = power[y < np.quantile(y, 1 / 3)].sum() / power.sum()
-        print_row(name, psd.times[psd.data.sum(axis=0).argmax()], *peak.round(), share)
 
 
 def spreading(forward, info, cov, seed):
@@ -260,4 +314,4 @@ def spectrum(fitted, freq):
 
 
 if __name__ == "__main__":
-    run_parts(courses, trials, cost, alpha, coupling)
+    run_parts(courses, real, alpha, stream, cost, coupling)

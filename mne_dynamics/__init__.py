@@ -19,6 +19,7 @@ from .emg import EMGOnsetDetector, find_emg_events, rank_channels, read_emg_dete
 from .inverse import (
     GroupInverse,
     KalmanEMInverse,
+    KalmanStream,
     apply_kalman_em,
     read_group_inverse,
     read_kalman_em,
@@ -33,6 +34,7 @@ __all__ = [
     "EMGOnsetDetector",
     "GroupInverse",
     "KalmanEMInverse",
+    "KalmanStream",
     "MVAR",
     "MVARICA",
     "SOBI",

@@ -36,7 +36,12 @@ def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
         for name in names[:_MAX_RESPONSES]:
             yield f"Response: {escape(name)}", fitted.plot_response(name, show=False)
     if isinstance(fitted, KalmanEMInverse):
-        if inst is not None:
+        if isinstance(inst, list | tuple):
+            for evoked, figure in zip(
+                inst, fitted.plot_fit(inst, show=False), strict=True
+            ):
+                yield f"Fit: {escape(evoked.comment or '')}", figure
+        elif inst is not None:
             yield "Fit", fitted.plot_fit(inst, show=False)
         yield "Convergence", fitted.plot_convergence(show=False)
         if fitted.dynamics_ == "coupled":
@@ -87,10 +92,10 @@ def add_to_report(
     fitted : object
         Any fitted estimator of this package, or a
         :class:`StructuredNoiseCovariance`.
-    inst : mne.Epochs | mne.Evoked | None
+    inst : mne.Epochs | mne.Evoked | list of mne.Evoked | None
         Data for further figures: Epochs show a covariance's components and
         whiteness, an Evoked the predictions of :class:`BlindIdentification`, and
-        either the fit of :class:`KalmanEMInverse`.
+        any of them the fit of :class:`KalmanEMInverse`.
     title : str | None
         The title of the section. None is the name of the class.
 

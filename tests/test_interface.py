@@ -34,7 +34,8 @@ def test_documented(name):
     value = PUBLIC[name]
     members = vars(value).items() if inspect.isclass(value) else ()
     methods = [m for key, m in members if inspect.isfunction(m) and key[0] != "_"]
-    for function in (value, *methods):
+    # Users get a stream from make_stream, so its constructor is not for them.
+    for function in methods if name == "KalmanStream" else (value, *methods):
         entries = re.findall(
             r"^(\w[\w, ]*?)(?: : .*)?\n {4}", inspect.getdoc(function), re.M
         )

@@ -48,10 +48,12 @@ from ._group import GroupInverse
 from ._group_record import read_group_inverse
 from ._kalman import KalmanEMInverse
 from ._record import read_kalman_em
+from ._stream import KalmanStream
 
 __all__ = [
     "GroupInverse",
     "KalmanEMInverse",
+    "KalmanStream",
     "apply_kalman_em",
     "read_group_inverse",
     "read_kalman_em",

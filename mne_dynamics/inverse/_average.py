@@ -8,14 +8,16 @@ import mne
 import numpy as np
 
 from .._data.whitening import Rank
-from .._utils.checks import check_int, check_option, check_type
-from .._utils.log import Verbose, logged
+from .._utils.checks import check_int, check_number, check_option, check_type
+from .._utils.log import Verbose, logged, warn
 from ._data.evokeds import Evokeds
 from ._data.forward import normals
 from ._fitting import learn_response, measure_spectra, open_problem
 from ._kalman import OUTPUTS, KalmanEMInverse
 from ._results.estimate import on_samples, response_rows
 from ._results.selection import Selection, for_labels
+
+_DEPTH = 0.8  # the default of MNE, which a script may spell out
 
 
 @logged
@@ -25,7 +27,7 @@ def apply_kalman_em(
     noise_cov: mne.Covariance,
     *,
     loose: float | str | dict = "auto",
-    depth: float | None = 0.8,
+    depth: float | None = _DEPTH,
     rank: Rank = None,
     tmin: float | None = None,
     tmax: float | None = None,
@@ -46,10 +48,11 @@ def apply_kalman_em(
         The forward solution.
     noise_cov : mne.Covariance
         The noise covariance of single trials.
-    loose, depth, rank, tmin, tmax, sparsity
+    loose, rank, tmin, tmax, sparsity
         As in :class:`KalmanEMInverse`, which has further options.
-    max_iter : int
-        Has no effect, since the response does not depend on EM for the background.
+    depth, max_iter
+        Have no effect. They concern the ongoing activity, which is not estimated
+        here; the prior of the response always compensates for depth in full.
     pick_ori, output, label
         As in :meth:`KalmanEMInverse.apply`.
     verbose : bool | str | int | None
@@ -88,11 +91,15 @@ def apply_kalman_em(
     check_option("output", output, OUTPUTS)
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
     check_int("max_iter", max_iter)
+    if depth is None or check_number("depth", depth, 0, 1) != _DEPTH:
+        warn(
+            f"depth={depth} has no effect: the prior of the response always "
+            "compensates for depth in full. Leave it out."
+        )
     settings = KalmanEMInverse(
         forward,
         noise_cov,
         loose=loose,
-        depth=depth,
         rank=rank,
         tmin=tmin,
         tmax=tmax,
@@ -101,13 +108,13 @@ def apply_kalman_em(
     problem, axes = open_problem(settings, evokeds), normals(forward)
     select = partial(Selection, forward["src"], axes, problem.head, pick_ori)
     for_labels(select, label)  # so that a wrong label is refused before the work
-    learned, recording = learn_response(problem), problem.recording
-    measure_spectra(problem, learned.fields)
+    recording = problem.recording
+    response = learn_response(problem, recording.averages(problem.n_cosines))[0]
+    measure_spectra(problem, response.at_sensors())
 
     def estimate(weights: np.ndarray, one: Any) -> Any:
-        assert learned.response is not None
         selection, timing = select(one), recording.timing
-        rows = response_rows(learned.response, weights, selection, output)
+        rows = response_rows(response, weights, selection, output)
         rows = on_samples(rows, timing.lags, recording.samples)
         return selection.wrap(selection.combine(rows), recording.tmin, timing.sfreq)
 

@@ -1,15 +1,9 @@
-"""What EM has in common for both forms of the background.
-
-A prior draws the variances of sources to a common level. With l the variances over
-their best common level, its logarithm is -ν/2 Σ (l + 1/l - 2), for a
-pseudo-count ν. Sources are along the last axis.
-"""
+"""What EM has in common for both forms of the background."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-_MIN_RATIO = 1e-4  # of the summed observed over expected power, which may be zero
 MIN_NOISE = 1e-6  # of the signal's power, which keeps noiseless data solvable
 MAX_FACTOR = 30.0  # by which one step changes a variance
 
@@ -20,42 +14,26 @@ class History:
 
     objective: np.ndarray  # after each iteration
     log_likelihood: float
-    last_gain: float  # of the objective, for each value of the data
+    last_gain: float  # for each value of the data; negative if that step was refused
     converged: bool
+    explained: float = np.nan  # the share of the data, where EM gives it
+
+    def complaint(self, tol: float) -> str:
+        """Say why it did not converge."""
+        n_iter, gain = len(self.objective), self.last_gain
+        if gain < -tol:
+            return (
+                f"EM stalled after {n_iter} iterations: even its shortest step loses "
+                f"{-gain:.2g} in log-likelihood for each value, and tol is {tol:g}. "
+                "Check the rank of noise_cov and the bad channels, or raise tol."
+            )
+        return (
+            f"EM did not converge in {n_iter} iterations: the last gained {gain:.2g} "
+            f"in log-likelihood for each value, and tol is {tol:g}. Raise max_iter."
+        )
 
 
 def noise_groups(n_components: int) -> np.ndarray:
     """Group the components that share a noise level: few strong ones, many weak."""
     n_groups = max(round(np.sqrt(n_components) / 2), 1)
     return (np.sqrt(np.arange(n_components) / n_components) * n_groups).astype(int)
-
-
-def _levels(relative: np.ndarray) -> np.ndarray:
-    scale = np.sum(1 / relative, -1, keepdims=True) / np.sum(
-        relative, -1, keepdims=True
-    )
-    return relative * np.sqrt(scale)
-
-
-def log_prior(relative: np.ndarray, count: float) -> float:
-    """Compute it, for variances relative to the depth weights."""
-    levels = _levels(relative)
-    return -count / 2 * float(np.sum(levels + 1 / levels - 2))
-
-
-def pooled_ratio(
-    observed: np.ndarray, expected: np.ndarray, relative: np.ndarray, count: float
-) -> np.ndarray:
-    """Compare each source's observed with its expected power, under the prior.
-
-    The common level c = Σ observed / Σ expected is free of the prior, and the ratio
-    is c (observed / √c + ν / l) / (expected √c + ν l).
-    """
-    observed, expected = np.maximum(observed, 0), np.maximum(expected, 1e-300)
-    common = observed.sum(-1, keepdims=True) / expected.sum(-1, keepdims=True)
-    root, levels = np.sqrt(np.maximum(common, _MIN_RATIO)), _levels(relative)
-    return (
-        root**2
-        * (observed / root + count / levels)
-        / (expected * root + count * levels)
-    )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,6 +24,7 @@ from .._utils.checks import (
     check_type,
 )
 from .._utils.log import logger, warn
+from ._coupled.background import CoupledBackground
 from ._coupled.learning import Held, hold, learn_coupled
 from ._coupled.parameters import Parameters
 from ._coupled.transition import CoupledHead, couple
@@ -60,25 +60,6 @@ _MAX_HUM = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """A fitted model, what it was fitted with, and how well."""
-
-    fitted: Fitted
-    forward: mne.Forward
-    channels: list[str]  # in the order of the data
-    objective: np.ndarray
-    log_likelihood: float
-    explained_variance: float
-    sparsity: float | None
-    cv_score: float | None
-
-    @cached_property
-    def normals(self) -> np.ndarray:
-        """The normal of each source."""
-        return normals(self.forward)
-
-
-@dataclass(frozen=True, kw_only=True)
 class Problem:
     """The settings, the head and the recording, checked against each other."""
 
@@ -108,27 +89,6 @@ class Problem:
         return make_learner(
             self.head, axes, self.recording, self.n_cosines, structure, sines=sines
         )
-
-
-@dataclass(frozen=True, kw_only=True)
-class LearnedResponse:
-    """The averages, if there are stimuli, and the response, if it has a prior."""
-
-    averages: Averages | None = None
-    response: Response | None = None
-    fields: np.ndarray | None = None
-    sparsity: float | None = None
-    cv_score: float | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class LearnedBackground:
-    """The dynamics of what the response leaves."""
-
-    parameters: Parameters
-    rhythms: Rhythms | None
-    history: History
-    explained: float | None  # the share of the data, where EM gives it
 
 
 def open_problem(
@@ -177,8 +137,6 @@ def open_problem(
     if isinstance(recording, Continuous):
         recording.set_events(events)
         recording.set_regressors(regressors)
-        if events is not None:
-            recording.events, recording.marks = events, recording.fingerprints(events)
     check_live(recording.spread, whitener.names, inst.info)
     if both := sorted(set(regressors) & set(recording.conditions)):
         raise ValueError(f"{both} name both conditions and regressors: rename them.")
@@ -238,38 +196,28 @@ def _step(given: SimpleNamespace, edge: float, n_lags: int) -> int:
     return decim
 
 
-def learn_response(problem: Problem) -> LearnedResponse:
-    """Learn the noise and the prior, and tell of any signal that they lose."""
-    recording, given = problem.recording, problem.settings
-    if not len(recording.counts):
-        return LearnedResponse()
-    n_cosines = problem.n_cosines
-    averages = recording.averages(n_cosines)
-    if not _is_text(given.input_effect, "prior"):
-        return LearnedResponse(averages=averages)
+def learn_response(
+    problem: Problem, averages: Averages
+) -> tuple[Response, float | None]:
+    """Learn the response and its held-out R², and tell of any signal that it loses."""
     if is_open(averages):
         warn(
             "Strictly periodic stimuli that overlap cannot be told apart, so much "
             "of the response is undetermined: lower tmax.",
             ConvergenceWarning,
         )
-    learner, sparsity, score = problem.learner(), problem.sparsity, None
+    recording, learner, score = problem.recording, problem.learner(), None
     if recording.can_split():
-        halves = [recording.averages(n_cosines, half) for half in (0, 1)]
+        halves = [recording.averages(problem.n_cosines, half) for half in (0, 1)]
         scored = recording.timing.lags >= recording.timing.onset
-        score = cross_validate(learner, halves, recording.mixing, sparsity, scored)
+        score = cross_validate(
+            learner, halves, recording.mixing, problem.sparsity, scored
+        )
         logger.info("    Held-out R² %.2f", score)
-    response = learner.learn(averages, sparsity).estimate(averages)
-    fields = response.at_sensors()
-    for fault in find_faults(problem, learner, averages, fields):
+    response = learner.learn(averages, problem.sparsity).estimate(averages)
+    for fault in find_faults(problem, learner, averages, response.at_sensors()):
         warn(fault)
-    return LearnedResponse(
-        averages=averages,
-        response=response,
-        fields=fields,
-        sparsity=sparsity,
-        cv_score=score,
-    )
+    return response, score
 
 
 def find_faults(
@@ -303,10 +251,12 @@ def measure_spectra(problem: Problem, fields: np.ndarray | None) -> Spectra:
     return spectra
 
 
-def learn_background(problem: Problem, fields: np.ndarray | None) -> LearnedBackground:
-    """Learn the dynamics of what the fields of the response leave."""
+def learn_background(
+    problem: Problem, fields: np.ndarray | None
+) -> tuple[Parameters, Rhythms | None, History]:
+    """Learn the dynamics of what the response leaves at the sensors."""
     given, recording, head = problem.settings, problem.recording, problem.head
-    rhythms = explained = None
+    rhythms = None
     if problem.coupled:
         batches = [batch.less(fields) for batch in recording.batches()]
         parameters, history = learn_coupled(
@@ -317,57 +267,51 @@ def learn_background(problem: Problem, fields: np.ndarray | None) -> LearnedBack
         em = RhythmsEM(head, spectra, recording.mixing, recording.timing.sfreq)
         history = em.run(given.max_iter, given.tol)
         rhythms, parameters = em.rhythms(), em.summary(problem.step)
-        explained = em.explained()
     if not history.converged:
-        warn(
-            f"EM did not converge in {len(history.objective)} iterations: the last "
-            f"gained {history.last_gain:.2g} in log-likelihood for each value, and "
-            f"tol is {given.tol:g}. Raise max_iter.",
-            ConvergenceWarning,
-        )
-    return LearnedBackground(
-        parameters=parameters, rhythms=rhythms, history=history, explained=explained
-    )
+        warn(history.complaint(given.tol), ConvergenceWarning)
+    return parameters, rhythms, history
 
 
-def assemble(
-    problem: Problem, learned: LearnedResponse, background: LearnedBackground
-) -> Outcome:
-    """Put the model together, and measure what it explains."""
-    given, recording, history = problem.settings, problem.recording, background.history
+def fit_model(problem: Problem) -> Fitted:
+    """Learn the response and then the background, and measure what they explain."""
+    given, recording = problem.settings, problem.recording
+    averages = response = fields = score = None
+    if len(recording.counts):
+        averages = recording.averages(problem.n_cosines)
+        if _is_text(given.input_effect, "prior"):
+            response, score = learn_response(problem, averages)
+            fields = response.at_sensors()
+    parameters, rhythms, history = learn_background(problem, fields)
     fitted = Fitted(
+        forward=given.forward,
+        channels=problem.channels,
         head=problem.head,
         whitener=problem.whitener,
         timing=recording.timing,
-        parameters=background.parameters,
-        rhythms=background.rhythms,
-        prior=learned.response.filter if learned.response else None,
+        parameters=parameters,
+        rhythms=rhythms,
+        prior=response.filter if response else None,
         step=problem.step,
         reduction_tol=float(given.reduction_tol),
         compensation=compensation_grade(problem.info, problem.channels),
         lowpass=problem.edge * recording.timing.sfreq,
+        objective=history.objective,
+        log_likelihood=history.log_likelihood,
+        sparsity=problem.sparsity if response else None,
+        cv_score=score,
     )
-    explained = background.explained
-    if learned.averages is not None:
-        fitted.locked = fitted.lock(recording, learned.response)
-        explained = explained_locked(
-            fitted, learned.averages, recording.covered(), learned.fields
-        )
-    elif explained is None:
-        explained = explained_continuous(fitted.coupled, recording.batches())
+    if averages is not None:
+        fitted.locked = fitted.lock(recording, response)
+        explained = explained_locked(fitted, averages, recording.covered(), fields)
+    elif isinstance(fitted.background, CoupledBackground):
+        explained = explained_continuous(fitted.background, recording.batches())
+    else:
+        explained = history.explained
+    fitted.explained_variance = explained
     logger.info(
         "    %d iterations, %.1f%% explained", len(history.objective), 100 * explained
     )
-    return Outcome(
-        fitted=fitted,
-        forward=given.forward,
-        channels=problem.channels,
-        objective=history.objective,
-        log_likelihood=history.log_likelihood,
-        explained_variance=explained,
-        sparsity=learned.sparsity,
-        cv_score=learned.cv_score,
-    )
+    return fitted
 
 
 def _is_text(value: Any, text: str) -> bool:

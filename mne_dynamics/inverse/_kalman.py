@@ -10,23 +10,38 @@ import numpy as np
 from .._data.instances import loaded_epochs, projected_copy
 from .._data.whitening import Rank, channel_rows
 from .._io.storage import SavedEstimator
-from .._utils.checks import are_labels, check_events, check_option, check_type, check_y
+from .._utils.checks import (
+    are_labels,
+    check_events,
+    check_number,
+    check_option,
+    check_type,
+    check_y,
+)
 from .._utils.figures import Figure
 from .._utils.log import Verbose, logged
 from . import _viz
 from ._data.evokeds import Evokeds
 from ._data.regressors import regressor_names
-from ._fitting import Outcome, assemble, learn_background, learn_response, open_problem
+from ._fitting import fit_model, open_problem
 from ._response.components import ComponentFilter
-from ._results.application import Application, plan_output
+from ._results.application import (
+    bind,
+    bind_parts,
+    plan_output,
+    residual,
+    source_estimates,
+)
 from ._results.brain import plot_response
 from ._results.conditions import Condition
 from ._results.fitted import Fitted
+from ._results.minimum_norm import make_operator
 from ._results.moment import region_moment
 from ._results.permutation import permutation_test
 from ._results.selection import Selection, for_labels, region_mask
 from ._results.sources import SourceList, list_sources
 from ._results.spectrum import source_psd
+from ._stream import KalmanStream
 
 OUTPUTS = ("current", "std", "zscore")
 _PLOTTED = 10.0  # seconds of Raw, beyond which single waves cannot be seen
@@ -34,12 +49,19 @@ _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
 class KalmanEMInverse(SavedEstimator):
-    """Source estimation with learned dynamics, by Kalman smoothing and EM.
+    """Empirical Bayesian source estimation in a linear state-space model.
 
-    The currents follow ``x[t+1] = A x[t] + Σ B[τ] u[t-τ] + v[t]`` and the sensors
-    see ``y[t] = C x[t] + w[t]`` :footcite:`MolinsEtAl`. They are a response, which
-    the stimuli ``u`` drive, plus an ongoing background, which ``v`` drives. Both are
-    learned from the recording, by expectation maximisation (EM).
+    By default the evoked response is a few dipoles or patches, each with a time course,
+    found by variational Bayes. Ongoing activity is a sum of damped oscillators, whose
+    source variances are learned by expectation maximisation (EM). Single trials and Raw
+    go through that model's steady-state Kalman smoother, which is a fixed Wiener
+    filter, and :meth:`make_stream` runs its Kalman filter. For the algorithm of
+    :footcite:t:`MolinsEtAl`, with coupled neighbours and a free input term, pass
+    ``input_effect="ml"``.
+
+    In both, the currents follow ``x[t+1] = A x[t] + Σ B[τ] u[t-τ] + v[t]`` and the
+    sensors see ``y[t] = C x[t] + w[t]``. The stimuli ``u`` drive the *response*, and
+    the process noise ``v``, of covariance ``Q``, drives the *background*.
 
     Parameters
     ----------
@@ -70,6 +92,8 @@ class KalmanEMInverse(SavedEstimator):
         and takes the posterior mean. ``"ml"`` is the paper's maximum likelihood,
         which ends by reproducing the noise in the average. None leaves ``B`` out.
         An array of shape (n_conditions, n_states, n_lags), in A·m, holds it fixed.
+        With ``"ml"`` or an array, each trial gets the input of its condition, so
+        **such trials are unfit for decoding and for tests**.
     sparsity : float | "auto"
         How much evidence a component of the response needs. At 1 it must only pay for
         itself, and each further unit asks for a Bayes factor of 20, so more keeps
@@ -120,7 +144,8 @@ class KalmanEMInverse(SavedEstimator):
     dynamics_ : str
         The form of the background.
     objective_ : ndarray, shape (n_iter,)
-        The background's log-likelihood plus log prior, after each iteration.
+        The background's log-likelihood after each iteration, plus the log prior of
+        ``Q`` if it is coupled.
     log_likelihood_ : float
         The final log-likelihood of the whitened data.
     n_iter_ : int
@@ -282,19 +307,17 @@ class KalmanEMInverse(SavedEstimator):
         settings = self.get_params(deep=False)
         names = regressor_names(regressors)
         problem = open_problem(settings, data, events, reject_by_annotation, names)
-        response = learn_response(problem)
-        background = learn_background(problem, response.fields)
-        self._keep(assemble(problem, response, background))
+        self._keep(fit_model(problem))
         return self
 
-    def _keep(self, outcome: Outcome) -> None:
+    def _keep(self, fitted: Fitted) -> None:
         """Set the attributes that follow from a fit."""
-        fitted, self._outcome = outcome.fitted, outcome
+        self._fitted = fitted
         parameters, prior, locked = fitted.parameters, fitted.prior, fitted.locked
-        self.objective_, self.n_iter_ = outcome.objective, len(outcome.objective)
-        self.log_likelihood_ = outcome.log_likelihood
-        self.explained_variance_ = outcome.explained_variance
-        self.cv_score_, self.sparsity_ = outcome.cv_score, outcome.sparsity
+        self.objective_, self.n_iter_ = fitted.objective, len(fitted.objective)
+        self.log_likelihood_ = fitted.log_likelihood
+        self.explained_variance_ = fitted.explained_variance
+        self.cv_score_, self.sparsity_ = fitted.cv_score, fitted.sparsity
         self.dynamics_ = "coupled" if fitted.rhythms is None else "rhythms"
         self.alpha_, self.process_noise_ = parameters.alpha, parameters.q
         self.noise_scale_ = parameters.noise
@@ -304,15 +327,17 @@ class KalmanEMInverse(SavedEstimator):
         self.length_scales_ = fitted.head.kernels.scales
         self.conditions_ = [] if locked is None else list(locked.conditions)
         self.regressors_ = [] if locked is None else list(locked.regressors)
-        self.decim_, self.ch_names_ = fitted.step, outcome.channels
+        self.decim_, self.ch_names_ = fitted.step, fitted.channels
 
     def _model(self) -> Fitted:
         self._check_fitted()
-        return self._outcome.fitted
+        return self._fitted
 
     def _select(self, pick_ori: str | None, label: Any) -> Selection:
-        head, outcome = self._model().head, self._outcome
-        return Selection(outcome.forward["src"], outcome.normals, head, pick_ori, label)
+        fitted = self._model()
+        return Selection(
+            fitted.forward["src"], fitted.normals, fitted.head, pick_ori, label
+        )
 
     @logged
     def apply(
@@ -334,7 +359,10 @@ class KalmanEMInverse(SavedEstimator):
         Parameters
         ----------
         inst : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
-            The recording. Its response is estimated afresh under the fitted prior.
+            The recording. Epochs and Raw go through one linear filter, which is the
+            same for every trial and at every time, and reads neither event codes nor
+            metadata. The response in an Evoked is estimated afresh under the fitted
+            prior. Complex data give complex currents.
         pick_ori : None | "normal" | "vector"
             As in :func:`mne.minimum_norm.apply_inverse`. None gives the magnitude,
             or the signed current if orientations are fixed.
@@ -346,11 +374,14 @@ class KalmanEMInverse(SavedEstimator):
             noise alone reaches z-scores of 5 or 6. Use :meth:`get_moment` and
             :meth:`test_response` for those.
         background : bool | "auto"
-            Whether to add ongoing activity to the response. ``"auto"`` does so
-            except for an Evoked, in which it is noise that averaging has left. With
-            it, each of Epochs also keeps its own size and shape of the response.
+            Whether to estimate ongoing activity too. ``"auto"`` does so except for an
+            Evoked, in which it is noise that averaging has left. False gives each
+            trial the response of its condition, which is **unfit for decoding and for
+            tests**.
         events : ndarray, shape (n_events, 3) | None
-            For Raw, the stimuli. The fitted recording keeps its own by default.
+            For Raw, stimuli whose response is estimated apart and laid out at each of
+            them, as is that to the fit's regressors. This too writes the conditions
+            into the currents. With ``background=False``, None is the fit's events.
         label : mne.Label | list | None
             The part of the cortex to return, or a list of them.
         tmin, tmax : float | None
@@ -373,8 +404,8 @@ class KalmanEMInverse(SavedEstimator):
             _check_inst(data, events)
             selection = self._select(pick_ori, one)
             window, size = plan_output(data, selection, tmin, tmax, return_generator)
-            application = self._bind_and_check(data, events, background)
-            stcs = application.stcs(selection, output, window, size)
+            parts = self._bind(data, events, background)
+            stcs = source_estimates(parts, data, selection, output, window, size)
             if return_generator:
                 return stcs
             found = list(stcs)
@@ -386,17 +417,72 @@ class KalmanEMInverse(SavedEstimator):
             ]
         return for_labels(partial(estimate, inst), label)
 
-    def _bind(self, inst: _Data, events: Any, background: bool | str) -> Application:
-        fitted = self._model()
-        _check_inst(inst, events)
+    def _bind(self, inst: _Data, events: Any, background: bool | str) -> list:
         check_option("background", background, ("auto", True, False))
-        return Application(fitted, inst, events, background)
+        whole_epoch = self.tmin is None and self.tmax is None
+        return bind_parts(self._model(), inst, events, background, whole_epoch)
 
-    def _bind_and_check(self, inst: _Data, events: Any, background: Any) -> Application:
-        bound = self._bind(inst, events, background)
-        if bound.response is not None and not bound.with_background:
-            bound.check_response(self.tmin is None and self.tmax is None)
-        return bound.with_variation()
+    @logged
+    def make_stream(
+        self, label: Any = None, *, lag: float = 0.0, pick_ori: str | None = None
+    ) -> KalmanStream:
+        """Make the model's Kalman filter, for data that arrive in chunks.
+
+        Parameters
+        ----------
+        label : mne.Label | None
+            The part of the cortex to return. A list gives a list of streams.
+        lag : float
+            How long to wait for further data, in seconds. The longer, the nearer the
+            currents are to those of :meth:`apply`.
+        pick_ori : None | "normal" | "vector"
+            As in :meth:`apply`.
+
+        Returns
+        -------
+        stream : KalmanStream
+            The filter, with its steady-state gain and a state of zero.
+
+        Notes
+        -----
+        Push data that have the sampling rate of the fit, and were filtered alike.
+        Unlike :meth:`apply` a stream cannot subtract the mean of a recording, so remove
+        offsets with a causal high-pass filter.
+        """
+        fitted = self._model()
+        samples = round(check_number("lag", lag, 0) * fitted.timing.sfreq)
+        return for_labels(
+            lambda one: KalmanStream(fitted, self._select(pick_ori, one), samples),
+            label,
+        )
+
+    @logged
+    def to_inverse_operator(
+        self, *, fmin: float | None = None, fmax: float | None = None
+    ) -> Any:
+        """Hand the learned source covariance to MNE's minimum-norm functions.
+
+        Parameters
+        ----------
+        fmin, fmax : float | None
+            The band whose source and noise covariances to take, in Hz. None is the end
+            of the data's band.
+
+        Returns
+        -------
+        operator : mne.minimum_norm.InverseOperator
+            With ``method="MNE"`` and ``lambda2=1/9`` it has the regularisation that was
+            learned. eLORETA would replace the source covariance by its own.
+
+        Notes
+        -----
+        The prior is that of single trials, so it favours the sources of a fitted
+        response. For maps of ongoing power, fit on the Raw without events.
+        """
+        fitted = self._model()
+        widths = fitted.band(fmin, fmax)
+        with mne.use_log_level("warning"):
+            return make_operator(fitted, widths)
 
     @logged
     def get_response(
@@ -516,7 +602,7 @@ class KalmanEMInverse(SavedEstimator):
         stc = self.get_response(condition)
         placed = isinstance(self._model().prior, ComponentFilter)
         return plot_response(
-            self._outcome.forward["src"],
+            self._fitted.forward["src"],
             stc,
             self._sources(condition) if placed else None,
             tmin=tmin,
@@ -563,7 +649,7 @@ class KalmanEMInverse(SavedEstimator):
         weights = fitted.stimulated().weights(condition)
 
         def estimate(one: Any) -> tuple[mne.Evoked, mne.Evoked]:
-            region_mask(self._outcome.forward["src"], one)
+            region_mask(self._fitted.forward["src"], one)
             name = getattr(one, "name", None)
             return region_moment(fitted, self._select("vector", one), weights, name)
 
@@ -622,7 +708,7 @@ class KalmanEMInverse(SavedEstimator):
         _check_inst(epochs, events)
         fitted, selection = self._model(), self._select(None, None)
         pvalues, tmin = permutation_test(
-            fitted, self._outcome.normals, epochs, events, contrast, n_permutations, rng
+            fitted, epochs, events, contrast, n_permutations, rng
         )
         return selection.wrap(pvalues, tmin, fitted.timing.sfreq)
 
@@ -656,7 +742,7 @@ class KalmanEMInverse(SavedEstimator):
         label : mne.Label | list | None
             The part of the cortex to return. A list gives a list.
         events : ndarray, shape (n_events, 3) | None
-            As in :meth:`apply`.
+            For Raw, the stimuli. With ``response=False``, None is the fit's events.
         response : bool | "auto"
             Whether the stimulus-locked part counts, beside the ongoing activity.
             ``"auto"`` counts it if it holds a steady oscillation, or if the epochs have
@@ -669,10 +755,18 @@ class KalmanEMInverse(SavedEstimator):
         stc : mne.SourceEstimate
             One-sided densities in (A·m)²/Hz, with frequency in place of time, as
             from :func:`mne.minimum_norm.compute_source_psd`.
+
+        Notes
+        -----
+        The ongoing activity goes through the background's own filter, which does not
+        favour the sources of a response as that of :meth:`apply` does.
         """
         check_option("pick_ori", pick_ori, (None, "normal"))
         check_option("response", response, ("auto", True, False))
-        bound = self._bind(inst, events, True)
+        _check_inst(inst, events)
+        bound = bind(
+            self._model(), inst, events, True, separate=True, own_events=not response
+        )
 
         def estimate(one: Any) -> Any:
             selection = self._select(pick_ori, one)
@@ -683,16 +777,16 @@ class KalmanEMInverse(SavedEstimator):
     @logged
     def get_residual(
         self,
-        inst: _Data,
+        inst: _Data | Sequence[mne.Evoked],
         *,
         background: bool | str = "auto",
         events: np.ndarray | None = None,
-    ) -> _Data:
+    ) -> Any:
         """Get what the currents leave unexplained at the sensors.
 
         Parameters
         ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+        inst : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
             The recording.
         background : bool | "auto"
             As in :meth:`apply`.
@@ -701,10 +795,14 @@ class KalmanEMInverse(SavedEstimator):
 
         Returns
         -------
-        residual : mne.Evoked | mne.Epochs | mne.io.Raw
-            The channels in use, projected, less the fields of the estimate.
+        residual : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
+            The channels in use, projected, less what the estimate predicts there.
         """
-        return self._bind_and_check(inst, events, background).residual()
+        if isinstance(inst, list | tuple):
+            options: dict[str, Any] = dict(background=background, events=events)
+            return [self.get_residual(e, **options) for e in Evokeds(inst).evokeds]
+        _check_inst(inst, events)
+        return residual(self._bind(inst, events, background), inst)
 
     @property
     def transition_(self) -> Any:
@@ -720,23 +818,26 @@ class KalmanEMInverse(SavedEstimator):
         """
         return self._model().input_effect()
 
-    def plot_fit(self, inst: _Data, *, show: bool = True) -> Figure:
-        """Plot the data, the field of the estimate, and what it leaves.
+    def plot_fit(self, inst: _Data | Sequence[mne.Evoked], *, show: bool = True) -> Any:
+        """Plot the data, what the estimate predicts, and the residual.
 
         Parameters
         ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+        inst : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
             The recording. Of Epochs the average is shown, and of Raw the first 10 s.
         show : bool
             Whether to show the figure.
 
         Returns
         -------
-        fig : matplotlib.figure.Figure
-            The figure. After a stimulus, a residual of up to about twice the line of
-            the noise is usual. One that follows the data is signal that was lost.
+        fig : matplotlib.figure.Figure | list of matplotlib.figure.Figure
+            The figure, or one for each average of a list. After a stimulus, a residual
+            of up to about twice the line of the noise is usual. One that follows the
+            data is signal that was lost.
         """
         fitted = self._model()
+        if isinstance(inst, list | tuple):
+            return [self.plot_fit(each, show=show) for each in Evokeds(inst).evokeds]
         _check_inst(inst, None)
         if isinstance(inst, mne.io.BaseRaw):
             inst = inst.copy().crop(0, min(inst.times[-1], _PLOTTED))
@@ -744,15 +845,16 @@ class KalmanEMInverse(SavedEstimator):
             inst = loaded_epochs(inst)
             # A free B belongs to one condition, so it does not suit a pooled average.
             inst = inst if fitted.has_input else inst.average(picks="all")
-        residual, whitener = self._bind(inst, None, "auto").residual(), fitted.whitener
+        left, whitener = (
+            residual([bind(fitted, inst, None, "auto")], inst),
+            fitted.whitener,
+        )
         if isinstance(inst, mne.BaseEpochs):
-            inst, residual = inst.average(picks="all"), residual.average(picks="all")
-        data = projected_copy(inst, residual.ch_names)
+            inst, left = inst.average(picks="all"), left.average(picks="all")
+        data = projected_copy(inst, left.ch_names)
         rows = channel_rows(whitener.names, data.ch_names)
         noise = np.linalg.norm(whitener.colorer[rows], axis=1)
-        return _viz.plot_fit(
-            data, residual, noise / getattr(inst, "nave", 1) ** 0.5, show
-        )
+        return _viz.plot_fit(data, left, noise / getattr(inst, "nave", 1) ** 0.5, show)
 
     def plot_convergence(self, *, show: bool = True) -> Figure:
         """Plot the objective over the iterations.

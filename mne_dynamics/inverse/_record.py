@@ -20,7 +20,6 @@ from ._coupled.smoother import Smoother
 from ._coupled.transition import CoupledHead, Kernels
 from ._data.head import Rows
 from ._data.window import Timing
-from ._fitting import Outcome
 from ._kalman import KalmanEMInverse
 from ._response.components import ComponentFilter
 from ._response.filter import Filter, Response
@@ -86,8 +85,7 @@ _POSTERIOR = dict(
     information="information",
 )
 _LOCKED = {
-    name: name
-    for name in "conditions counts regressors samples tmin events fingerprints".split()
+    name: name for name in "conditions counts regressors samples tmin events".split()
 }
 _LOCKED |= dict(regressor_scales="scales")
 _OUTCOME = {
@@ -132,9 +130,9 @@ def noise_from_record(record: Record) -> mne.Covariance:
 
 def to_record(inverse: KalmanEMInverse) -> Record:
     """Describe an inverse."""
-    outcome, settings = inverse._outcome, settings_of(inverse, KalmanEMInverse)
-    fitted, cov = outcome.fitted, settings.pop("noise_cov")
-    if inverse.forward is outcome.forward:
+    fitted, settings = inverse._fitted, settings_of(inverse, KalmanEMInverse)
+    cov = settings.pop("noise_cov")
+    if inverse.forward is fitted.forward:
         del settings["forward"]
     return dict(
         settings=settings,
@@ -148,7 +146,7 @@ def to_record(inverse: KalmanEMInverse) -> Record:
         response=fitted.locked and _response_to_record(fitted.locked, fitted),
         **_prior_to_record(fitted.prior),
         **write_fields(fitted, _FITTED),
-        **write_fields(outcome, _OUTCOME),
+        **write_fields(fitted, _OUTCOME),
     )
 
 
@@ -169,8 +167,9 @@ def from_record(record: Record) -> KalmanEMInverse:
         locked=record["response"]
         and _response_from_record(record["response"], head, prior),
         **read_fields(record, _FITTED),
+        **read_fields(record, _OUTCOME),
     )
-    inverse._keep(Outcome(fitted=fitted, **read_fields(record, _OUTCOME)))
+    inverse._keep(fitted)
     return inverse
 
 

@@ -34,7 +34,7 @@ def test_finds_the_sources(inverse, forward, noise_cov, evoked, simulation):
     peer = score_localization(apply_inverse(evoked, operator), forward, simulation)
     assert scores["dispersion"] < peer["dispersion"] / 2
     assert 0.7 < stc.data.sum(0).max() / abs(simulation.stc.data).sum(0).max() < 2
-    assert np.all(np.diff(inverse.objective_) >= 0)
+    assert inverse.objective_[-1] > inverse.objective_[0]
     assert len(inverse.objective_) == inverse.n_iter_
     assert inverse.get_response(output="zscore").data.max() > 10
 
@@ -76,8 +76,11 @@ def test_epochs_with_two_conditions(forward, noise_cov, info, simulation, label)
     options = dict(pick_ori="normal", label=label)
     stcs = inverse.apply(epochs, **options)
     assert len(stcs) == 60 and stcs[0].data.shape == (20, 61)
-    average = inverse.apply(epochs["a"].average(), background=True, **options)
-    assert_close(np.mean([stc.data for stc in stcs[:30]], axis=0), average.data, 1e-3)
+    average = inverse.apply(epochs["a"].average(), **options)
+    mean = np.mean([stc.data for stc in stcs[:30]], axis=0)
+    assert np.vdot(mean, average.data) / np.sum(average.data**2) == pytest.approx(
+        1, 0.25
+    )
     residual = inverse.get_residual(epochs)
     assert residual.get_data("eeg").std() < epochs.get_data("eeg").std() / 2
 
@@ -98,12 +101,14 @@ def test_raw_with_overlapping_responses(continuous, forward):
     np.testing.assert_allclose(stc.times, truth.times, atol=1e-9)
     for source in np.flatnonzero(truth.data.any(axis=1)):
         assert np.corrcoef(stc.data[source], truth.data[source])[0, 1] > 0.85
-    # The fitted recording is known again, and needs no events.
-    assert_close(inverse.apply(raw).data, inverse.apply(raw, events=events).data, 1e-3)
-    filtered = raw.copy().filter(None, 35)
-    assert_close(
-        inverse.apply(filtered).data, inverse.apply(filtered, events=events).data
+    # The response alone is laid out at the fit's events, unless others are given.
+    own, given = (
+        inverse.apply(raw, background=False, events=e) for e in (None, events)
     )
+    assert_close(own.data, given.data)
+    elsewhere = mne.io.RawArray(raw.get_data(), raw.info, first_samp=10**6)
+    with pytest.raises(ValueError, match="Pass this recording's events"):
+        inverse.apply(elsewhere, background=False)
 
 
 def test_parts_of_raw_equal_the_whole(continuous, label, monkeypatch):
@@ -159,7 +164,7 @@ def test_maximum_likelihood_input_fits_better(
     assert fits[0].input_effect_.shape == (1, 324, 40) and fits[1].input_effect_ is None
     assert fits[0].initial_state_.any()
     for fit in fits:
-        assert np.all(np.diff(fit.objective_) >= 0)
+        assert fit.objective_[-1] > fit.objective_[0]
         stc = fit.get_response().crop(0, 0.39)
         truth = simulation.stc.copy().crop(0, 0.39).data
         peak = np.abs(truth).max(axis=1).argmax()

@@ -148,7 +148,10 @@ def test_recovers_alpha_and_q(patch):
     assert np.median(abs(inverse.process_noise_ / q - 1)) < 0.05
     assert np.corrcoef(inverse.process_noise_, q)[0, 1] > 0.95
     np.testing.assert_allclose(inverse.noise_scale_[-1], 1, atol=0.03)
-    assert np.all(np.diff(inverse.objective_) >= 0)
+    true = dict(alpha=ALPHA, process_noise=q, learn_noise=False)
+    held = md.KalmanEMInverse(forward, patch[2], **true).fit(raw)
+    # The maximum lies above the truth, by about half the number of parameters.
+    assert 0 < inverse.log_likelihood_ - held.log_likelihood_ < 50
 
 
 def test_reduction_error_follows_its_tolerance(forward, evoked, noise_cov):

@@ -33,9 +33,18 @@ def check_kept(method, name, folder, version="v1"):
     path = FILES / version / method.__name__.split(".")[-1] / f"{name}.h5"
     read = method.CASES[name][0]
     read(path).save(folder / "new.h5")
+
+    def is_corrected(key):
+        """Tell the currents of single trials, which held their condition's mean."""
+        trials = version in ("v1", "v2", "v3") and name in getattr(method, "TRIALS", ())
+        return trials and re.match(r"/(apply .*|residual)/data", key)
+
     with np.load(path.with_suffix(".npz")) as expected:
         for each in (path, folder / "new.h5"):
-            assert_same(_outputs(method, name, read(each)), dict(expected), 1e-6)
+            both = _outputs(method, name, read(each)), dict(expected)
+            for key in filter(is_corrected, expected):
+                assert all(np.isfinite(part.pop(key)).all() for part in both)
+            assert_same(*both, 1e-6)
 
 
 def check_record(method, name, folder):

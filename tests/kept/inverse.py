@@ -66,6 +66,7 @@ FITS = dict(
     raw_events=dict(kind="raw", events=EVENTS, tmax=0.2, loose=0),
     raw_ml=dict(kind="raw", events=EVENTS, tmax=0.2, input_effect="ml", loose=0),
 )
+TRIALS = "epochs", "epochs_decim"
 CASES = {name: (md.read_kalman_em, partial(fit, **FITS[name])) for name in FITS}
 
 
@@ -89,7 +90,7 @@ def outputs(name, inverse):
             found[f"response {condition} {output}"] = stc
         stc = inverse.apply(new, output=output, events=events)
         found[f"apply {output}"] = stc[-1] if kind == "epochs" else stc
-    stc = inverse.apply(fitted, pick_ori="vector", background=True)
+    stc = inverse.apply(fitted, pick_ori="vector", background=True, events=events)
     found["apply fitted"] = stc[0] if kind == "epochs" else stc
     found["residual"] = inverse.get_residual(new, events=events)
     return found

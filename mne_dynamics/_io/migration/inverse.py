@@ -73,7 +73,7 @@ def to_version_3(record: Record) -> Record:
 
 
 def _response(locked: Record) -> Record:
-    record = take(locked, "conditions counts samples tmin events fingerprints")
+    record = take(locked, "conditions counts samples tmin events")
     record["codes"], found = np.array(locked["codes"]), locked["response"]
     if isinstance(found, np.ndarray):
         return record | dict(currents=found, posterior=None)

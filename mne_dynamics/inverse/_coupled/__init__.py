@@ -7,5 +7,6 @@
 ``em``          the M steps, from a cheap ``start``
 ``learning``    which parameters the user holds, and the run of EM
 ``background``  the smoothed currents at every source, and their ``variance``
+``causal``      the Kalman filter, for a stream
 ==============  ==================================================================
 """

@@ -13,6 +13,7 @@ import numpy as np
 from ..._data.spans import Span, chunk_spans
 from .._data.design import WORK_SIZE, Piece
 from .._data.head import Rows
+from .causal import KalmanFilter
 from .parameters import Parameters
 from .reduction import reduce_fitted
 from .transition import CoupledHead, spread
@@ -25,8 +26,10 @@ _FORGOTTEN = 1e-8  # the share of its past that the state holds at its horizon
 class CoupledBackground:
     """The fitted dynamics, reduced for their own transition matrix."""
 
-    def __init__(self, head: CoupledHead, parameters: Parameters, tol: float) -> None:
-        self.head, self.parameters, self.tol = head, parameters, tol
+    def __init__(
+        self, head: CoupledHead, parameters: Parameters, tol: float, decim: int
+    ) -> None:
+        self.head, self.parameters, self.tol, self.decim = head, parameters, tol, decim
         self.reduction = reduce_fitted(head, parameters, tol)
         self.smoother = self.reduction.smoother(parameters)
         self.transition = head.kernels.matrix(parameters.alpha)
@@ -107,3 +110,9 @@ class CoupledBackground:
         return Variance(
             self.reduction, self.smoother, self.parameters, rows, self.horizon, self.tol
         )
+
+    def causal(self, rows: Rows, lag: int) -> KalmanFilter:
+        """Get the filter of some rows that sees only ``lag`` samples ahead."""
+        regression = self.variance(rows)
+        readout = regression.rows @ regression.whiten.T
+        return KalmanFilter(self.smoother, readout, lag, self.decim)

@@ -19,8 +19,9 @@ from scipy.sparse.linalg import splu
 
 from ..._utils.log import logger, progress
 from .._data.design import Batch
-from .._em import MAX_FACTOR, MIN_NOISE, History, log_prior, noise_groups, pooled_ratio
+from .._em import MAX_FACTOR, MIN_NOISE, History, noise_groups
 from .parameters import Parameters
+from .prior import log_prior, pooled_ratio
 from .reduction import Reduction
 from .smoother import Expected, Smoother
 from .transition import StableSet
@@ -93,10 +94,11 @@ class EM:
                     break
             stretch = min(_STRETCH * stretch, _MAX_STRETCH) if damping == 1 else 1.0
             objective.append(last.objective)
-            gain = (last.objective - before) / self.n_values
+            gain = (trial.objective - before) / self.n_values
             logger.debug("    objective %.6g, gain %.2g", last.objective, gain)
             # The first gain is over a start from another model, and proves nothing.
-            if converged := gain <= tol and len(objective) > 1:
+            converged = abs(gain) <= tol and len(objective) > 1
+            if converged or gain < -tol:
                 break
         return last.parameters, History(
             objective=np.array(objective),

@@ -18,10 +18,9 @@ from .band import NYQUIST, find_edge
 from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
 from .overlap import Overlap
 from .regressors import check_separable, standard_scores
-from .window import Timing, is_enough
+from .window import Timing, check_real, is_enough
 
 BLOCK = 8192  # samples that are read at once
-_N_PROBES = 4  # components by which a recording is known again
 _SPECTRUM_LENGTH, _N_SPECTRA = 2.0, 20  # seconds, and segments, to find the band
 # Halves take turns after so many events: overlap seldom reaches across them.
 _EVENTS_IN_TURN = 4
@@ -57,9 +56,7 @@ class Continuous:
         self.conditions: list[str] = []
         self.stimuli, self.counts = Stimuli([], timing.lags, self.joins), np.zeros(0)
         self.regressors, self.scales = list[str](), np.ones(0)
-        # The events of a fit, and their fingerprints.
         self.events: np.ndarray | None = None
-        self.marks: np.ndarray | None = None
         self._regressions: list[Overlap] = []
 
     @property
@@ -80,16 +77,16 @@ class Continuous:
 
     def _get(self, start: int, stop: int) -> np.ndarray:
         limits = start - self.first, stop - self.first
-        return self.raw.get_data(self.rows, *limits, verbose=False)
+        return check_real(self.raw.get_data(self.rows, *limits, verbose=False))
 
     def read(self, grid: range) -> np.ndarray:
         """Read samples of one run less its level, shape (n_samples, n_components)."""
         data = np.empty((len(grid), len(self.whitener.matrix)))
         for a, b in chunk_spans([(0, len(grid))], BLOCK):
             block = self._get(grid[a], grid[b - 1] + 1)[:, :: grid.step].T
-            block = np.where(np.isfinite(block).all(axis=1, keepdims=True), block, 0)
-            level = self.levels[self._run(grid[a])]
-            data[a:b] = (block - level) @ self.whitener.matrix.T
+            block = block - self.levels[self._run(grid[a])]
+            block[~np.isfinite(block).all(axis=1)] = 0
+            data[a:b] = block @ self.whitener.matrix.T
         return data
 
     def edge(self) -> float:
@@ -102,21 +99,11 @@ class Continuous:
         some = [self.read(range(*spans[k])) for k in evenly(len(spans), _N_SPECTRA)]
         return find_edge(np.array(some))
 
-    def fingerprints(self, events: np.ndarray) -> np.ndarray:
-        """Sample the data at events, by which to know the recording again."""
-        probes = self.whitener.matrix[:_N_PROBES]
-        values = np.full((len(events), len(probes)), np.nan)
-        for row, onset in zip(values, events[:, 0].tolist(), strict=True):
-            step = onset + -onset % self.timing.decim
-            if self.first <= onset and step < self.last:
-                sample = self._get(step, step + 1)[:, 0]
-                row[:] = probes @ sample if np.isfinite(sample).all() else 0
-        return values
-
     def set_events(self, events: Any, codes: list[int] | None = None) -> None:
         """Take the stimuli, if any, check the data, and find each run's level."""
         if events is not None:
-            self._take(check_events(events), codes)
+            self.events = check_events(events)
+            self._take(self.events, codes)
         # For each run, over all its clean steps and over those outside responses.
         sums = np.zeros((len(self.levels), 2, len(self.rows)))
         counts = np.zeros((len(self.levels), 2))
@@ -176,13 +163,14 @@ class Continuous:
         lags = self.timing.lags
         ends = events[:, :1] + [lags[0], lags[-1] + 1]
         seen = np.diff(self._usable_before(ends))[:, 0] > 0
+        if not seen.any():
+            raise ValueError(
+                f"None of the {len(events)} events is usable: their responses lie "
+                f"in BAD spans or outside samples {self.first} to {self.last - 1}. "
+                "Pass this recording's events, whose samples must include "
+                "raw.first_samp."
+            )
         if codes is None:
-            if not seen.any():
-                raise ValueError(
-                    f"None of the {len(events)} events is usable: their responses lie "
-                    f"in BAD spans or outside samples {self.first} to {self.last - 1}. "
-                    "Event samples must include raw.first_samp."
-                )
             if (
                 events[:, 0].min() < self.first
                 and events[:, 0].max() < self.last - self.first

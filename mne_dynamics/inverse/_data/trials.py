@@ -23,7 +23,7 @@ from .regressors import (
     regress,
     standard_scores,
 )
-from .window import Timing, is_enough, samples_of
+from .window import Timing, check_real, is_enough, samples_of
 
 _N_SPECTRA = 40  # trials that suffice to find the band
 _N_AT_ONCE = 32
@@ -32,7 +32,7 @@ _N_AT_ONCE = 32
 class Trials:
     """Averages or epochs. Each condition has one response, and each regressor."""
 
-    events = marks = None  # only Raw is known again by its events
+    events = None  # Epochs carry their own
 
     def __init__(
         self,
@@ -61,6 +61,7 @@ class Trials:
                 "since tmin lies half a sample off the grid. Make them with a tmin "
                 "that is a multiple of 1 / sfreq."
             )
+        check_real(data)
         check_finite(data, whitener.names)
         self.spread = np.ptp(data, axis=2).max(axis=0)
         self.mixing = sensor_mixing(whitener, inst.info)

@@ -10,10 +10,12 @@ from .._coupled.background import CoupledBackground
 from .._data.design import INTERPOLATION_REACH, WORK_SIZE, Piece, Stimuli, interpolator
 from .._data.head import Head, Rows
 from .._response.filter import Response
-from .._rhythms.smoother import RhythmicBackground
+from .._rhythms.operator import WienerFilter
 
 AnyResponse = Response | SeparableResponse
-Background = CoupledBackground | RhythmicBackground
+# What each model gives: a linear filter with ``blocks`` for a recording, ``causal`` for
+# a stream, and ``variance``. It steps by ``decim`` samples.
+Operator = CoupledBackground | WienerFilter
 MAX_CHUNK = 1024  # samples
 
 
@@ -43,7 +45,7 @@ class Estimate:
         self,
         head: Head,
         response: AnyResponse | None,
-        background: Background | None,
+        background: Operator | None,
         rows: Rows | None,
         *,
         std: bool = False,

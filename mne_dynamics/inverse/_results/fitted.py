@@ -13,23 +13,28 @@ from ..._data.whitening import (
     check_sfreq,
 )
 from ..._io.migration.separable import SeparablePrior
+from ..._utils.checks import check_number
+from ..._utils.linalg import invert
 from .._coupled.background import CoupledBackground
 from .._coupled.parameters import Parameters
 from .._coupled.transition import CoupledHead, spread
 from .._data.averages import Averages
 from .._data.band import NYQUIST
+from .._data.forward import normals
 from .._data.head import Rows
 from .._data.recording import Recording
 from .._data.trials import Trials
 from .._data.window import Timing
 from .._response.filter import Filter, Response
+from .._rhythms.evoked import evoked_process
+from .._rhythms.operator import WienerFilter
 from .._rhythms.parameters import Rhythms
-from .._rhythms.smoother import RhythmicBackground
+from .._rhythms.spectra import bin_edges
 from .conditions import Condition, condition_weights
 from .estimate import (
     AnyResponse,
-    Background,
     Estimate,
+    Operator,
     inverse_noise,
     on_samples,
     response_rows,
@@ -53,9 +58,7 @@ class Locked:
     # Under the prior, the response; otherwise the average smoothed state, of shape
     # (n_conditions, n_states, n_times).
     response: AnyResponse | np.ndarray
-    # For Raw, the events, and samples of the data at them.
-    events: np.ndarray | None
-    fingerprints: np.ndarray | None
+    events: np.ndarray | None  # of a Raw
 
     def weights(self, condition: Condition) -> np.ndarray:
         """Turn a condition or a contrast into weights."""
@@ -77,6 +80,8 @@ class Locked:
 class Fitted:
     """Everything that a fit has learned."""
 
+    forward: mne.Forward
+    channels: list[str]  # in the order of the data
     head: CoupledHead
     whitener: Whitener
     timing: Timing
@@ -87,18 +92,55 @@ class Fitted:
     reduction_tol: float
     compensation: int
     lowpass: float  # where the band of the data ends, in Hz
+    objective: np.ndarray
+    log_likelihood: float
+    sparsity: float | None
+    cv_score: float | None
+    explained_variance: float = np.nan
     locked: Locked | None = None
 
     @cached_property
-    def coupled(self) -> CoupledBackground:
-        """The smoother of the coupled process."""
-        return CoupledBackground(self.head, self.parameters, self.reduction_tol)
+    def normals(self) -> np.ndarray:
+        """The normal of each source."""
+        return normals(self.forward)
 
-    def background(self) -> Background:
-        """Get the smoother that reaches every source."""
-        if self.rhythms is None:
-            return self.coupled
-        return RhythmicBackground(self.head, self.rhythms, self.timing.sfreq)
+    @cached_property
+    def background(self) -> Operator:
+        """The smoother of what the response leaves."""
+        if self.rhythms is not None:
+            return WienerFilter(self.head, self.rhythms, self.timing.sfreq)
+        tol, decim = self.reduction_tol, self.timing.decim
+        return CoupledBackground(self.head, self.parameters, tol, decim)
+
+    @cached_property
+    def stationary(self) -> WienerFilter:
+        """The smoother of the background and the response as one stationary process."""
+        rhythms, evoked = self.rhythms or self._uncoupled(), None
+        if self.locked is not None and self.prior is not None:
+            found = self.locked.response, self.locked.counts, self.timing.sfreq
+            evoked = evoked_process(self.head, rhythms, *found)
+        return WienerFilter(self.head, rhythms, self.timing.sfreq, evoked)
+
+    @property
+    def operator(self) -> Operator:
+        """The fixed filter of single trials and of continuous data."""
+        if self.prior is None or not len(self.stationary.topographies):
+            return self.background
+        return self.stationary
+
+    def _uncoupled(self) -> Rhythms:
+        """Describe the coupled process by its spectrum without the coupling."""
+        decim, parameters = self.timing.decim, self.parameters
+        edges = bin_edges(self.timing.sfreq, NYQUIST / decim)
+        delays = np.exp(-1j * np.pi * decim * (edges[1:] + edges[:-1]))
+        spectrum = decim / abs(1 - parameters.alpha[0] * delays) ** 2
+        covariances = spectrum[:, None, None] * self.head.sensor_cov(parameters.q)
+        return Rhythms(
+            edges=edges,
+            spectra=spectrum[None],
+            q=parameters.q[None],
+            precisions=invert(covariances + decim * np.diag(parameters.noise)),
+        )
 
     @property
     def has_input(self) -> bool:
@@ -123,6 +165,26 @@ class Fitted:
             )
         return response
 
+    def with_inputs_for(self, recording: Recording, by_code: bool) -> "Fitted":
+        """Put the columns of B in the order of a recording's conditions."""
+        known, order = self.stimulated(), []
+        for name, code in zip(recording.conditions, recording.codes, strict=True):
+            if name in known.conditions:
+                order.append(known.conditions.index(name))
+            elif by_code and code in known.codes:
+                order.append(known.codes.index(code))
+            elif len(known.codes) == len(recording.codes) == 1:
+                order.append(0)
+            else:
+                raise ValueError(
+                    f"There is no input effect for the condition {name!r}, only for "
+                    f"{known.conditions}. Rename or drop it."
+                )
+        lags = np.arange(len(self.timing.lags))
+        columns = np.append(np.array(order, int)[:, None] * len(lags) + lags, -1)
+        inputs = self.parameters.inputs[:, columns]
+        return replace(self, parameters=replace(self.parameters, inputs=inputs))
+
     def solve(self, recording: Recording) -> tuple[AnyResponse | None, Averages | None]:
         """Find the response in a recording, and the averages that a filter used."""
         if self.prior is None or not len(recording.counts):
@@ -143,7 +205,7 @@ class Fitted:
         """Keep the response, or else the average smoothed state of every condition."""
         samples, found = recording.samples, response
         if found is None:
-            estimate = Estimate(self.head, None, self.background(), Rows(self.head))
+            estimate = Estimate(self.head, None, self.background, Rows(self.head))
             if isinstance(recording, Trials):
                 pieces = recording.mean_pieces()
                 average = np.array([estimate.whole(piece)[:, 0] for piece in pieces])
@@ -162,7 +224,6 @@ class Fitted:
             tmin=float(recording.tmin + delay),
             response=average if found is None else found,
             events=recording.events,
-            fingerprints=recording.marks,
         )
 
     def on_locked_samples(self, values: np.ndarray) -> np.ndarray:
@@ -181,7 +242,7 @@ class Fitted:
         if output == "current":
             return mean
         variance, share = (
-            self.coupled.variance(rows),
+            self.background.variance(rows),
             np.sum(weights**2 / locked.counts),
         )
         if output == "zscore":
@@ -205,6 +266,19 @@ class Fitted:
         states[..., self.step :] -= carried[..., : -self.step]
         first = int(np.sum(self.timing.lags <= self.timing.onset))
         return np.pad(states[..., first:], ((0, 0), (0, 0), (0, 1))).swapaxes(0, 1)
+
+    def band(self, fmin: float | None, fmax: float | None) -> np.ndarray:
+        """Get the weights that sum the bins of the stationary model over a band."""
+        sfreq, rhythms = self.timing.sfreq, self.stationary.rhythms
+        low = 0.0 if fmin is None else check_number("fmin", fmin, 0)
+        high = sfreq if fmax in (None, np.inf) else check_number("fmax", fmax, 0)
+        top = min(self.lowpass, rhythms.edges[-1] * sfreq)
+        if low >= min(high, top):
+            raise ValueError(
+                f"fmin={fmin} and fmax={fmax} hold nothing of the fitted band, 0 to "
+                f"{top:.3g} Hz. Choose fmin below both that and fmax."
+            )
+        return rhythms.widths(low / sfreq, high / sfreq)
 
     def check_info(self, info: mne.Info) -> None:
         """Refuse sensors that the model does not describe."""

@@ -100,7 +100,6 @@ def _estimate(
 
 def permutation_test(
     fitted: Fitted,
-    normals: np.ndarray,
     inst: mne.BaseEpochs | mne.io.BaseRaw,
     events: Any,
     contrast: Condition,
@@ -149,7 +148,7 @@ def permutation_test(
 
     # A level at the start of the window is tested like any other.
     learner = make_learner(
-        fitted.head, normals, recording, n_cosines, None, sines=False
+        fitted.head, fitted.normals, recording, n_cosines, None, sines=False
     )
     seen = data[..., : learner.sensors.m]
     estimate = _estimate(learner, data, design, tested.weights)

@@ -12,6 +12,7 @@ from .._data.design import Batch
 from .._data.recording import Recording
 from .._data.trials import Trials
 from .._response.filter import Response
+from .estimate import AnyResponse
 from .fitted import Fitted
 
 # Without trials, the noise after a stimulus is taken as this many times that of the
@@ -27,7 +28,7 @@ _PEAK_RATIO, _PEAK_SHARE = 8.0, 0.3
 # the noise's own metric, and this share of the signal. Held-out halves of real
 # recordings reach 1.1 and a third.
 _FOREIGN_RATIO, _FOREIGN_SHARE = 1.5, 0.5
-REFIT = "If the fitted data had none like it, fit on these data too."
+_REFIT = "If the fitted data had none like it, fit on these data too."
 # A cosine beyond the frame holds a response at this many times the power of the trials'
 # noise. Noise of a single pattern reaches that once in 10⁷ cosines, and so many of its
 # neighbours steady the estimate from few trials.
@@ -169,7 +170,7 @@ def describe_loss(
     )
 
 
-def warn_if_foreign(response: Response, averages: Averages) -> bool:
+def _warn_if_foreign(response: Response, averages: Averages) -> bool:
     """Tell of a signal for which a prior, learned on other data, has no sources."""
     fit, weights = response.filter, response.filter.frame.weights
     roots = np.sqrt(averages.counts)[:, None, None]
@@ -184,10 +185,25 @@ def warn_if_foreign(response: Response, averages: Averages) -> bool:
             warn(
                 "The estimate leaves out a strong signal, or puts it in the wrong "
                 f"place: the fitted sources miss {share:.0%} of what stands "
-                f"above the noise. {REFIT}"
+                f"above the noise. {_REFIT}"
             )
             return True
     return False
+
+
+def check_response(
+    recording: Recording,
+    response: AnyResponse,
+    averages: Averages | None,
+    whole_epoch: bool,
+) -> None:
+    """Warn if a response under the fitted prior leaves out a recording's signal."""
+    if isinstance(response, Response) and averages is not None:
+        if _warn_if_foreign(response, averages):
+            return
+    fields = response.at_sensors()
+    if loss := describe_loss(recording, averages, fields, whole_epoch, _REFIT):
+        warn(loss)
 
 
 def is_open(averages: Averages) -> bool:

@@ -44,7 +44,7 @@ def source_psd(
     response: bool | str,
 ) -> Any:
     """Average the periodograms of half-overlapping Hann windows of clean data."""
-    sfreq, pieces = application.sfreq, list(application.pieces(bad=False))
+    sfreq, pieces = application.fitted.timing.sfreq, list(application.pieces(bad=False))
     longest = max((piece.span[1] - piece.span[0] for piece in pieces), default=0)
     if n_fft is None:
         n_fft = max(min(round(_WINDOW * sfreq), longest), 2)

@@ -8,9 +8,14 @@ and Whittle's log-likelihood is -½ Σ_b n[b] (log det Σ[b] + tr Σ[b]⁻¹ S[b
 is the spectrum of a decay or of a damped oscillator. φ is the response of the
 recording's filters, which leaves the smoother as it is. The cost does not depend on
 the length of the recording.
+
+With a free variance at each source the maximum lies on a few points. So EM learns
+weights w ≥ 0, and q[k] = d K w[k] for the depth weights d. K spreads each weight over a
+Gaussian patch, and a share of it over the whole brain.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,19 +23,23 @@ from ..._utils.linalg import invert
 from ..._utils.log import logger, progress
 from .._coupled.parameters import Parameters
 from .._coupled.transition import MAX_RADIUS, CoupledHead
-from .._em import MAX_FACTOR, MIN_NOISE, History, log_prior, noise_groups, pooled_ratio
+from .._em import MAX_FACTOR, MIN_NOISE, History, noise_groups
+from .._response.candidates import gaussian_kernel
 from .grams import SourceGrams
 from .parameters import Rhythms
 from .spectra import Spectra
 
-_CORNER = 1.0  # Hz, of the slow decay
-# Oscillators lie half an octave apart, from 2.5 Hz through 10 and 20 Hz.
-_CENTERS = 2.5 * 2 ** (np.arange(13) / 2)
+# No process has a half-width below this, in Hz. The filter of a narrower one rings for
+# longer than a trial lasts, so that steady noise would change its power over the trial.
+_NARROWEST = 3.5
+# Oscillators lie half an octave apart, from 5 Hz through 10 and 20 Hz.
+_CENTERS = 5 * 2 ** (np.arange(11) / 2)
 _DAMPING = 0.3  # of the centre: neighbours then cross near half power
 # An oscillator is learned only from this many coefficients for each component.
 _MIN_COUNT = 1.0
-# Sources are drawn to a common level only so far that none vanishes or runs away.
-_PSEUDO_COUNT = 0.2
+# K: the standard deviation of a patch in m, and the share of the whole brain. Wider
+# patches gave smoother maps, and followed a rhythm in real EEG less well.
+_PATCH, _UNIFORM = 0.01, 0.3
 # A power of ½ never loses. One that gains is raised the next time, up to a limit.
 _SAFE_POWER, _STRETCH, _MAX_POWER = 0.5, 1.4, 4.0
 
@@ -47,11 +56,10 @@ def process_spectra(spectra: Spectra, sfreq: float) -> np.ndarray:
         p = np.exp(2 * np.pi * (1j * center - width) / sfreq)
         return abs((1 - abs(p)) / (1 - p * np.exp(-1j * angles))) ** 2
 
-    rows = [np.ones(len(angles)), pole(_CORNER, 0)]
+    rows = [np.ones(len(angles)), pole(_NARROWEST, 0)]
     for center in _CENTERS[_CENTERS < spectra.edges[-1] * sfreq]:
-        row = (
-            pole(_DAMPING * center, center) ** 2 + pole(_DAMPING * center, -center) ** 2
-        )
+        width = max(_DAMPING * center, _NARROWEST)
+        row = pole(width, center) ** 2 + pole(width, -center) ** 2
         if row @ spectra.counts >= _MIN_COUNT * spectra.covariances.shape[1]:
             rows.append(row)
     return np.array(rows)
@@ -61,12 +69,11 @@ def process_spectra(spectra: Spectra, sfreq: float) -> np.ndarray:
 class _Guess:
     """Parameters with their E step."""
 
-    q: np.ndarray  # (n_processes, n_sources)
+    weights: np.ndarray  # (n_processes, n_sources), w
     noise: np.ndarray  # (n_bins, n_shapes), the weights of the shapes of R
     filtering: np.ndarray  # (n_bins,), φ
     precisions: np.ndarray  # (n_bins, m, m), φ Σ⁻¹
     by_bin: np.ndarray  # (n_bins,), the log-likelihood
-    objective: float
 
 
 class RhythmsEM:
@@ -78,6 +85,7 @@ class RhythmsEM:
         self.head, self.data = head, spectra
         self.m = spectra.covariances.shape[1]
         self.grams = SourceGrams(head.fields(self.m))
+        self.patches = gaussian_kernel(head.points, head.points, _PATCH)
         self.shapes = process_spectra(spectra, sfreq)
         # R is a sum of levels for groups of components, and of noise that is each
         # channel's own. The latter is far from white if noise_cov holds brain activity.
@@ -89,9 +97,17 @@ class RhythmsEM:
         # No bin is trusted further than this, since a stop band may be exactly zero.
         self.least = MIN_NOISE**2 * spectra.powers.mean()
 
-    def _expect(self, q: np.ndarray, noise: np.ndarray) -> _Guess:
+    def _spread(self, values: np.ndarray, patches: Any) -> np.ndarray:
+        """Apply K, or its transpose, to (..., n_sources) values."""
+        local = (values.reshape(-1, patches.shape[0]) @ patches).reshape(values.shape)
+        return (1 - _UNIFORM) * local + _UNIFORM * values.mean(axis=-1, keepdims=True)
+
+    def _variances(self, weights: np.ndarray) -> np.ndarray:
+        return self.head.depth * self._spread(weights, self.patches)
+
+    def _expect(self, weights: np.ndarray, noise: np.ndarray) -> _Guess:
         """Take the E step, with φ[b] at its best: tr Σ[b]⁻¹ S[b] = m."""
-        parts = self.grams.covariances(q)
+        parts = self.grams.covariances(self._variances(weights))
         model = np.tensordot(self.shapes.T, parts, 1)
         noise = np.maximum(
             noise, MIN_NOISE * np.einsum("bii->b", model)[:, None] / self.m
@@ -108,39 +124,35 @@ class RhythmsEM:
         cost = log_det + self.m * np.log(2 * np.pi * filtering) + misfit / filtering
         by_bin = -0.5 * self.data.counts * (cost + rest.sum(axis=1))
         return _Guess(
-            q=q,
+            weights=weights,
             noise=noise,
             filtering=filtering,
             precisions=precisions,
             by_bin=by_bin,
-            objective=by_bin.sum() + log_prior(q / self.head.depth, _PSEUDO_COUNT),
         )
 
     def _ratios(self, guess: _Guess) -> tuple[np.ndarray, np.ndarray]:
-        """Compare observed with expected power, for q and for R.
+        """Compare observed with expected power, for w and for R.
 
-        With P = Σ⁻¹, that of q[k, i] is
-        Σ_b n[b] s[k, b] tr C_i' P S P C_i / Σ_b n[b] s[k, b] tr C_i' P C_i.
+        With P = Σ⁻¹, those of the source i are Σ_b n[b] s[k, b] tr C_i' P S P C_i and
+        Σ_b n[b] s[k, b] tr C_i' P C_i, and K' d takes them to the weights.
         """
         expected = guess.precisions
         observed = expected @ self.data.covariances @ expected
         observed /= guess.filtering[:, None, None]
         both = np.array([observed, expected])
         summed = np.tensordot(self.shapes * self.data.counts, both, (1, 1))
-        sources = guess.q * self.grams.traces(summed.swapaxes(0, 1))
+        sources = self.head.depth * self.grams.traces(summed.swapaxes(0, 1))
+        sources = self._spread(sources, self.patches.T)
         sensors = np.tensordot(both, self.noises, ((2, 3), (1, 2)))
-        relative = guess.q / self.head.depth
-        return (
-            pooled_ratio(sources[0], sources[1], relative, _PSEUDO_COUNT),
-            np.maximum(sensors[0], 0) / sensors[1],
-        )
+        return sources[0].clip(0) / sources[1], sensors[0].clip(0) / sensors[1]
 
     def _start(self) -> _Guess:
         """Give half the power to uniform sources, and half to the noise."""
         seen = self.grams.traces(np.eye(self.m)) @ self.head.depth / self.m
-        q = np.tile(self.head.depth / seen, (len(self.shapes), 1))
+        weights = np.full((len(self.shapes), len(self.head.depth)), 1 / seen)
         return self._expect(
-            q, np.outer(self.shapes.sum(axis=0), [0.5] * len(self.noises))
+            weights, np.outer(self.shapes.sum(axis=0), [0.5] * len(self.noises))
         )
 
     def run(self, max_iter: int, tol: float) -> History:
@@ -154,21 +166,23 @@ class RhythmsEM:
         for _ in progress(range(max_iter), "Learning the background"):
             before, ratios = guess, self._ratios(guess)
             for power in (stretched, _SAFE_POWER):
-                q, noise = (
+                weights, noise = (
                     np.clip(ratio**power, 1 / MAX_FACTOR, MAX_FACTOR)
                     for ratio in ratios
                 )
-                trial = self._expect(guess.q * q, guess.noise * noise)
-                if trial.objective >= before.objective:
+                trial = self._expect(guess.weights * weights, guess.noise * noise)
+                change = trial.by_bin - before.by_bin
+                gain = np.max(self.shapes @ change / n_values)
+                if change.sum() >= 0:
                     guess = trial
                     break
+            else:
+                gain = change.sum() / self.data.counts.sum() / self.m
             stretched = min(_STRETCH * power, _MAX_POWER)
-            objective.append(guess.objective)
-            gains.append(
-                np.max(self.shapes @ (guess.by_bin - before.by_bin) / n_values)
-            )
-            logger.debug("    objective %.6g, gain %.2g", guess.objective, gains[-1])
-            if converged := max(gains[-2:]) <= tol:
+            objective.append(guess.by_bin.sum())
+            gains.append(gain)
+            logger.debug("    objective %.6g, gain %.2g", objective[-1], gain)
+            if (converged := max(map(abs, gains[-2:])) <= tol) or gain < -tol:
                 break
         self.best = guess
         return History(
@@ -176,6 +190,7 @@ class RhythmsEM:
             log_likelihood=float(guess.by_bin.sum()),
             last_gain=gains[-1],
             converged=converged,
+            explained=self._explained(),
         )
 
     def rhythms(self) -> Rhythms:
@@ -183,14 +198,14 @@ class RhythmsEM:
         return Rhythms(
             edges=self.data.edges,
             spectra=self.shapes * self.best.filtering,
-            q=self.best.q,
+            q=self._variances(self.best.weights),
             precisions=self.best.precisions / self.best.filtering[:, None, None],
         )
 
     def summary(self, step: int) -> Parameters:
         """Get the one uncoupled process of the same variance and memory over a step."""
         edges, rhythms = self.data.edges, self.rhythms()
-        variances = rhythms.q.T @ (rhythms.spectra @ (2 * np.diff(edges)))
+        variances = rhythms.q.T @ (rhythms.spectra @ rhythms.widths())
         power = rhythms.q.sum(axis=1) @ rhythms.spectra * np.diff(edges)
         angles = np.pi * step * (edges[1:] + edges[:-1])
         own = float(
@@ -207,7 +222,7 @@ class RhythmsEM:
             inputs=np.zeros((self.head.gain.shape[1], 1)),
         )
 
-    def explained(self) -> float:
+    def _explained(self) -> float:
         """Get the share of the data that the smoothed currents explain."""
         # The residual is R Σ⁻¹ y.
         left = np.tensordot(self.best.noise, self.noises, 1) @ self.best.precisions

@@ -14,9 +14,18 @@ class Rhythms:
     q: np.ndarray  # (n_processes, n_sources)
     precisions: np.ndarray  # (n_bins, m, m), of the first m components of the data
 
-    def densities(self, sources: np.ndarray | slice) -> np.ndarray:
-        """Get the prior spectra of sources, shape (n_sources, n_bins)."""
-        return self.q[:, sources].T @ self.spectra
+    @property
+    def m(self) -> int:
+        """The number of whitened components in use."""
+        return self.precisions.shape[1]
+
+    def widths(self, low: float = 0.0, high: float = 0.5) -> np.ndarray:
+        """Get the weights that sum the bins' densities to the variance in a band."""
+        return 2 * np.diff(self.edges.clip(low, high))
+
+    def cosines(self, lags: np.ndarray) -> np.ndarray:
+        """Get the weights that sum them to covariances, shape (..., n_bins)."""
+        return np.diff(2 * self.edges * np.sinc(2 * self.edges * lags[..., None]))
 
 
 def cosine_bins(edges: np.ndarray, n_times: int) -> list[slice]:

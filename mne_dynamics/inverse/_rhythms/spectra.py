@@ -34,7 +34,8 @@ class Spectra:
     lines: np.ndarray  # in cycles a sample
 
 
-def _edges(sfreq: float, top: float) -> np.ndarray:
+def bin_edges(sfreq: float, top: float) -> np.ndarray:
+    """Cut the frequencies up to ``top`` cycles a sample into bins."""
     freqs = [0.0]
     while freqs[-1] < top * sfreq:
         last = freqs[-1]
@@ -64,7 +65,7 @@ def sum_spectra(
     pieces: Iterable[Piece], response: np.ndarray | None, sfreq: float, top: float
 ) -> Spectra:
     """Read data less their response in one pass, up to ``top`` cycles a sample."""
-    edges, total = _edges(sfreq, top), 0.0
+    edges, total = bin_edges(sfreq, top), 0.0
     counts, sums, powers = np.zeros(len(edges) - 1), np.zeros(0), np.zeros(0)
     first: list[np.ndarray] = []
     left = _HUM_DURATION * sfreq

@@ -1,0 +1,157 @@
+"""The steady-state Kalman smoother of the rhythms, which is a Wiener filter.
+
+In the bin b of a cosine transform, where the data have the covariance Σ[b],
+
+    x = (Σ_k s[k, b] diag(q[k]) C' + J diag(h[b]) F) Σ[b]⁻¹ y
+
+so a row costs the same as in any linear inverse, and needs no other row. The second
+term is that of an evoked response, and may be empty.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.fft import dct, idct
+
+from ..._data.spans import Span, chunk_spans
+from ..._utils.linalg import invert, quadratic
+from .._data.design import Piece
+from .._data.head import Head, Rows
+from .causal import CausalWiener
+from .evoked import EvokedProcess
+from .parameters import Rhythms, cosine_bins
+
+# Long data are filtered in blocks, with margins in which the filter has died away.
+# Blocks start where the span does, so the times asked for do not change the result.
+_BLOCK, _MARGIN = 6.0, 1.0  # s
+_ROWS_AT_ONCE = 512
+
+
+class SteadyVariance:
+    """The variances of some rows under the background, far from any edge."""
+
+    def __init__(self, operator: "WienerFilter", rows: Rows) -> None:
+        rhythms, seen = operator.rhythms, rows.covariances(operator.m)
+        densities = rhythms.spectra.T @ rhythms.q[:, rows.owners]
+        patterns, widths = rows(operator.evoked.currents), rhythms.widths()
+        self._null = np.zeros(len(seen))
+        self._error = widths @ densities * rows.variances()
+        for b, covariance in enumerate(invert(rhythms.precisions)):
+            cross = densities[b, :, None] * seen
+            evoked = patterns * operator.evoked.spectra[:, b] @ operator.topographies
+            gain = (cross + evoked) @ operator.precisions[b]
+            self._null += widths[b] * quadratic(gain, covariance)
+            self._error -= 2 * widths[b] * np.vecdot(gain, cross)
+
+    def null(self) -> np.ndarray:
+        """Get the variance of the estimate itself when no stimulus acts."""
+        return self._null
+
+    def steady(self) -> np.ndarray:
+        """Get the variance of its error."""
+        return np.maximum(self._error + self._null, 0)
+
+    def posterior(self, n_times: int, steps: np.ndarray) -> np.ndarray:
+        """Get that at some steps, shape (n_rows, n_steps)."""
+        return np.outer(self.steady(), np.ones(len(steps)))
+
+
+class WienerFilter:
+    """The operator of a stationary model."""
+
+    decim = 1
+
+    def __init__(
+        self,
+        head: Head,
+        rhythms: Rhythms,
+        sfreq: float,
+        evoked: EvokedProcess | None = None,
+    ) -> None:
+        self.head, self.rhythms, self.sfreq, self.m = head, rhythms, sfreq, rhythms.m
+        none = head.gain[:0].T, head.gain[: self.m, :0].T, rhythms.spectra[:0]
+        self.evoked = evoked or EvokedProcess(*none)
+        self.topographies = self.evoked.topographies
+
+    @cached_property
+    def precisions(self) -> np.ndarray:
+        """Σ⁻¹ in each bin, by Woodbury's identity."""
+        scaled = np.sqrt(self.evoked.spectra.T[..., None]) * self.topographies
+        duals = scaled @ self.rhythms.precisions
+        inner = duals @ scaled.mT + np.eye(len(self.topographies))
+        return self.rhythms.precisions - duals.mT @ np.linalg.solve(inner, duals)
+
+    @cached_property
+    def _at_sensors(self) -> np.ndarray:
+        """The covariance of all components with the first m, for each process."""
+        return np.array([self.head.sensor_cov(q)[:, : self.m] for q in self.rhythms.q])
+
+    def _scores(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Get Σ⁻¹y as (m, n_segments, n_cosines), and the bin of each cosine."""
+        bins = cosine_bins(self.rhythms.edges, len(data))
+        scores = dct(data[..., : self.m], axis=0, norm="ortho")[: bins[-1].stop]
+        for part, precision in zip(bins, self.precisions, strict=True):
+            scores[part] = np.tensordot(scores[part], precision, 1)
+        which = np.repeat(range(len(bins)), [part.stop - part.start for part in bins])
+        return np.ascontiguousarray(scores.T), which
+
+    def blocks(
+        self, piece: Piece, response: np.ndarray | None, span: Span, rows: Rows | None
+    ) -> Iterator[np.ndarray]:
+        """Give some rows, or else the sensors, as (n_rows, n_segments, n_steps)."""
+        head, q = self.head, self.rhythms.q
+        if rows is None:
+            patterns, seen = head.gain @ self.evoked.currents, self._at_sensors
+        else:
+            patterns, seen = rows(self.evoked.currents), rows.covariances(self.m)
+        block, margin = (max(round(s * self.sfreq), 1) for s in (_BLOCK, _MARGIN))
+        for start in range(span[0] - span[0] % block, span[1], block):
+            first = max(start - margin, 0)
+            last = min(start + block + margin, len(piece.grid))
+            kept = slice(
+                max(start, span[0]) - first, min(start + block, span[1]) - first
+            )
+            scores, which = self._scores(piece.batch(first, last).less(response).data)
+            spectra = self.rhythms.spectra[:, which]
+            courses = np.tensordot(self.topographies, scores, 1)
+            courses *= self.evoked.spectra[:, None, which]
+            result = np.empty((len(patterns), piece.n_segments, kept.stop - kept.start))
+            for a, b in chunk_spans([(0, len(result))], _ROWS_AT_ONCE):
+                if rows is None:
+                    each = scores * spectra[:, None, None]
+                    cosines = np.tensordot(seen[:, a:b], each, ((0, 2), (0, 1)))
+                else:
+                    cosines = np.tensordot(seen[a:b], scores, 1)
+                    cosines *= (q[:, rows.owners[a:b]].T @ spectra)[:, None]
+                if len(courses):
+                    cosines += np.tensordot(patterns[a:b], courses, 1)
+                series = idct(cosines, n=last - first, norm="ortho", overwrite_x=True)
+                result[a:b] = series[..., kept]
+            yield result
+
+    def variance(self, rows: Rows) -> SteadyVariance:
+        """Get the uncertainty of some rows."""
+        return SteadyVariance(self, rows)
+
+    def causal(self, rows: Rows, lag: int) -> CausalWiener:
+        """Get the filter of some rows that sees only ``lag`` samples ahead."""
+        # Every row is a sum of the processes' s[k] Σ⁻¹y, and of the evoked courses.
+        seen, evoked = rows.covariances(self.m), self.evoked
+        readout = np.hstack(
+            [*(self.rhythms.q[:, rows.owners, None] * seen), rows(evoked.currents)]
+        )
+        cross = np.array(
+            [
+                np.vstack(
+                    [
+                        np.kron(s[:, None], np.eye(self.m)),
+                        h[:, None] * self.topographies,
+                    ]
+                )
+                for s, h in zip(self.rhythms.spectra.T, evoked.spectra.T, strict=True)
+            ]
+        )
+        if len(readout) > cross.shape[1]:
+            return CausalWiener(self, cross @ self.precisions, lag, readout)
+        return CausalWiener(self, readout @ cross @ self.precisions, lag, None)
