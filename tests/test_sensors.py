@@ -136,6 +136,14 @@ def test_common_reference_in_the_names_is_not_bipolar(scene):
         source_channels(info, mne.make_ad_hoc_cov(info))
 
 
+@pytest.mark.parametrize(
+    "fit", [md.MVAR(1).fit, md.SOBI().fit, md.compute_structured_covariance]
+)
+def test_complex_data(scene, fit):
+    with pytest.raises(ValueError, match="complex.* Hilbert"):
+        fit(scene[0].copy().apply_hilbert())
+
+
 def test_current_source_density(scene):
     epochs = scene[0]
     csd = mne.preprocessing.compute_current_source_density(epochs.average())
@@ -183,6 +191,9 @@ def test_inverse_names_a_forward_for_other_sensors(scene):
     cov = mne.compute_covariance(truth.epochs, tmax=0)
     with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
         md.apply_kalman_em(moved, forward, cov)
+    inverse = md.KalmanEMInverse(forward, cov).fit(own)
+    with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
+        inverse.apply(moved)
     with pytest.warns(RuntimeWarning, match=" 1: The forward .* lie 20 mm") as told:
         md.GroupInverse(forward, cov).fit([own, moved])
     assert len(told) == 1

@@ -137,8 +137,8 @@ def forward_faults(
     info: mne.Info, forward: mne.Forward, names: Sequence[str]
 ) -> list[str]:
     """Describe, for warnings, how a forward solution is not that of a recording."""
-    faults, shared = [], set(names).intersection(forward["sol"]["row_names"])
     types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+    faults, shared = [], set(names).intersection(types, forward["sol"]["row_names"])
     causes = dict(
         meg="another head position (dev_head_t)",
         eeg="other electrode positions, or another coordinate frame",

@@ -17,6 +17,7 @@ class Segments:
 
     Raw is one trial, whose ``spans`` end at BAD annotations and at the joins of runs.
     Each epoch is a trial with one span, as is an average. Spans hold data indices.
+    Data must be ``real``, unless that is False.
     """
 
     def __init__(
@@ -25,8 +26,10 @@ class Segments:
         names: Sequence[str],
         reject_by_annotation: bool = True,
         window: slice = slice(None),
+        real: bool = True,
     ) -> None:
         check_average(inst)
+        self._real = real
         self.inst = loaded_epochs(inst) if isinstance(inst, mne.BaseEpochs) else inst
         self.names, self.rows = list(names), channel_rows(inst.ch_names, names)
         self.types = inst.info.get_channel_types(self.rows)
@@ -50,28 +53,32 @@ class Segments:
 
     def unchecked(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Copy samples, which may be missing, as (n_trials, n_channels, n_times)."""
+        inst = self.inst
         if self.is_raw:
-            return self.inst.get_data(self.rows, start, stop, verbose=False)[None]
-        if isinstance(self.inst, mne.Evoked):
-            data, rows = self.inst.data[None], self.rows
-        elif self.inst.preload:
-            data, rows = self.inst.get_data(copy=False, verbose=False), self.rows
+            data = inst.get_data(self.rows, start, stop, verbose=False)[None]
+        elif isinstance(inst, mne.Evoked):
+            data = inst.data[None, self.rows, start:stop]
         else:
-            data = self.inst.get_data(self.rows, verbose=False)
-            rows = np.arange(len(self.rows))
-        if data.shape[2] != len(self.inst.times):
+            data = inst.get_data(copy=False, verbose=False)
+            if data.shape[2] != len(inst.times):
+                raise ValueError(
+                    f"The data have {data.shape[2]} samples but {len(inst.times)} "
+                    "times, since tmin lies half a sample off the grid. Make them with "
+                    "a tmin that is a multiple of 1 / sfreq."
+                )
+            data = data[..., start:stop].take(self.rows, axis=1)
+        if self._real and np.iscomplexobj(data):
             raise ValueError(
-                f"The data have {data.shape[2]} samples but {len(self.inst.times)} "
-                "times, since tmin lies half a sample off the grid. Make them with a "
-                "tmin that is a multiple of 1 / sfreq."
+                "The data are complex, but must be real here. Pass the recording as it "
+                "was before the Hilbert transform."
             )
-        return data[..., start:stop].take(rows, axis=1)
+        return data
 
     def get(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Do the same for samples that must be finite, in double precision."""
         data = self.unchecked(start, stop)
         check_finite(data, self.names)
-        self.spread = np.maximum(self.spread, np.ptp(data.real, axis=2).max(axis=0))
+        self.spread[:] = np.maximum(self.spread, np.ptp(data.real, 2).max(axis=0))
         return data.astype(np.result_type(data, float), copy=False)
 
     def check_live(self) -> None:

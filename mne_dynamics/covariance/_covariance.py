@@ -106,8 +106,9 @@ class StructuredNoiseCovariance(Summarized, Structured):
             raise ValueError("The data and the covariance share no good channel.")
         check_average(inst, with_nave=True)
         structure = structure_for(self, inst.info, good)
-        data = Segments(inst, good).get() * np.sqrt(getattr(inst, "nave", 1))
+        data = Segments(inst, good, real=False).get()
         data = make_projector(self["projs"], good) @ data
+        data *= np.sqrt(getattr(inst, "nave", 1))
         return structure, data, bool(structure.centered or inst.baseline)
 
     @property

@@ -39,7 +39,7 @@ s, q    Rhythms.spectra, .q     the spectrum and the source variances of a proce
 ======  ======================  ====================================================
 
 Each model has a folder: ``_coupled`` (the paper's), ``_rhythms`` and ``_response``.
-They take their arrays from ``_data``, ``_fitting`` runs them, and ``_results`` makes
+They take their arrays from ``_inputs``, ``_fitting`` runs them, and ``_results`` makes
 what users get. ``_study`` pools the responses of a group.
 """
 

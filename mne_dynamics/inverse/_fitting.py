@@ -28,14 +28,14 @@ from ._coupled.background import CoupledBackground
 from ._coupled.learning import Held, hold, learn_coupled
 from ._coupled.parameters import Parameters
 from ._coupled.transition import CoupledHead, couple
-from ._data.averages import Averages
-from ._data.band import NYQUIST, redundancy, resolution
-from ._data.continuous import Continuous
-from ._data.forward import make_head, normals
-from ._data.head import Head
-from ._data.recording import Recording, check_length, open_recording
-from ._data.window import Timing, response_lags, samples_of
 from ._em import History
+from ._inputs.averages import Averages
+from ._inputs.band import NYQUIST, redundancy, resolution
+from ._inputs.continuous import Continuous
+from ._inputs.forward import make_head, normals
+from ._inputs.head import Head
+from ._inputs.recording import Recording, check_length, open_recording
+from ._inputs.window import Timing, response_lags, samples_of
 from ._limits import check_fit_size
 from ._response.filter import Response
 from ._response.prior import Learner, make_learner

@@ -14,7 +14,7 @@ from .._utils.checks import check_number, check_type
 from .._utils.figures import Figure
 from .._utils.log import Verbose, logged, warn
 from .._utils.parallel import run_jobs
-from ._data.window import samples_of
+from ._inputs.window import samples_of
 from ._kalman import KalmanEMInverse
 from ._results.brain import plot_response
 from ._results.conditions import Condition

@@ -2,8 +2,8 @@
 
 from .._io.encoding import Record
 from .._io.storage import FileName, read_object, register, settings_of
-from ._data.head import Head
 from ._group import GroupInverse
+from ._inputs.head import Head
 from ._record import (
     FRAME,
     SOURCES,

@@ -21,9 +21,9 @@ from .._utils.checks import (
 from .._utils.figures import Figure
 from .._utils.log import Verbose, logged
 from . import _viz
-from ._data.evokeds import Evokeds
-from ._data.regressors import regressor_names
 from ._fitting import fit_model, open_problem
+from ._inputs.evokeds import Evokeds
+from ._inputs.regressors import regressor_names
 from ._response.components import ComponentFilter
 from ._results.application import (
     bind,

@@ -6,10 +6,10 @@ import mne
 import numpy as np
 
 from .._utils.limits import check_size
-from ._data.averages import MAX_DEVIATIONS
-from ._data.band import MAX_RESOLUTION
-from ._data.continuous import BLOCK
-from ._data.evokeds import Evokeds
+from ._inputs.averages import MAX_DEVIATIONS
+from ._inputs.band import MAX_RESOLUTION
+from ._inputs.continuous import BLOCK
+from ._inputs.evokeds import Evokeds
 
 _MAX_CONDITIONS = 500  # beyond which each has too few trials for an average
 _MAX_RAW_WINDOW = 60.0  # s, far beyond any evoked response

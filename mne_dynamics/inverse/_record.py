@@ -18,8 +18,8 @@ from ..covariance import StructuredNoiseCovariance
 from ._coupled.parameters import Parameters
 from ._coupled.smoother import Smoother
 from ._coupled.transition import CoupledHead, Kernels
-from ._data.head import Rows
-from ._data.window import Timing
+from ._inputs.head import Rows
+from ._inputs.window import Timing
 from ._kalman import KalmanEMInverse
 from ._response.components import ComponentFilter
 from ._response.filter import Filter, Response

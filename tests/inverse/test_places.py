@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import mne_dynamics as md
-from mne_dynamics.inverse._data.forward import normals
 from mne_dynamics.inverse._fitting import open_problem
+from mne_dynamics.inverse._inputs.forward import normals
 from mne_dynamics.inverse._response import places
 from mne_dynamics.inverse._results.sources import credible
 from mne_dynamics.inverse._rhythms.grams import SourceGrams

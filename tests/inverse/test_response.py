@@ -12,10 +12,10 @@ from scipy.fft import idct, idst
 from scipy.signal import butter, sosfiltfilt
 
 import mne_dynamics as md
-from mne_dynamics.inverse._data import band
-from mne_dynamics.inverse._data.band import find_edge
-from mne_dynamics.inverse._data.head import Rows
-from mne_dynamics.inverse._data.overlap import Overlap
+from mne_dynamics.inverse._inputs import band
+from mne_dynamics.inverse._inputs.band import find_edge
+from mne_dynamics.inverse._inputs.head import Rows
+from mne_dynamics.inverse._inputs.overlap import Overlap
 from mne_dynamics.inverse._response.frame import make_frame
 from mne_dynamics.inverse._results import residual
 from mne_dynamics.simulation import score_localization, simulate_evoked

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import mne_dynamics as md
-from mne_dynamics.inverse._data.head import Head, Rows
+from mne_dynamics.inverse._inputs.head import Head, Rows
 from mne_dynamics.inverse._rhythms.operator import WienerFilter
 from mne_dynamics.inverse._rhythms.parameters import Rhythms
 

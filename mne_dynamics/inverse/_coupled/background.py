@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._data.spans import Span, chunk_spans
-from .._data.design import WORK_SIZE, Piece
-from .._data.head import Rows
+from .._inputs.design import WORK_SIZE, Piece
+from .._inputs.head import Rows
 from .causal import KalmanFilter
 from .parameters import Parameters
 from .reduction import reduce_fitted

@@ -18,8 +18,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._utils.log import logger, progress
-from .._data.design import Batch
 from .._em import MAX_FACTOR, MIN_NOISE, History, noise_groups
+from .._inputs.design import Batch
 from .parameters import Parameters
 from .prior import log_prior, pooled_ratio
 from .reduction import Reduction

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._utils.checks import check_number, check_option
-from .._data.design import Batch
 from .._em import History
+from .._inputs.design import Batch
 from .em import EM, Free
 from .parameters import Parameters
 from .reduction import reduce_model

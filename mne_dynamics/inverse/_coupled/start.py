@@ -4,8 +4,8 @@ import numpy as np
 from scipy.fft import dct
 from scipy.optimize import minimize
 
-from .._data.design import Batch
 from .._em import noise_groups
+from .._inputs.design import Batch
 from .parameters import Parameters
 from .transition import CoupledHead
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import eigsh
 from ..._data.cortex import source_distances
 from ..._utils.checks import check_number, check_option
 from ..._utils.linalg import one_thread
-from .._data.head import Head
+from .._inputs.head import Head
 
 # Kernels end at this many times the longest length scale.
 REACH = 3.0

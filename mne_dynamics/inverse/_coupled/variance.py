@@ -8,7 +8,7 @@ without reduction and without coupling.
 import numpy as np
 
 from ..._ar.riccati import solve_riccati
-from .._data.head import Rows
+from .._inputs.head import Rows
 from .parameters import Parameters
 from .reduction import Reduction
 from .smoother import Smoother

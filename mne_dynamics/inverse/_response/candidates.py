@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._data.head import Head
+from .._inputs.head import Head
 from .sensors import WEAKEST
 
 PATCH = 0.015  # m, the standard deviation of a patch's current around its centre

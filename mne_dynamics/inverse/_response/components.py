@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._utils.linalg import invert
-from .._data.head import Rows
+from .._inputs.head import Rows
 from .filter import Filter
 from .foci import Foci
 

@@ -19,8 +19,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._utils.linalg import invert, quadratic
-from .._data.averages import Averages
-from .._data.head import Head, Rows
+from .._inputs.averages import Averages
+from .._inputs.head import Head, Rows
 from .frame import Frame
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from .._data.head import Head
+from .._inputs.head import Head
 from .candidates import Candidates
 from .places import Measurement, Places
 from .sensors import Sensors

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._utils.linalg import invert, quadratic
 from ..._utils.log import logger
-from .._data.averages import Averages
+from .._inputs.averages import Averages
 from .frame import Frame
 from .sensors import Sensors
 

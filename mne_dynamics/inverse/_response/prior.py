@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.averages import MIN_DEVIATIONS, Averages
-from .._data.head import Head
-from .._data.recording import Recording
+from .._inputs.averages import MIN_DEVIATIONS, Averages
+from .._inputs.head import Head
+from .._inputs.recording import Recording
 from .candidates import Candidates, make_candidates
 from .components import ComponentFilter
 from .foci import join_foci, locate

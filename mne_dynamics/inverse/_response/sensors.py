@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.head import Head, sensor_covariance
+from .._inputs.head import Head, sensor_covariance
 
 # Further components add time, and no accuracy that we could measure.
 N_COMPONENTS = 90

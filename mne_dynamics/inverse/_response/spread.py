@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._data.spans import chunk_spans
 from ..._utils.linalg import invert, quadratic
-from .._data.head import Rows, sensor_covariances
+from .._inputs.head import Rows, sensor_covariances
 from .filter import Filter
 
 _ATOMS_AT_ONCE = 64  # which bounds the memory of their covariances

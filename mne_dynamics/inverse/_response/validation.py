@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.averages import Averages, sensor_power
+from .._inputs.averages import Averages, sensor_power
 from .prior import Learner
 
 

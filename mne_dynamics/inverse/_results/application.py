@@ -12,10 +12,10 @@ from ..._data.spans import time_slice
 from ..._data.whitening import check_live
 from ..._utils.limits import check_duration
 from ..._utils.log import logger, progress, warn
-from .._data.continuous import Continuous
-from .._data.design import WORK_SIZE, Piece
-from .._data.head import Rows
-from .._data.recording import Recording, open_recording, real_parts
+from .._inputs.continuous import Continuous
+from .._inputs.design import WORK_SIZE, Piece
+from .._inputs.head import Rows
+from .._inputs.recording import Recording, open_recording, real_parts
 from .estimate import MAX_CHUNK, AnyResponse, Estimate, Operator, inverse_noise
 from .fitted import Fitted
 from .residual import check_response

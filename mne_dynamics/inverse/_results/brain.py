@@ -9,7 +9,7 @@ from scipy import ndimage
 from ..._data.cortex import source_positions
 from ..._utils.checks import check_number
 from ..._utils.figures import Figure, finish, plain
-from .._data.forward import source_spacing
+from .._inputs.forward import source_spacing
 from .conditions import Condition
 from .sources import SourceList
 

@@ -7,8 +7,14 @@ import numpy as np
 from ..._data.spans import Span, chunk_spans
 from ..._io.migration.separable import SeparableResponse
 from .._coupled.background import CoupledBackground
-from .._data.design import INTERPOLATION_REACH, WORK_SIZE, Piece, Stimuli, interpolator
-from .._data.head import Head, Rows
+from .._inputs.design import (
+    INTERPOLATION_REACH,
+    WORK_SIZE,
+    Piece,
+    Stimuli,
+    interpolator,
+)
+from .._inputs.head import Head, Rows
 from .._response.filter import Response
 from .._rhythms.operator import WienerFilter
 

@@ -9,8 +9,8 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..._data.whitening import Whitener, channel_rows
-from .._data.averages import Averages, sensor_power
-from .._data.recording import Recording
+from .._inputs.averages import Averages, sensor_power
+from .._inputs.recording import Recording
 from .._response.prior import Learner
 from .residual import noise_power
 

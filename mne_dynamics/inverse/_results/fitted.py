@@ -6,6 +6,7 @@ from functools import cached_property
 import mne
 import numpy as np
 
+from ..._data.montage import forward_faults
 from ..._data.whitening import (
     Whitener,
     check_compensation,
@@ -15,16 +16,17 @@ from ..._data.whitening import (
 from ..._io.migration.separable import SeparablePrior
 from ..._utils.checks import check_number
 from ..._utils.linalg import invert
+from ..._utils.log import warn
 from .._coupled.background import CoupledBackground
 from .._coupled.parameters import Parameters
 from .._coupled.transition import CoupledHead, spread
-from .._data.averages import Averages
-from .._data.band import NYQUIST
-from .._data.forward import normals
-from .._data.head import Rows
-from .._data.recording import Recording
-from .._data.trials import Trials
-from .._data.window import Timing
+from .._inputs.averages import Averages
+from .._inputs.band import NYQUIST
+from .._inputs.forward import normals
+from .._inputs.head import Rows
+from .._inputs.recording import Recording
+from .._inputs.trials import Trials
+from .._inputs.window import Timing
 from .._response.filter import Filter, Response
 from .._rhythms.evoked import evoked_process
 from .._rhythms.operator import WienerFilter
@@ -285,6 +287,8 @@ class Fitted:
         check_sfreq(info, self.timing.sfreq)
         check_compensation(info, self.whitener.names, self.compensation)
         check_projectors(self.whitener.matrix, self.whitener.names, info)
+        for fault in forward_faults(info, self.forward, self.channels):
+            warn(fault)
 
     def check_band(self, recording: Recording, info: mne.Info) -> None:
         """Refuse data with a band that the fit has skipped as empty."""

@@ -12,7 +12,7 @@ import mne
 import numpy as np
 
 from ..._utils.linalg import invert
-from .._data.head import source_traces
+from .._inputs.head import source_traces
 from .._response.components import ComponentFilter
 from .._response.filter import Response
 from .fitted import Fitted

@@ -10,13 +10,13 @@ from ..._data.whitening import check_live
 from ..._stats.contrast import Contrast, linear_contrast
 from ..._stats.permutation import check_permutations
 from ..._utils.checks import check_events
-from .._data.averages import MAX_DEVIATIONS, MIN_DEVIATIONS, Averages, evenly
-from .._data.band import resolution
-from .._data.continuous import Continuous
-from .._data.head import Rows
-from .._data.regressors import regress
-from .._data.trials import Trials
-from .._data.window import Timing
+from .._inputs.averages import MAX_DEVIATIONS, MIN_DEVIATIONS, Averages, evenly
+from .._inputs.band import resolution
+from .._inputs.continuous import Continuous
+from .._inputs.head import Rows
+from .._inputs.regressors import regress
+from .._inputs.trials import Trials
+from .._inputs.window import Timing
 from .._response.prior import Learner, make_learner
 from .._response.search import DEFAULT_SPARSITY
 from .conditions import Condition, condition_weights

@@ -6,11 +6,11 @@ from scipy.ndimage import maximum_filter1d
 
 from ..._utils.log import warn
 from .._coupled.background import CoupledBackground
-from .._data.averages import Averages, sensor_power
-from .._data.band import MAX_RESOLUTION
-from .._data.design import Batch
-from .._data.recording import Recording
-from .._data.trials import Trials
+from .._inputs.averages import Averages, sensor_power
+from .._inputs.band import MAX_RESOLUTION
+from .._inputs.design import Batch
+from .._inputs.recording import Recording
+from .._inputs.trials import Trials
 from .._response.filter import Response
 from .estimate import AnyResponse
 from .fitted import Fitted

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from ..._utils.checks import check_option
-from .._data.head import Head, Rows
+from .._inputs.head import Head, Rows
 
 _CLASSES = dict(
     surface=(mne.SourceEstimate, mne.VectorSourceEstimate),

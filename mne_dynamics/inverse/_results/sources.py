@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._utils.checks import check_number
-from .._data.head import Head
+from .._inputs.head import Head
 from .._response.candidates import PATCH, gaussian_kernel
 from .._response.components import ComponentFilter
 from .._response.filter import Response

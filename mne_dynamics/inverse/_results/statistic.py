@@ -20,8 +20,8 @@ from ..._data.spans import chunk_spans
 from ..._stats.contrast import Contrast
 from ..._stats.permutation import AT_ONCE, corrected_pvalues
 from ..._utils.linalg import invert
-from .._data.averages import MAX_DEVIATIONS, evenly
-from .._data.head import source_traces
+from .._inputs.averages import MAX_DEVIATIONS, evenly
+from .._inputs.head import source_traces
 from .._response.frame import gaussian_peaks
 from .._response.noise import Noise, trial_noise
 from .._response.prior import Learner

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from ..._utils.linalg import quadratic
-from .._data.head import Head, Rows
+from .._inputs.head import Head, Rows
 from .._response.components import ComponentFilter
 from .._response.search import MAX_COMPONENTS
 from .parameters import Rhythms

@@ -16,8 +16,8 @@ from scipy.fft import dct, idct
 
 from ..._data.spans import Span, chunk_spans
 from ..._utils.linalg import invert, quadratic
-from .._data.design import Piece
-from .._data.head import Head, Rows
+from .._inputs.design import Piece
+from .._inputs.head import Head, Rows
 from .causal import CausalWiener
 from .evoked import EvokedProcess
 from .parameters import Rhythms, cosine_bins

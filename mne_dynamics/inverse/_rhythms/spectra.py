@@ -8,7 +8,7 @@ from scipy.fft import dct
 
 from ..._data.lines import FASTEST_RHYTHM, QuietSpectrum
 from ..._data.spans import chunk_spans
-from .._data.design import Piece
+from .._inputs.design import Piece
 from .parameters import cosine_bins
 
 # Sources show in little more than these components, however many sensors there are.

@@ -8,9 +8,10 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._data.spans import Span, chunk_spans, split_raw
+from ..._data.segments import Segments
+from ..._data.spans import Span, chunk_spans
 from ..._data.whitening import Whitener, fitted_rows
-from ..._utils.checks import check_events, check_finite, list_names
+from ..._utils.checks import check_events, list_names
 from ..._utils.limits import check_duration
 from ..._utils.log import warn
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
@@ -18,7 +19,7 @@ from .band import NYQUIST, find_edge
 from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
 from .overlap import Overlap
 from .regressors import check_separable, standard_scores
-from .window import Timing, check_real, is_enough
+from .window import Timing, is_enough
 
 BLOCK = 8192  # samples that are read at once
 _SPECTRUM_LENGTH, _N_SPECTRA = 2.0, 20  # seconds, and segments, to find the band
@@ -38,19 +39,18 @@ class Continuous:
     ) -> None:
         self.raw, self.whitener, self.timing = raw, whitener, timing
         self.rows = fitted_rows(raw.info, whitener.names)
+        self._source = source = Segments(raw, whitener.names, reject_by_annotation)
         self.mixing = sensor_mixing(whitener, raw.info)
         self.first = int(raw.first_samp)
         self.last = self.first + int(raw.n_times)
         self.span = self.first, self.last
         self.clean, self.bad = (
             [(a + self.first, b + self.first) for a, b in spans]
-            for spans in split_raw(raw, reject_by_annotation)
+            for spans in (source.spans, source.bad)
         )
-        self.joins = self.first + np.array(
-            [a for a, _ in split_raw(raw, False)[0][1:]], int
-        )
+        self.joins = self.first + np.array(source.runs[1:], int)
         self.levels = np.zeros((len(self.joins) + 1, len(self.rows)))
-        self.spread, self.n_missing = np.zeros(len(self.rows)), 0
+        self.spread, self.n_missing = source.spread, 0
         self.samples, self.tmin = timing.lags, timing.lags[0] / timing.sfreq
         self.codes: list[int] = []
         self.conditions: list[str] = []
@@ -73,11 +73,10 @@ class Continuous:
         )
 
     def _run(self, sample: int) -> int:
-        return int(np.searchsorted(self.joins, sample, "right"))
+        return self._source.run(sample - self.first)
 
     def _get(self, start: int, stop: int) -> np.ndarray:
-        limits = start - self.first, stop - self.first
-        return check_real(self.raw.get_data(self.rows, *limits, verbose=False))
+        return self._source.unchecked(start - self.first, stop - self.first)[0]
 
     def read(self, grid: range) -> np.ndarray:
         """Read samples of one run less its level, shape (n_samples, n_components)."""
@@ -108,9 +107,8 @@ class Continuous:
         sums = np.zeros((len(self.levels), 2, len(self.rows)))
         counts = np.zeros((len(self.levels), 2))
         for span in chunk_spans(self.clean, BLOCK):
-            block, grid = self._get(*span), grid_of(span, self.timing.decim)
-            check_finite(block, self.whitener.names)
-            self.spread = np.maximum(self.spread, np.ptp(block, axis=1))
+            (block,) = self._source.get(span[0] - self.first, span[1] - self.first)
+            grid = grid_of(span, self.timing.decim)
             quiet = np.diff(self.stimuli.marks(np.array(grid, int)).indptr) == 0
             chosen = np.array([np.ones(len(grid)), quiet])
             sums[self._run(span[0])] += (

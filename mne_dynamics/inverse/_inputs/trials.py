@@ -7,11 +7,10 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._data.instances import loaded_epochs
+from ..._data.segments import Segments
 from ..._data.spans import chunk_spans
 from ..._data.trials import helmert_contrasts
 from ..._data.whitening import Whitener, fitted_rows
-from ..._utils.checks import check_finite
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
 from .band import find_edge
 from .design import Batch, Piece, grid_of, trial_batches, trial_design
@@ -23,7 +22,7 @@ from .regressors import (
     regress,
     standard_scores,
 )
-from .window import Timing, check_real, is_enough, samples_of
+from .window import Timing, is_enough, samples_of
 
 _N_SPECTRA = 40  # trials that suffice to find the band
 _N_AT_ONCE = 32
@@ -45,24 +44,17 @@ class Trials:
         self.timing, self.samples = timing, samples_of(inst)
         self.span = int(self.samples[0]), int(self.samples[-1]) + 1
         self.tmin = float(inst.times[0])
-        rows = fitted_rows(inst.info, whitener.names)
+        fitted_rows(inst.info, whitener.names)
         if isinstance(inst, Evokeds):
-            data, self.naves = inst.get_data(whitener.names), inst.naves
+            data = np.vstack([Segments(e, whitener.names).get() for e in inst.evokeds])
+            self.naves = inst.naves
             codes, names = 1 + np.arange(len(data)), dict(enumerate(inst.names, 1))
         else:
-            inst = loaded_epochs(inst)
-            data = inst.get_data(picks=rows, verbose=False)
+            segments = Segments(inst, whitener.names)
+            inst, data = segments.inst, segments.get()
             self.naves = np.ones(len(data))
             codes = inst.events[:, 2]
             names = {code: name for name, code in inst.event_id.items()}
-        if data.shape[2] != len(self.samples):
-            raise ValueError(
-                f"The data have {data.shape[2]} samples but {len(self.samples)} times, "
-                "since tmin lies half a sample off the grid. Make them with a tmin "
-                "that is a multiple of 1 / sfreq."
-            )
-        check_real(data)
-        check_finite(data, whitener.names)
         self.spread = np.ptp(data, axis=2).max(axis=0)
         self.mixing = sensor_mixing(whitener, inst.info)
         self.data = data.swapaxes(1, 2) @ whitener.matrix.T

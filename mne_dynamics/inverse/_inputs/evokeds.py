@@ -6,7 +6,7 @@ import mne
 import numpy as np
 
 from ..._data.subspace import make_projector
-from ..._data.whitening import channel_rows, check_same_compensation
+from ..._data.whitening import check_same_compensation
 from ..._utils.checks import check_average, check_type, list_names
 
 
@@ -50,10 +50,6 @@ class Evokeds:
                 f"Several averages have the comment {list_names(twice)}, which names "
                 "the condition. Give each a comment of its own."
             )
-
-    def get_data(self, names: Sequence[str]) -> np.ndarray:
-        """Get some channels, shape (n_averages, n_channels, n_times)."""
-        return np.array([e.data[channel_rows(e.ch_names, names)] for e in self.evokeds])
 
 
 def same_times(a: np.ndarray, b: np.ndarray) -> bool:

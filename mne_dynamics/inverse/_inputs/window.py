@@ -52,13 +52,3 @@ def samples_of(inst: Any) -> np.ndarray:
 def is_enough(n_quiet: int, total: int) -> bool:
     """Tell whether the mean of the samples outside responses is a sound zero level."""
     return bool(n_quiet >= max(_MIN_QUIET, _MIN_QUIET_SHARE * total))
-
-
-def check_real(data: np.ndarray) -> np.ndarray:
-    """Refuse complex data, from which nothing is learned."""
-    if np.iscomplexobj(data):
-        raise ValueError(
-            "The data are complex, which only apply and get_residual take. Pass the "
-            "recording as it was before the Hilbert transform."
-        )
-    return data
