@@ -109,13 +109,13 @@ def compensation_grade(info: mne.Info, names: Sequence[str]) -> int:
 
 
 def check_compensation(
-    info: mne.Info, names: Sequence[str], expected: int, owner: str = "the fit"
+    info: mne.Info, names: Sequence[str], expected: int | None, owner: str = "the fit"
 ) -> None:
-    """Refuse data at another compensation grade than a model's."""
+    """Refuse data at another compensation grade than a model's, if that is known."""
     meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
     if not {info["ch_names"][row] for row in meg}.intersection(names):
         return
-    if (grade := compensation_grade(info, names)) != expected:
+    if expected not in (None, grade := compensation_grade(info, names)):
         raise ValueError(
             f"The data have compensation grade {grade}, but {owner} has {expected}. "
             "Use apply_gradient_compensation, or compute it again."

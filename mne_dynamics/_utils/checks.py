@@ -50,6 +50,21 @@ def check_number(
     return number
 
 
+def check_indices(name: str, values: Any, count: int) -> list[int]:
+    """Require one or more indices of ``count`` components."""
+    indices = [check_int(name, value, 0) for value in values]
+    if max(indices, default=count) >= count:
+        raise ValueError(f"{name} must be components below {count}, got {values!r}.")
+    return indices
+
+
+def check_recording(inst: Any) -> None:
+    """Require Raw, Epochs or an average."""
+    kinds = mne.io.BaseRaw, mne.BaseEpochs, mne.Evoked
+    check_type("inst", inst, kinds, "Raw, Epochs or Evoked")
+    check_average(inst)
+
+
 def check_events(events: Any, name: str = "events") -> np.ndarray:
     """Require an MNE events array."""
     events = np.asarray(events)

@@ -1,11 +1,12 @@
 """The correlations of the sites' signals, in parts that a bootstrap can resample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._ar.autoregression import Regression
-from .._ar.lags import lag_sums
+from .._ar.lags import LagSums, lag_sums
+from .._ar.sensor_noise import Whittle
 from .._data.spans import chunk_spans
 from ._realization import Hankel
 
@@ -27,12 +28,25 @@ class Correlations:
         """Count the samples of past, and of future."""
         return self.grams.shape[1] // self.n // 2
 
-    def hankel(self, weights: np.ndarray | None = None) -> Hankel:
-        """Decompose the whole, with each part counted so many times."""
-        weights = np.ones(len(self.counts)) if weights is None else weights
-        return Hankel(
-            np.tensordot(weights, self.grams, 1) / (weights @ self.counts), self.n
-        )
+    @property
+    def count(self) -> int:
+        """Count the samples."""
+        return int(self.counts.sum())
+
+    def resampled(self, weights: np.ndarray) -> "Correlations":
+        """Count each part so many times."""
+        gram = np.tensordot(weights[None], self.grams, 1)
+        return replace(self, grams=gram, counts=weights[None] @ self.counts)
+
+    def hankel(self) -> Hankel:
+        """Decompose the correlations between past and future."""
+        return Hankel(self.grams.sum(axis=0) / self.count, self.n)
+
+    def likelihood(self) -> Whittle:
+        """Get Whittle's likelihood, from a long autoregression."""
+        gram = self.grams.sum(axis=0)
+        long = Regression(LagSums(gram, np.zeros(len(gram)), self.count), self.n, 0)
+        return Whittle(long.process(), self.count)
 
 
 def _count(segments: list[np.ndarray], lag: int) -> int:
@@ -73,9 +87,5 @@ def correlate(segments: list[np.ndarray], least_order: int) -> Correlations:
         lag_sums([blocks[k] for k in np.flatnonzero(labels == label)], lag)
         for label in np.unique(labels)
     ]
-    return Correlations(
-        np.array([p.gram for p in parts]),
-        np.array([p.count for p in parts]),
-        n,
-        bool(1.5 * memory > longest),
-    )
+    grams, counts = map(np.array, zip(*((p.gram, p.count) for p in parts), strict=True))
+    return Correlations(grams, counts, n, bool(1.5 * memory > longest))

@@ -5,33 +5,48 @@ from typing import Any, Self
 
 import mne
 import numpy as np
+from scipy import signal
 
-from .._data.series import are_joined_trials, as_instance
+from .._data.containers import LABEL_BYTES, check_freqs, make_container
+from .._data.segments import Segments
+from .._data.series import as_instance
 from .._data.whitening import (
+    check_compensation,
+    check_sfreq,
     compensation_grade,
+    fitted_rows,
 )
+from .._io.storage import SavedEstimator
+from .._stats.resampling import resample
 from .._utils.checks import (
     check_int,
+    check_number,
     check_option,
+    check_recording,
     check_type,
     check_y,
 )
-from .._utils.limits import check_size
+from .._utils.figures import Figure
+from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, logger
-from . import _trust
+from . import _diagnostics, _viz
 from ._correlations import correlate
-from ._noisy import find_noise, larger_model
-from ._results import N_ORDERS, RESPONSE_BYTES, IdentifiedPaths
+from ._paths import Paths, reduce_paths
+from ._realization import Innovations, balanced_truncation, radius
+from ._sensor_noise import find_noise, realize, unreduced
 from ._separation import plain_signals, remixed_signals
-from ._sites import find_sites
+from ._sites import as_sites, find_sites
 
 _MAX_SITES = 32
+_N_ORDERS = 7  # that are compared
+# A frequency response takes three complex matrices over the states.
+_RESPONSE_BYTES = 3 * 16
 # A fit holds 256 responses, and two copies of 40 parts' products over twice the states.
-_BYTES_A_SQUARED_STATE = 256 * RESPONSE_BYTES + 2 * 40 * 4 * 8
+_BYTES_A_SQUARED_STATE = 256 * _RESPONSE_BYTES + 2 * 40 * 4 * 8
 
 
-class BlindIdentification(IdentifiedPaths):
-    """Identify the paths of a feedback system from its output alone.
+class BlindIdentification(SavedEstimator):
+    """Identify the transfer functions of a feedback system from its output alone.
 
     Each site is a filtered sum of the others plus filtered noise of its own
     :footcite:`KishidaEtAl`. The paths can be told apart if each delays by at least
@@ -173,12 +188,9 @@ class BlindIdentification(IdentifiedPaths):
         check_y(y, inst)
         check_option("sensor_noise", self.sensor_noise, ("auto", True, False))
         order = None if self.order == "auto" else check_int("order", self.order)
-        count = (
-            None
-            if self.n_components == "auto"
-            else check_int("n_components", self.n_components)
-        )
-        inst, reject = as_instance(inst, sfreq, names), self.reject_by_annotation
+        if self.n_components != "auto":
+            check_int("n_components", self.n_components)
+        inst = as_instance(inst, sfreq, names)
         sites = find_sites(inst.info, self.picks)
         if not 2 <= len(sites) <= _MAX_SITES:
             raise ValueError(
@@ -187,30 +199,20 @@ class BlindIdentification(IdentifiedPaths):
             )
         if order is not None:
             check_size("order", order, lambda k: _BYTES_A_SQUARED_STATE * k**2)
+        options = inst, sites, self.reject_by_annotation, self.subtract_evoked
         if freq is None and events is None:
-            trials = isinstance(inst, mne.BaseEpochs) and min(
-                np.unique(inst.events[:, 2], return_counts=True)[1]
-            )
-            trials = trials or 2 * are_joined_trials(inst)
-            signals = plain_signals(
-                inst, sites, reject, self.subtract_evoked and trials > 1
-            )
+            signals = plain_signals(*options)
         else:
-            check_type("With freq or events, inst", inst, mne.io.BaseRaw, "a Raw")
-            signals = remixed_signals(
-                inst, sites, freq, events, count, reject, self.subtract_evoked
-            )
+            signals = remixed_signals(*options, freq, events, self.n_components)
         flat = np.concatenate([x.reshape(-1, len(sites)) for x in signals.segments])
         mean, std = flat.mean(axis=0), flat.std(axis=0)
-        _trust.check_rank(flat, list(sites))
+        _diagnostics.check_rank(flat, list(sites))
         segments = [(x - mean) / std for x in signals.segments]
         correlations = correlate(segments, order or 1)
         hankel = correlations.hankel()
         lags = order and -(-order // len(sites))
-        model = hankel.realize(
-            order or hankel.best_order(int(correlations.counts.sum()))
-        )
-        _trust.check_horizon(
+        model = hankel.realize(order or hankel.best_order(correlations.count))
+        _diagnostics.check_horizon(
             model, segments, correlations.horizon, list(sites), inst.info["sfreq"]
         )
         found, asked = None, self.sensor_noise != "auto"
@@ -218,20 +220,17 @@ class BlindIdentification(IdentifiedPaths):
         if self.sensor_noise and (asked or signals.sobi is None):
             found = find_noise(correlations, model, lags, self.reduce, asked)
         if found:
-            model, others = found[0].model, [larger_model(correlations, *found)]
+            model, others = found[0].model, [unreduced(correlations, *found, more=1)]
             logger.info(
                 "Sensor noise is up to %.0f%% of the variance", 100 * found[1].max()
             )
         else:
-            last = min(len(model.A) + N_ORDERS, hankel.size + 1)
+            last = min(len(model.A) + _N_ORDERS, hankel.size + 1)
             others = [hankel.realize(k) for k in range(len(model.A) + 1, last)]
-        order, trust = (
-            len(model.A),
-            _trust.assess(model, others, correlations, list(sites)),
+        self.innovation_correlation_, self.zero_radius_, self.order_spread_ = (
+            _diagnostics.assess(model, others, correlations, list(sites))
         )
-        logger.info("%d states for %d sites", order, len(sites))
-
-        self.innovation_correlation_, self.zero_radius_, self.order_spread_ = trust
+        logger.info("%d states for %d sites", len(model.A), len(sites))
         self.singular_values_ = hankel.values
         self.A_, self.B_, self.C_ = model.A, model.B / std, std[:, None] * model.C
         self.innovation_cov_ = model.cov * np.outer(std, std)
@@ -257,3 +256,344 @@ class BlindIdentification(IdentifiedPaths):
             "innovation correlation": f"{self.innovation_correlation_:.2f}",
             "spread across orders": f"{self.order_spread_:.0%}",
         }
+
+    def _reduce(self, model: Innovations, noise: np.ndarray) -> Paths:
+        if not self._reduced:
+            return Paths(model, {})
+        sums = self._correlations
+        return reduce_paths(model, sums.count, sums.horizon, noise)
+
+    def _at(self, order: int | None) -> Paths:
+        self._check_fitted()
+        if order is None:
+            return self._paths
+        if check_int("order", order) > (most := len(self.singular_values_)):
+            raise ValueError(
+                f"order must be at most {most} here: fit again with {order}."
+            )
+        return self._reduce(
+            *realize(self._correlations, order, bool(self.sensor_noise_.any()))
+        )
+
+    def _in_units(self, values: np.ndarray, noise: bool = False) -> np.ndarray:
+        """Scale [source, target, ...] responses, and clear the diagonal if asked."""
+        gains = self._std / self._std[:, None] - (not noise) * np.eye(len(self._std))
+        return values * gains[..., None]
+
+    def _freqs(self, freqs: Any, order: int) -> np.ndarray:
+        each = _RESPONSE_BYTES * (order**2 + len(self._std) ** 2)
+        return check_freqs(freqs, self._sfreq, each)
+
+    def _impulses(
+        self, duration: float, order: int | None, noise: bool = False
+    ) -> np.ndarray:
+        model = self._at(order)
+        n_times = round(check_number("duration", duration, 0) * self._sfreq) + 1
+        check_size(
+            "duration",
+            n_times,
+            lambda k: k * (3 * 8 * len(self._std) ** 2 + LABEL_BYTES),
+            most=MAX_COUNT + 1,
+            seconds=lambda k: (k - 1) / self._sfreq,
+        )
+        with np.errstate(all="ignore"):
+            values = self._in_units(model.impulses(n_times), noise)
+        if not np.isfinite(values).all():
+            raise ValueError("A path is unstable and overflows: shorten the duration.")
+        return values
+
+    def transfer_function(
+        self, *, freqs: Any = None, order: int | None = None, noise: bool = False
+    ) -> Any:
+        """Compute the frequency responses of the open-loop paths.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        order : int | None
+            Another number of states than that of the fit.
+        noise : bool
+            Whether the diagonal holds each site's noise filter, or zero.
+
+        Returns
+        -------
+        paths : mne_connectivity.SpectralConnectivity
+            Complex, as ``[source, target, frequency]``.
+        """
+        model, freqs = self._at(order), self._freqs(freqs, order or self.order_)
+        values = self._in_units(model.responses(freqs / self._sfreq), noise)
+        return make_container(values, self.ch_names_, "transfer function", freqs)
+
+    def impulse_response(
+        self, *, duration: float = 0.1, order: int | None = None, noise: bool = False
+    ) -> Any:
+        """Compute the impulse responses of the open-loop paths.
+
+        Parameters
+        ----------
+        duration : float
+            The last lag, in seconds.
+        order : int | None
+            Another number of states than that of the fit.
+        noise : bool
+            Whether the diagonal holds each site's noise filter, or zero.
+
+        Returns
+        -------
+        paths : mne_connectivity.TemporalConnectivity
+            The weight of each lag from 0, as ``[source, target, lag]``.
+        """
+        values = self._impulses(duration, order, noise)
+        times = np.arange(values.shape[2]) / self._sfreq
+        return make_container(values, self.ch_names_, "impulse response", times=times)
+
+    def get_system(self, source: str, target: str, *, tol: float = 0.01) -> Any:
+        """Get one path as a system, reduced by balanced truncation.
+
+        Parameters
+        ----------
+        source, target : str
+            The sites. The same one twice gives its noise filter.
+        tol : float
+            The most that the response may change, relative to its peak. An unstable
+            path is never reduced.
+
+        Returns
+        -------
+        system : scipy.signal.StateSpace
+            The discrete system.
+        """
+        model = self._at(None)
+        for name, site in dict(source=source, target=target).items():
+            check_option(name, site, self.ch_names_)
+        j, i = self.ch_names_.index(source), self.ch_names_.index(target)
+        A, B, C = model.matrices(j, i)
+        if check_number("tol", tol, 0, 1) and radius(A) < 1 and C.any():
+            A, B, C = balanced_truncation(A, B, C, tol)
+        C = C * self._std[i] / self._std[j]
+        return signal.StateSpace(A, B, C, [[float(i == j)]], dt=1 / self._sfreq)
+
+    @logged
+    def confidence_bands(
+        self,
+        *,
+        freqs: Any = None,
+        level: float = 0.95,
+        n_resamples: int = 200,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Compute the uncertainty of the paths, by a bootstrap over blocks of time.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        level : float
+            The confidence level at each frequency.
+        n_resamples : int
+            The number of resamples.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+        n_jobs : int | None
+            The number of jobs.
+
+        Returns
+        -------
+        radius : mne_connectivity.SpectralConnectivity
+            The radius of the region around each complex value of
+            :meth:`transfer_function`. The gain is within that value's modulus plus or
+            minus this. It is that of the paths before reduction, so it errs on the
+            wide side, but it takes the order and the separation as known.
+        """
+        paths, freqs = self._at(None), self._freqs(freqs, self.order_)
+        sums, noise = self._correlations, self.sensor_noise_ / self._std**2
+        check_number("level", level, 0, 1, strict=True)
+        n_parts, cycles = len(sums.counts), freqs / self._sfreq
+        check_size(
+            "n_resamples",
+            check_int("n_resamples", n_resamples, 2),
+            lambda k: k * (3 * 16 * len(self._std) ** 2 * len(freqs) + 8 * n_parts),
+            most=MAX_COUNT,
+            remedy="Or ask for fewer freqs.",
+        )
+        fitted = unreduced(sums, paths, noise).responses(cycles)
+
+        def draw(count: int, rng: np.random.Generator) -> np.ndarray:
+            return rng.multinomial(n_parts, np.full(n_parts, 1 / n_parts), count)
+
+        def errors(weights: np.ndarray) -> np.ndarray:
+            models = (unreduced(sums.resampled(w), paths, noise) for w in weights)
+            return np.array([abs(each.responses(cycles) - fitted) for each in models])
+
+        rng = np.random.default_rng(rng)
+        drawn = resample(errors, draw, n_resamples, rng, "Bootstrap", n_jobs=n_jobs)
+        radii = self._in_units(np.quantile(np.concatenate(drawn), level, axis=0))
+        return make_container(radii, self.ch_names_, "confidence", freqs)
+
+    def get_signals(self, inst: Any) -> Any:
+        """Get the signals of the sites, remixed and combined as in the fit.
+
+        Parameters
+        ----------
+        inst : mne.io.Raw | mne.Epochs | mne.Evoked
+            The data at the sensors.
+
+        Returns
+        -------
+        signals : mne.io.Raw | mne.Epochs | mne.Evoked
+            One channel for each site. The response is not subtracted.
+        """
+        self._check_fitted()
+        check_recording(inst)
+        own = {name for members in self._sites.values() for name in members}
+        fitted_rows(inst.info, [name for name in self._names if name not in own])
+        check_compensation(inst.info, self._names, self._compensation)
+        return as_sites(inst, self._sites, self._names, self._matrix)
+
+    def _predictions(self, evoked: mne.Evoked) -> tuple[np.ndarray, np.ndarray]:
+        """Get the sites' averages, and each as [source, target, time] predicts it."""
+        self._check_fitted()
+        check_type("evoked", evoked, mne.Evoked, "an Evoked")
+        check_sfreq(evoked.info, self._sfreq)
+        ready = evoked.ch_names == self.ch_names_ != self._names
+        sites = evoked if ready else self.get_signals(evoked)
+        (data,) = Segments(sites, self.ch_names_).get()
+        if not data.any(axis=1).all():
+            raise ValueError(
+                "The average is zero at a site, so no error can be relative to it."
+            )
+        impulses = self._impulses(np.ptp(evoked.times), None)
+        predicted = signal.fftconvolve(impulses, data[:, None], axes=2)
+        return data, predicted[..., : data.shape[1]]
+
+    def prediction_error(self, evoked: mne.Evoked) -> np.ndarray:
+        """Compute how badly one site's average predicts another's through their path.
+
+        Parameters
+        ----------
+        evoked : mne.Evoked
+            The baseline-corrected average, at the sensors.
+
+        Returns
+        -------
+        errors : ndarray, shape (n_sites, n_sites)
+            The squared error over the squared target, as ``[source, target]``: 0 is
+            perfect, and 1 no better than no path. The diagonal is 0.
+        """
+        data, predicted = self._predictions(evoked)
+        errors = np.sum((data - predicted) ** 2, axis=2) / np.sum(data**2, axis=1)
+        return errors * (1 - np.eye(len(data)))
+
+    def _orders(self, orders: Sequence[int] | None) -> Sequence[int | None]:
+        """List the orders to draw, where None is the fit itself."""
+        self._check_fitted()
+        if orders is not None:
+            return list(orders)
+        last = min(self.order_ + _N_ORDERS, len(self.singular_values_) + 1)
+        return [None, *range(self.order_ + 1, 0 if self.sensor_noise_.any() else last)]
+
+    def plot_bode(
+        self,
+        *,
+        freqs: Any = None,
+        orders: Sequence[int] | None = None,
+        show: bool = True,
+    ) -> Figure:
+        """Plot the gain and phase of the paths, overlaid across orders.
+
+        Parameters
+        ----------
+        freqs : array-like | None
+            The frequencies in Hz. None is 129 from 0 to Nyquist's.
+        orders : sequence of int | None
+            The orders. None is that of the fit and, without sensor noise, the next six.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure, with the six strongest paths at most. The first order is bold.
+        """
+        drawn = self._orders(orders)
+        freqs = self._freqs(freqs, max(k or self.order_ for k in drawn))
+        values = [
+            self._in_units(self._at(k).responses(freqs / self._sfreq)) for k in drawn
+        ]
+        return _viz.plot_bode(freqs, np.array(values), self._strongest(), show)
+
+    def plot_impulse_response(
+        self,
+        *,
+        duration: float = 0.1,
+        orders: Sequence[int] | None = None,
+        show: bool = True,
+    ) -> Figure:
+        """Plot the impulse responses of the paths, overlaid across orders.
+
+        Parameters
+        ----------
+        duration : float
+            The last lag, in seconds.
+        orders : sequence of int | None
+            The orders. None is that of the fit and, without sensor noise, the next six.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure, with the six strongest paths at most. The first order is bold.
+        """
+        values = np.array([self._impulses(duration, k) for k in self._orders(orders)])
+        times = np.arange(values.shape[-1]) / self._sfreq
+        return _viz.plot_impulses(times, values, self._strongest(), show)
+
+    def plot_prediction(self, evoked: mne.Evoked, *, show: bool = True) -> Figure:
+        """Plot each site's average against its prediction from another's.
+
+        Parameters
+        ----------
+        evoked : mne.Evoked
+            As in :meth:`prediction_error`.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure, with the six strongest paths at most.
+        """
+        data, predicted = self._predictions(evoked)
+        errors = self.prediction_error(evoked)
+        kinds = dict(zip(evoked.ch_names, evoked.get_channel_types(), strict=True))
+        # The average may be at the sensors, or already at the sites.
+        types = [kinds.get(site) or kinds[own[0]] for site, own in self._sites.items()]
+        return _viz.plot_predictions(
+            evoked.times, data, predicted, errors, types, self._strongest(), show
+        )
+
+    def plot_singular_values(self, *, show: bool = True) -> Figure:
+        """Plot the singular values of the Hankel matrix, and the order.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        self._check_fitted()
+        return _viz.plot_singular_values(self.singular_values_, self.order_, show)
+
+    def _strongest(self) -> dict[str, tuple[int, int]]:
+        sizes, names = _diagnostics.path_sizes(self._paths.model), self.ch_names_
+        links = sorted(
+            np.argwhere(1 - np.eye(len(sizes))).tolist(), key=lambda k: -sizes[*k]
+        )
+        return {f"{names[j]} → {names[i]}": (j, i) for j, i in sorted(links[:6])}

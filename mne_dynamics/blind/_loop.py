@@ -5,24 +5,23 @@ With the paths F, each site's own filter G and M = (I - F)⁻¹, the spectrum is
     S = M diag(|G|²) M* + diag(noise).
 
 Noise hides the frequencies at which the signals are weak, so there only a form with
-few terms determines a path. Terms are added and dropped by the Bayesian criterion.
+few terms determines a path. Terms are added and dropped by the BIC.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import cast
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from .._ar.sensor_noise import TOL, Whittle, descend
+from ._paths import Paths, Ratio, is_stable, ratio_matrices
 from ._realization import Innovations, radius
-from ._reduction import Paths, Ratio, ratio_matrices
 
 _MAX_SWEEPS = 8
 _SIGNIFICANT = 4.0  # standard errors
 _LONGEST_STEP = 10.0  # for signals of unit variance, beyond which a fit is diverging
-_TRIAL_STEPS = 12  # of scoring, within which a change must pay
+_TRIAL_STEPS = 12  # of scoring, within which a change must lower the BIC
 
 
 @dataclass(frozen=True)
@@ -74,27 +73,12 @@ class Rational:
 
     def is_valid(self) -> bool:
         """Tell whether it is stable and, if it is a site's own, minimum phase."""
-        roots = np.r_[
-            np.roots(np.r_[1, self.a]), [] if self.delay else np.roots(self.b)
-        ]
-        return bool(abs(roots).max(initial=0) < 1)
+        return is_stable(np.r_[1, self.a]) and (self.delay > 0 or is_stable(self.b))
 
 
 def _one_pole_less(a: np.ndarray) -> np.ndarray:
     """Undo a step of Levinson's recursion, which keeps a denominator stable."""
     return (a[:-1] - a[-1] * a[-2::-1][: len(a) - 1]) / (1 - a[-1] ** 2)
-
-
-@dataclass(frozen=True)
-class _Terms:
-    """What a loop's misfit and its derivatives share. Frequency is the last axis."""
-
-    F: np.ndarray  # the paths as [target, source], with G on the diagonal
-    below: dict[tuple[int, int], np.ndarray]  # their denominators
-    M: np.ndarray
-    roots: np.ndarray  # M diag(G)
-    white: np.ndarray  # the inverse of the Cholesky factor of S
-    left: np.ndarray  # the data's spectrum, whitened by that
 
 
 @dataclass(frozen=True)
@@ -104,7 +88,6 @@ class Loop:
     filters: dict[tuple[int, int], Rational]
     noise: np.ndarray
     misfit: float = np.inf
-    terms: _Terms | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, paths: Paths, noise: np.ndarray) -> "Loop":
@@ -125,7 +108,7 @@ class Loop:
         return Paths(self.innovations(), ratios)
 
     def enlarged(self) -> "Loop":
-        """Give each path one more term, and an absent one four, to see its doubt."""
+        """Give each path one more term, and an absent one four, to test them."""
         filters = {
             link: replace(f, b=np.r_[f.b, 0] if len(f.b) else np.zeros(4))
             if f.delay
@@ -156,14 +139,7 @@ class Loop:
                 b = np.polynomial.polynomial.polysub(b / b[0], a)
             if b.any():
                 parts[source, target] = ratio_matrices((b, a))
-        if not parts:
-            return Innovations(
-                np.zeros((1, 1)),
-                np.zeros((1, n)),
-                np.zeros((n, 1)),
-                np.diag(gains**2),
-                False,
-            )
+        parts = parts or {(0, 0): ratio_matrices((np.zeros(2), np.ones(1)))}
         unit = np.eye(n)
         A = linalg.block_diag(*(part[0] for part in parts.values()))
         B = np.vstack([part[1] * unit[j] for (j, _), part in parts.items()])
@@ -175,37 +151,6 @@ class Loop:
         return Innovations(A + fed[:, None] * B @ C, B, C, np.diag(gains**2), False)
 
 
-def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Multiply (n, n, n_freqs) matrices; LAPACK's overhead would dwarf so few sums."""
-    return np.einsum("ijf,jkf->ikf", a, b)
-
-
-def _adjoint(a: np.ndarray) -> np.ndarray:
-    return a.conj().swapaxes(0, 1)
-
-
-def _packed(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """Give the (1, n², n_freqs) K for which Re(c K) is Re + Im of c u v* + its adjoint.
-
-    That real sum holds all of a Hermitian matrix, and keeps its inner products.
-    """
-    outer = u[:, None] * v.conj()
-    both = (1 - 1j) * outer + (1 + 1j) * outer.swapaxes(0, 1)
-    return both.reshape(1, -1, u.shape[1])
-
-
-def _eliminate(a: np.ndarray, upwards: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Get the pivots, and the E for which E a is upper triangular, or else diagonal."""
-    n = len(a)
-    both = np.zeros((n, 2 * n, a.shape[2]), complex)
-    both[:, :n], both[:, n:] = a, np.eye(n)[..., None]
-    for k in range(n):
-        for row in range(0 if upwards else k, n):
-            if row != k:
-                both[row] -= both[row, k] / both[k, k] * both[k]
-    return both[:, :n].diagonal().T, both[:, n:]
-
-
 class LoopFitter:
     """Fits loops to the spectrum of a likelihood."""
 
@@ -213,28 +158,24 @@ class LoopFitter:
         self.whittle, self.n = whittle, whittle.n
         lags = np.arange(len(whittle.freqs))
         self._powers = np.exp(-2j * np.pi * np.outer(lags, whittle.freqs))
-        self._spectrum = np.ascontiguousarray(whittle.spectrum.transpose(1, 2, 0))
-        self._identity = np.eye(self.n)[..., None]
         self._tried: set[tuple] = set()  # forms, in any search
 
-    def _scored(self, filters: dict, noise: np.ndarray) -> Loop:
-        F, below, identity = np.zeros_like(self._spectrum), {}, self._identity
-        for (source, target), f in filters.items():
-            below[source, target] = 1 + f.a @ self._powers[1 : len(f.a) + 1]
+    def _spectra(self, loop: Loop) -> tuple[np.ndarray, ...]:
+        """Get the filters as [frequency, target, source], M, and M diag(G)."""
+        F, identity = np.zeros_like(self.whittle.spectrum), np.eye(self.n)
+        for (source, target), f in loop.filters.items():
             above = f.b @ self._powers[f.delay : f.delay + len(f.b)]
-            F[target, source] = above / below[source, target]
-        pivots, M = _eliminate(identity - F * (1 - identity), True)
-        M = M / pivots[:, None]
-        roots = M * F.diagonal().T
-        S = _times(roots, _adjoint(roots)) + identity * noise[:, None]
-        pivots, white = _eliminate(S, False)
-        # Rounding can leave none, at a pole on the unit circle.
-        powers = np.maximum(pivots.real, 1e-14 * S.diagonal().real.T)
-        white = white / np.sqrt(powers)[:, None]
-        left = _times(_times(white, self._spectrum), _adjoint(white))
-        total = np.log(powers).sum() + left.trace().real.sum()
-        misfit = total / S.shape[2] - self.whittle.level
-        return Loop(filters, noise, misfit, _Terms(F, below, M, roots, white, left))
+            F[:, target, source] = above / self._denominator(f)
+        M = np.linalg.inv(identity - F * (1 - identity))
+        return F, M, M * np.einsum("fii->fi", F)[:, None]
+
+    def _denominator(self, f: Rational) -> np.ndarray:
+        return 1 + f.a @ self._powers[1 : len(f.a) + 1]
+
+    def _scored(self, filters: dict, noise: np.ndarray) -> Loop:
+        roots = self._spectra(Loop(filters, noise))[2]
+        S = roots @ roots.conj().mT + np.diag(noise)
+        return Loop(filters, noise, self.whittle.misfit(S))
 
     def _moved(self, loop: Loop, step: np.ndarray) -> Loop:
         if not abs(step).max() < _LONGEST_STEP:
@@ -251,22 +192,29 @@ class LoopFitter:
     def _derivatives(
         self, loop: Loop, pairs: Sequence = ()
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Get the gradient and the information, from each dS whitened by S.
+        """Get the gradient, tr(S⁻¹ dS (I - S⁻¹ Ŝ)), and tr(S⁻¹ dS S⁻¹ dS).
 
-        The correlations between the innovations of some ``pairs`` of sites come first.
+        Each parameter changes S by dS = c u v* and its adjoint. The correlations
+        between the innovations of some ``pairs`` of sites come first.
         """
-        t = cast(_Terms, loop.terms)
-        U, own = _times(t.white, t.M), _times(t.white, t.roots)
-        V = _times(own, _adjoint(t.roots))
-        rows = [_packed(own[:, i], own[:, j]) for i, j in pairs]
+        (F, M, roots), powers = self._spectra(loop), self._powers
+        X, identity = roots @ roots.conj().mT, np.eye(self.n)
+        W = np.linalg.inv(X + np.diag(loop.noise))
+
+        def changes(c: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+            c, outer = c[..., None, None], u[..., None] * v[..., None, :].conj()
+            return c * (W @ outer) + c.conj() * (W @ outer.conj().mT)
+
+        rows = [changes(powers[:1], roots[..., i], roots[..., j]) for i, j in pairs]
         for (j, i), f in loop.filters.items():
-            outer = _packed(U[:, i] / t.below[j, i], own[:, i] if i == j else V[:, j])
-            rows.append(self._powers[f.delay : f.delay + len(f.b), None] * outer)
-            rows.append(self._powers[1 : len(f.a) + 1, None] * (-t.F[i, j] * outer))
-        rows += [_packed(column / 2, column) for column in t.white.swapaxes(0, 1)]
-        J, left = np.concatenate([row.real for row in rows]), t.left - self._identity
-        J, size = J.reshape(len(J), -1), len(self.whittle.freqs)
-        return -J @ (left.real + left.imag).ravel() / size, J @ J.T / size
+            above = powers[f.delay : f.delay + len(f.b)]
+            c = np.vstack([above, -F[:, i, j] * powers[1 : len(f.a) + 1]])
+            v = roots[..., i] if i == j else X[..., j]
+            rows.append(changes(c / self._denominator(f), M[..., i], v))
+        J = np.concatenate([*rows, W * identity[:, None, None]])
+        flat, left = J.mT.reshape(len(J), -1) / len(W), W @ self.whittle.spectrum
+        gradient = flat @ (identity - left).ravel()
+        return gradient.real, (flat @ J.reshape(len(J), -1).T).real
 
     def fit(self, loop: Loop, max_steps: int = 100, goal: float = np.inf) -> Loop:
         """Fit the values of one form, in which a noise of zero stays so."""
@@ -291,7 +239,7 @@ class LoopFitter:
         return result + result.T + np.eye(self.n)
 
     def cost(self, loop: Loop) -> float:
-        """Compute the Bayesian criterion; it is infinite for an unstable loop."""
+        """Compute the BIC; it is infinite for an unstable loop."""
         valid = all(f.is_valid() for f in loop.filters.values())
         if not valid or radius(loop.innovations().A) >= 1:
             return np.inf

@@ -4,15 +4,22 @@ Signals are (n_signals, n_times) arrays that are NaN where data are left out.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft, stats
 
-from .._data.spans import Span
+from .._data.series import Series
+from .._data.spans import Span, split_raw
+from .._utils.checks import check_events, check_number
 
-_TOP = 40.0  # Hz, up to which a response is looked for; mains hum lies above
-_PADDING = 4
+_TOP = 40.0  # Hz, up to which a response is looked for; line noise lies above
+_PADDING = 4  # of the spectrum in which the rate is refined
 _RATE_TOL = 0.005  # how far a stated rate may be from the true one
+NOTHING_LOCKED = (
+    "No component follows the stimulus more than chance would. Check freq, or use "
+    "events if the stimuli are jittered."
+)
 
 
 @dataclass
@@ -31,7 +38,35 @@ class Repeats:
         return x[:, rows[~np.isnan(x[0, rows]).any(axis=1)]]
 
 
-def event_trials(onsets: np.ndarray, codes: np.ndarray, sfreq: float) -> Repeats:
+def find_locked(
+    series: Series, unmixing: np.ndarray, freq: Any, events: Any
+) -> tuple[np.ndarray, Repeats, list[int], np.ndarray]:
+    """Find the components of Raw that follow a stimulus, given its rate or events.
+
+    Returns all components, the repeats, the components that stand out, and the scores.
+    """
+    if (freq is None) == (events is None):
+        raise ValueError("Give either freq or events.")
+    raw, sfreq, parts = series.inst, series.sfreq, series.segments(unmixing)
+    x = np.full((len(unmixing), raw.n_times), np.nan)
+    for (start, stop), part in zip(series.spans, parts, strict=True):
+        # A span loses its last sample, so that no trial reaches across a join.
+        stop -= stop < raw.n_times
+        x[:, start:stop] = part[: stop - start, 0].T
+    del parts, part
+    if freq is None:
+        events = check_events(events)
+        trials = _event_trials(events[:, 0] - raw.first_samp, events[:, 2], sfreq)
+    else:
+        check_number("freq", freq, 0, sfreq / 4, strict=True)
+        trials = _periodic_trials(x, split_raw(raw, False)[0], freq, sfreq)
+    scores, pvalues = _locking(x, trials)
+    # In long recordings, even what merely leaks from a strong one is significant.
+    clear = (pvalues < 1e-3 / len(scores)) & (scores > 0.05 * scores.max())
+    return x, trials, [int(k) for k in np.argsort(-scores) if clear[k]], scores
+
+
+def _event_trials(onsets: np.ndarray, codes: np.ndarray, sfreq: float) -> Repeats:
     """Take what follows each event, up to 1 s or the usual time to its like."""
     groups = [np.unique(onsets[codes == code]) for code in np.unique(codes)]
     gaps = np.concatenate([[], *map(np.diff, groups)])
@@ -39,7 +74,7 @@ def event_trials(onsets: np.ndarray, codes: np.ndarray, sfreq: float) -> Repeats
     return Repeats(groups, max(int(length), 8), min(_TOP / sfreq, 0.45))
 
 
-def periodic_trials(
+def _periodic_trials(
     x: np.ndarray, runs: list[Span], freq: float, sfreq: float
 ) -> Repeats:
     """Cut each run into periods, at the rate near ``freq`` that repeats best.
@@ -71,7 +106,7 @@ def periodic_trials(
     return Repeats(onsets, int(period), top)
 
 
-def locking(x: np.ndarray, trials: Repeats) -> tuple[np.ndarray, np.ndarray]:
+def _locking(x: np.ndarray, trials: Repeats) -> tuple[np.ndarray, np.ndarray]:
     """Get each signal's locked share of variance, and the p-value of no locking.
 
     Without locking, the coherence of the trials at each frequency has a known

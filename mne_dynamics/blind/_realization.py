@@ -130,10 +130,8 @@ class Hankel:
             penalty = 4 * self.n * order / count
             return float(np.linalg.slogdet(self.realize(order).cov)[1] + penalty)
 
-        ladder = (
-            np.r_[1:24, np.geomspace(24, max(self.size, 24), 14)].round().astype(int)
-        )
-        rough = min(ladder[ladder <= self.size].tolist(), key=criterion)
+        tried = np.r_[1:24, np.geomspace(24, max(self.size, 24), 14)].round()
+        rough = min(tried[tried <= self.size].astype(int).tolist(), key=criterion)
         near = range(rough - rough // 8, min(rough + rough // 8, self.size) + 1)
         return min(near, key=criterion)
 

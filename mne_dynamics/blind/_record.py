@@ -5,8 +5,8 @@ from .._io.schema import Codec, EstimatorSchema, Schema
 from .._io.storage import FileName, read_object, register
 from ._correlations import Correlations
 from ._identification import BlindIdentification
+from ._paths import Paths
 from ._realization import Innovations
-from ._reduction import Paths
 from ._sobi import SOBI
 
 _SOBI = EstimatorSchema(SOBI, lags="lags_", **ICA_FIELDS)

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
+import mne
 import numpy as np
 
 from .._ar.lags import lag_products
 from .._data.picks import pick_names
-from .._data.series import Series
+from .._data.series import Series, are_joined_trials
+from .._utils.checks import check_type
 from .._utils.log import warn
-from ._periodic import subtract_locked
+from ._periodic import NOTHING_LOCKED, find_locked, subtract_locked
 from ._sites import Sites, site_weights
-from ._sobi import SOBI, select_locked, stimulus_trials, whole_signals
+from ._sobi import SOBI
 
 
 @dataclass
@@ -28,9 +30,13 @@ class Signals:
 def plain_signals(
     inst: Any, sites: Sites, reject: bool, subtract_evoked: bool
 ) -> Signals:
-    """Take the sites as they were recorded."""
+    """Take the sites as they were recorded, less any average of several trials."""
+    if isinstance(inst, mne.BaseEpochs):
+        repeated = np.unique(inst.events[:, 2], return_counts=True)[1].min() > 1
+    else:
+        repeated = are_joined_trials(inst)
     names = [name for members in sites.values() for name in members]
-    series = Series(inst, names, reject, subtract_evoked)
+    series = Series(inst, names, reject, subtract_evoked and repeated)
     series.check_distinct()
     matrix = site_weights(sites, names, series.covariance)
     return Signals(series.segments(matrix), names, matrix)
@@ -39,34 +45,29 @@ def plain_signals(
 def remixed_signals(
     raw: Any,
     sites: Sites,
-    freq: Any,
-    events: Any,
-    n_components: int | None,
     reject: bool,
     subtract_evoked: bool,
+    freq: Any,
+    events: Any,
+    n_components: Any,
 ) -> Signals:
     """Separate all channels of the sites' types; remix what follows the stimulus."""
+    check_type("With freq or events, inst", raw, mne.io.BaseRaw, "a Raw")
     own = [name for members in sites.values() for name in members]
     others = pick_names(raw.info, sorted(set(raw.get_channel_types(own))))
     sobi = SOBI().fit(raw, sorted({*own, *others}), reject_by_annotation=reject)
-    (unmixing, mixing), series = (
-        sobi._matrices(),
-        Series(raw, sobi.ch_names, reject, project=False),
-    )
-    sources = whole_signals(series, unmixing)
-    trials = stimulus_trials(raw, sources, freq, events)
-    chosen, scores = select_locked(sources, trials)
+    unmixing, mixing = sobi._matrices()
+    series = Series(raw, sobi.ch_names, reject, project=False)
+    sources, trials, chosen, scores = find_locked(series, unmixing, freq, events)
     if not chosen:
-        raise ValueError(
-            "No component follows the stimulus more than chance would. Check freq, use "
-            "events if the stimuli are jittered, or give neither."
-        )
-    if not len(sites) <= (n_components or len(sites)) <= len(scores):
+        raise ValueError(NOTHING_LOCKED)
+    count = len(sites) if n_components == "auto" else n_components
+    if not len(sites) <= count <= len(scores):
         raise ValueError(
             f"{len(sites)} sites need at least as many components, and the data have "
             f"{len(scores)}. Change n_components or picks."
         )
-    if n_components is not None:
+    if n_components != "auto":
         chosen = np.argsort(-scores)[:n_components].tolist()
     if len(chosen) < len(sites):
         warn(

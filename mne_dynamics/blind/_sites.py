@@ -10,7 +10,7 @@ from .._data.picks import pick_names
 from .._data.segments import Segments
 from .._data.series import Series, signal_names
 from .._data.whitening import channel_rows
-from .._utils.checks import check_average, check_type
+from .._utils.checks import check_recording
 
 Sites = dict[str, list[str]]
 
@@ -56,7 +56,6 @@ def site_weights(sites: Sites, names: list[str], covariance: np.ndarray) -> np.n
 
 def as_sites(inst: Any, sites: Sites, names: list[str], matrix: np.ndarray) -> Any:
     """Copy data as (n_sites, n_channels) combinations, each at its site's position."""
-    check_average(inst)
     result = projected_copy(inst, names)
     data = matrix @ result.get_data()
     # Changing a copy keeps all that MNE knows of the times, trials and recording.
@@ -107,8 +106,7 @@ def combine_planar_pairs(inst: Any, *, picks: Any = "grad") -> Any:
     >>> len(md.combine_planar_pairs(raw).ch_names)
     102
     """
-    kinds = mne.io.BaseRaw, mne.BaseEpochs, mne.Evoked
-    check_type("inst", inst, kinds, "Raw, Epochs or Evoked")
+    check_recording(inst)
     sites = find_sites(inst.info, picks)
     names = [name for members in sites.values() for name in members]
     if isinstance(inst, mne.Evoked):

@@ -9,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 from .._ar.lags import lag_products
 from .._data.instances import projected_copy, with_data
 from .._data.series import Series, combine
-from .._data.spans import chunk_spans, split_raw
+from .._data.spans import chunk_spans
 from .._ica import Decomposition, labels_as_y
 from .._utils.checks import (
-    check_events,
+    check_indices,
     check_int,
     check_number,
     check_option,
@@ -21,7 +21,7 @@ from .._utils.checks import (
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, logger, progress, warn
 from ._diagonalize import joint_diagonalize
-from ._periodic import Repeats, event_trials, locking, periodic_trials
+from ._periodic import NOTHING_LOCKED, find_locked
 
 _LONGEST_LAG = 0.3  # s
 _N_LAGS = 40
@@ -214,17 +214,10 @@ class SOBI(Decomposition):
         unmixing = self._matrices()[0]
         check_type("raw", raw, mne.io.BaseRaw, "a Raw")
         self._check_data(raw)
-        sources = whole_signals(
-            Series(raw, self.ch_names, reject_by_annotation, project=False), unmixing
-        )
-        indices, scores = select_locked(
-            sources, stimulus_trials(raw, sources, freq, events)
-        )
+        series = Series(raw, self.ch_names, reject_by_annotation, project=False)
+        indices, scores = find_locked(series, unmixing, freq, events)[2:]
         if not indices:
-            warn(
-                "No component follows the stimulus more than chance would. Check freq, "
-                "or use events if the stimuli are jittered."
-            )
+            warn(NOTHING_LOCKED)
         return indices, scores
 
     def remix(self, inst: Any, indices: list[int]) -> Any:
@@ -243,14 +236,8 @@ class SOBI(Decomposition):
             A copy with the fitted channels.
         """
         unmixing, mixing = self._matrices()
-        if not len(indices) or max(check_int("indices", k, 0) for k in indices) >= len(
-            unmixing
-        ):
-            raise ValueError(
-                f"indices must be components below {len(unmixing)}, got {indices}."
-            )
+        kept = np.unique(check_indices("indices", indices, len(unmixing)))
         self._check_data(inst)
-        kept = np.unique(indices)
         sources = unmixing[kept] @ projected_copy(inst, self.ch_names).get_data()
         return with_data(inst, self.ch_names, mixing[:, kept] @ sources)
 
@@ -268,36 +255,3 @@ def lagged_covariances(
         block = combine(series.read(max(start - reach, first), stop), matrix)
         total += lag_products(block, lags.tolist(), reach if start > first else None)
     return total / np.array([series.count(lag) for lag in lags])[:, None, None]
-
-
-def whole_signals(series: Series, matrix: np.ndarray) -> np.ndarray:
-    """Combine the channels of Raw, shape (n_signals, n_times), with NaN in the gaps."""
-    parts = series.segments(matrix)
-    signals = np.full((len(matrix), series.inst.n_times), np.nan)
-    for span, part in zip(series.spans, parts, strict=True):
-        signals[:, slice(*span)] = part[:, 0].T
-        # No trial may reach across a join.
-        signals[:, span[1] - 1] = np.nan if span[1] < signals.shape[1] else part[-1, 0]
-    return signals
-
-
-def stimulus_trials(
-    raw: mne.io.BaseRaw, signals: np.ndarray, freq: Any, events: Any
-) -> Repeats:
-    """Find the repeats of a stimulus that is given by its rate or its events."""
-    if (freq is None) == (events is None):
-        raise ValueError("Give either freq or events.")
-    sfreq = raw.info["sfreq"]
-    if freq is None:
-        events = check_events(events)
-        return event_trials(events[:, 0] - raw.first_samp, events[:, 2], sfreq)
-    check_number("freq", freq, 0, sfreq / 4, strict=True)
-    return periodic_trials(signals, split_raw(raw, False)[0], freq, sfreq)
-
-
-def select_locked(sources: np.ndarray, trials: Repeats) -> tuple[list[int], np.ndarray]:
-    """List the components that stand out, and give the scores of all."""
-    scores, pvalues = locking(sources, trials)
-    # In long recordings, even what merely leaks from a strong one is significant.
-    clear = (pvalues < 1e-3 / len(scores)) & (scores > 0.05 * scores.max())
-    return [int(index) for index in np.argsort(-scores) if clear[index]], scores

@@ -8,7 +8,6 @@ from scipy import signal
 import mne_dynamics as md
 from mne_dynamics.blind._correlations import correlate
 from mne_dynamics.blind._loop import LoopFitter, Rational
-from mne_dynamics.blind._noisy import likelihood
 from mne_dynamics.simulation import simulate_chain, simulate_feedback
 
 FREQS = np.linspace(0, 350, 65)
@@ -58,7 +57,7 @@ def test_state_space_has_the_same_paths(fit):
 @pytest.mark.parametrize("n", [2, 3])
 def test_misfit_and_derivatives_against_matrices(n):
     rng = np.random.default_rng(0)
-    whittle = likelihood(correlate([rng.standard_normal((2000, 1, n))], 1))
+    whittle = correlate([rng.standard_normal((2000, 1, n))], 1).likelihood()
     filters = {
         (j, i): Rational(int(i != j), np.r_[0.3 + 0.7 * (i == j), b], np.r_[a])
         for j, i in np.ndindex(n, n)

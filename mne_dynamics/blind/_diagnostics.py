@@ -1,4 +1,4 @@
-"""Checking what can be checked of the conditions for identification."""
+"""Diagnostics of the conditions under which paths can be identified."""
 
 import numpy as np
 from scipy.signal import oaconvolve
@@ -46,14 +46,10 @@ def check_horizon(
         warn(f"{late_advice(link, names, sfreq, _REACH // n)}: a path is missing.")
 
 
-def paths(model: Innovations) -> np.ndarray:
-    """Get the paths over the whole band, between signals of unit variance."""
-    return model.responses(_FREQS) * (1 - np.eye(len(model.C)))[..., None]
-
-
-def path_sizes(responses: np.ndarray) -> np.ndarray:
-    """Get the RMS gain of each path."""
-    return np.sqrt(np.mean(abs(responses) ** 2, axis=-1))
+def path_sizes(model: Innovations, less: Innovations | None = None) -> np.ndarray:
+    """Get the RMS gain of each path over the whole band, or that of a difference."""
+    values = model.responses(_FREQS) - (less.responses(_FREQS) if less else 0)
+    return np.sqrt(np.mean(abs(values) ** 2, axis=-1)) * (1 - np.eye(len(values)))
 
 
 def assess(
@@ -66,9 +62,7 @@ def assess(
     std = np.sqrt(np.diag(model.cov))
     alike = np.triu(model.cov / np.outer(std, std), 1)
     worst = np.unravel_index(abs(alike).argmax(), alike.shape)
-    if abs(alike[worst]) > max(
-        _MAX_CORRELATION, 4 / np.sqrt(correlations.counts.sum())
-    ):
+    if abs(alike[worst]) > max(_MAX_CORRELATION, 4 / np.sqrt(correlations.count)):
         warn(
             f"The innovations of {list_names([names[k] for k in worst])} are "
             f"correlated at {alike[worst]:.2f}, so the paths are biased. That is "
@@ -92,11 +86,11 @@ def assess(
             f"The open-loop paths into {list_names(unstable)} are unstable, so their "
             "impulse responses grow. Try another order, or remove drifts."
         )
-    own = paths(model)
-    changes = [path_sizes(paths(other) - own).max() for other in others]
+    largest = path_sizes(model).max()
+    changes = [path_sizes(other, model).max() for other in others]
     # Paths that are absent cannot be stable relative to their own size.
-    spread = float(np.median(changes or [0]) / max(path_sizes(own).max(), 0.05))
-    if spread > _MAX_SPREAD and spread * path_sizes(own).max() > 0.02:
+    spread = float(np.median(changes or [0]) / max(largest, 0.05))
+    if spread > _MAX_SPREAD and spread * largest > 0.02:
         warn(
             f"The paths are not stable across orders: they change by {spread:.0%}. See "
             "plot_bode, and use a longer or steadier recording."

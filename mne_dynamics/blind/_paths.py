@@ -1,4 +1,4 @@
-"""Model reduction of the open-loop paths.
+"""The open-loop paths, and their model reduction.
 
 Every path of the innovation model has all its states, most of which fit only noise.
 Each is replaced by the simplest ratio of polynomials that it does not significantly
@@ -47,6 +47,11 @@ class Paths:
             model = self.model
             return model.open_loop(target), model.B[:, [source]], model.C[[target]]
         return ratio_matrices(self.ratios[source, target])
+
+
+def is_stable(polynomial: np.ndarray) -> bool:
+    """Tell whether all roots lie within the unit circle."""
+    return bool(abs(np.roots(polynomial)).max(initial=0) < 1)
 
 
 def ratio_matrices(ratio: Ratio) -> tuple[np.ndarray, ...]:
@@ -109,10 +114,7 @@ def reduce_paths(
             for delay, form in product(delays, _FORMS):
                 if (cost := penalty * (sum(form) + 1)) < best:
                     misfit, found = _fit_ratio(path, roots, powers, delay, *form)
-                    if (
-                        misfit + cost < best
-                        and abs(np.roots(found[1])).max(initial=0) < 1
-                    ):
+                    if misfit + cost < best and is_stable(found[1]):
                         best, ratio = misfit + cost, found
         if best < whole:
             ratios[source, target] = ratio

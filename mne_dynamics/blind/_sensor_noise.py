@@ -7,14 +7,13 @@ explains the data: first an autoregression, and from that a loop of short filter
 
 import numpy as np
 
-from .._ar.autoregression import Process, Regression, yule_walker
-from .._ar.lags import LagSums
+from .._ar.autoregression import Process, yule_walker
 from .._ar.sensor_noise import NoisyFit, Whittle
 from .._utils.log import progress
 from ._correlations import Correlations
 from ._loop import Loop, LoopFitter, Rational
+from ._paths import Paths, reduce_paths
 from ._realization import Innovations
-from ._reduction import Paths, reduce_paths
 
 # Unless noise is asked for, it is looked for in up to so many coefficients, which takes
 # a second or two, and only if it could be this share of a site's variance.
@@ -24,19 +23,6 @@ _EVERY_ORDER = 8  # beyond which only some are tried
 _SAFE_ORDER = 2  # too low for a fit to wander far, so a search starts there too
 _MOST_SITES = 4  # for which the form of each filter is searched
 _OWN_POLES = 4  # with which that search starts
-
-
-def likelihood(
-    correlations: Correlations, weights: np.ndarray | None = None
-) -> Whittle:
-    """Sum up the data, with each part counted so many times."""
-    weights = np.ones(len(correlations.counts)) if weights is None else weights
-    gram, count = (
-        np.tensordot(weights, correlations.grams, 1),
-        weights @ correlations.counts,
-    )
-    long = Regression(LagSums(gram, np.zeros(len(gram)), count), correlations.n, 0)
-    return Whittle(long.process(), count)
 
 
 def as_innovations(process: Process) -> Innovations:
@@ -69,8 +55,8 @@ def _candidates(
     """Fit the best autoregression without noise, and roughly shorter ones with it."""
     clean = whittle.simplest(map(whittle.clean, range(1, horizon + 1)))
     last = len(clean.process.coefs)
-    ladder = np.r_[1:_EVERY_ORDER, np.geomspace(_EVERY_ORDER, last, 5).round()]
-    orders = [lags] if lags else np.unique(ladder[ladder <= last]).astype(int).tolist()
+    tried = np.r_[1:_EVERY_ORDER, np.geomspace(_EVERY_ORDER, last, 5).round()]
+    orders = [lags] if lags else np.unique(tried[tried <= last]).astype(int).tolist()
     orders = [k for k in orders if asked or k * whittle.n**2 <= _MOST_COEFFICIENTS]
     fits = [clean]
     for order in progress(orders, "Sensor noise"):
@@ -92,10 +78,11 @@ def find_noise(
 ) -> tuple[Paths, np.ndarray] | None:
     """Get the paths of the signals, and the noise; or None if the data call for none.
 
-    By the Bayesian criterion, the fit must beat every autoregression without noise,
-    and unless noise is ``asked`` for, the ``plain`` model too.
+    By the BIC, the fit must beat every autoregression without noise, and unless noise
+    is ``asked`` for, the ``plain`` model too.
     """
-    whittle, n, horizon = likelihood(correlations), correlations.n, correlations.horizon
+    whittle = correlations.likelihood()
+    n, horizon = correlations.n, correlations.horizon
     least = 0 if asked else _LEAST_NOISE
     if whittle.room().max() < least:
         return None
@@ -105,12 +92,9 @@ def find_noise(
     paths = None
     if reduce and not lags and n <= _MOST_SITES:
         groups = fits[:_SAFE_ORDER][-1:], fits[_SAFE_ORDER:]
-        starts, fitter = [whittle.simplest(k) for k in groups if k], LoopFitter(whittle)
-        loops = [
-            fitter.search(_start(whittle, fit, horizon))
-            for fit in progress(starts, "Paths")
-        ]
-        loop = min(loops, key=fitter.cost)
+        starts = [_start(whittle, whittle.simplest(k), horizon) for k in groups if k]
+        fitter = LoopFitter(whittle)
+        loop = min(map(fitter.search, progress(starts, "Paths")), key=fitter.cost)
         # The size of an autoregression leaves out its covariance.
         size = best.size + n * (n + 1) // 2
         if (cost := fitter.cost(loop)) < whittle.cost(best.misfit, size):
@@ -126,56 +110,27 @@ def find_noise(
     ):
         return None
     if paths is None:
-        model, count = as_innovations(best.process), int(whittle.count)
-        paths = (
-            reduce_paths(model, count, horizon, noise) if reduce else Paths(model, {})
-        )
+        paths = Paths(as_innovations(best.process), {})
+        if reduce:
+            paths = reduce_paths(paths.model, correlations.count, horizon, noise)
     return paths, noise
 
 
 def realize(
-    correlations: Correlations,
-    order: int,
-    noisy: bool,
-    weights: np.ndarray | None = None,
+    correlations: Correlations, order: int, noisy: bool
 ) -> tuple[Innovations, np.ndarray]:
     """Get the model with so many states, rounded up under noise, and that noise."""
     if not noisy:
-        return correlations.hankel(weights).realize(order), np.zeros(correlations.n)
-    fit = likelihood(correlations, weights).fit(-(-order // correlations.n))
+        return correlations.hankel().realize(order), np.zeros(correlations.n)
+    fit = correlations.likelihood().fit(-(-order // correlations.n))
     return as_innovations(fit.process), fit.noise
 
 
 def unreduced(
-    correlations: Correlations,
-    paths: Paths,
-    noise: np.ndarray,
-    weights: np.ndarray | None = None,
+    correlations: Correlations, paths: Paths, noise: np.ndarray, more: int = 0
 ) -> Innovations:
-    """Fit again, in a form that has more terms than the reduced paths."""
+    """Fit again with more terms than the reduced paths, or with ``more`` states."""
     if (0, 0) not in paths.ratios:
-        return realize(correlations, len(paths.model.A), bool(noise.any()), weights)[0]
-    fitter = LoopFitter(likelihood(correlations, weights))
+        return realize(correlations, len(paths.model.A) + more, bool(noise.any()))[0]
+    fitter = LoopFitter(correlations.likelihood())
     return fitter.fit(Loop.of(paths, noise).enlarged()).innovations()
-
-
-def larger_model(
-    correlations: Correlations, paths: Paths, noise: np.ndarray
-) -> Innovations:
-    """Fit the next larger form under noise."""
-    if (0, 0) in paths.ratios:
-        return unreduced(correlations, paths, noise)
-    return realize(correlations, len(paths.model.A) + 1, True)[0]
-
-
-def resampled_responses(
-    correlations: Correlations,
-    paths: Paths,
-    noise: np.ndarray,
-    freqs: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """Get the paths before reduction, for each row of weights of the parts."""
-    return np.array(
-        [unreduced(correlations, paths, noise, w).responses(freqs) for w in weights]
-    )
