@@ -27,10 +27,8 @@ class NoiseModel:
     ) -> Iterator[tuple[np.ndarray, TemporalFilter]]:
         """Give the components and the filter of each group."""
         for group in range(len(self.temporal)):
-            yield (
-                np.flatnonzero(self.groups == group),
-                self.filter(group, n_times, centered),
-            )
+            members = np.flatnonzero(self.groups == group)
+            yield members, self.filter(group, n_times, centered)
 
     def filters_at(
         self, samples: np.ndarray, centered: bool, fitted_centered: bool
@@ -56,9 +54,8 @@ class NoiseModel:
 
     def solve(self, data: np.ndarray, centered: bool) -> np.ndarray:
         """Apply the precision."""
-        return self.unmixing.T @ self._in_time(
-            TemporalFilter.solve, self.unmixing @ data, centered
-        )
+        x = self._in_time(TemporalFilter.solve, self.unmixing @ data, centered)
+        return self.unmixing.T @ x
 
     def color(self, white: np.ndarray, centered: bool) -> np.ndarray:
         """Turn white components into noise."""

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from .._ar.burg import MAX_ORDER, burg
 from .._ar.lags import LagProducts
 from .._ar.temporal import Temporal
-from .bands import joint_diagonalizer, split_bands
+from .decorrelation import joint_diagonalizer, split_bands
 
 _FREQS = (np.arange(512) + 0.5) / 1024  # in cycles a sample
 _TOL = 1e-4  # of the log-likelihood of one value

@@ -1,7 +1,7 @@
 """Estimating a structured covariance from Epochs or Raw."""
 
+from copy import deepcopy
 from dataclasses import asdict
-from numbers import Integral
 from typing import Any
 
 import mne
@@ -19,25 +19,17 @@ from .._data.whitening import (
     compensation_grade,
     make_whitener,
 )
-from .._noise.model import NoiseModel
 from .._noise.structure import Structure, embed
-from .._utils.checks import (
-    check_int,
-    check_number,
-    check_option,
-    check_type,
-)
+from .._utils.checks import check_int, check_number, check_option, check_type
 from .._utils.limits import check_duration, check_size
 from .._utils.log import Verbose, logged, logger, warn
-from ._covariance import StructuredNoiseCovariance
-from ._estimate import fit_candidate
-from ._selection import N_FOLDS, choose, list_candidates, score_candidates
-from ._trials import MIN_SAMPLES, MULTI_PAIR, Candidate, NoiseTrials
+from ._candidates import MIN_TRIALS, MULTI_PAIR, list_candidates, select
+from ._covariance import StructuredNoiseCovariance, with_structure
+from ._spatial import MIN_SAMPLES, NoiseTrials
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
 _PIECE = 384  # samples of Raw in one trial
 _MAX_UNUSED = 0.2  # the share of Raw that may lie in spans too short for a trial
-_MIN_TRIALS = 2 * N_FOLDS  # with which models can be compared
 
 
 @logged
@@ -128,8 +120,9 @@ def compute_structured_covariance(
     check_option("grouping", grouping, ("auto", "strongest", "clusters"))
     check_option("temporal", temporal, ("auto", "full", "stationary"))
     weight = None if shrinkage == "auto" else check_number("shrinkage", shrinkage, 0, 1)
+    alone, least = None, int(grouping == "clusters")
     if n_components not in ("auto", None):
-        check_int("n_components", n_components, int(grouping == "clusters"))
+        alone = check_int("n_components", n_components, least)
     info, window = epochs.info, time_slice(epochs.times, tmin, tmax)
     order = pick_names(info, picks)
     names = sorted(order)
@@ -164,9 +157,7 @@ def compute_structured_covariance(
         x -= x.mean(axis=2, keepdims=True)
     noise = NoiseTrials(x, whitener.colorer / scales[:, None] / std, centered)
 
-    alone = len(std) if n_components is None else None
-    if isinstance(n_components, Integral):
-        alone = int(n_components)
+    alone = len(std) if n_components is None else alone
     candidates = list_candidates(x.shape, model, temporal, weight, grouping, alone)
     if temporal == "full" and model in ("auto", *MULTI_PAIR):
         check_size(
@@ -176,44 +167,26 @@ def compute_structured_covariance(
             seconds=lambda n: (n - 1) / info["sfreq"],
             remedy="Or use temporal='stationary'.",
         )
-    best, chosen, selection = _select(noise, candidates, model == "auto", n_jobs)
+    best, chosen, selection = select(noise, candidates, model == "auto", n_jobs)
     logger.info("Noise model: %s, %d group(s)", best.model, best.n_groups(len(std)))
 
     if best.model == "diagonal":
         marginal = np.diag(np.diag(marginal))
-    fitted = embed(chosen, to_axes, noise.axes, scales)
     structure = Structure(
-        fitted,
-        names,
-        marginal,
-        scales,
-        centered,
-        float(info["sfreq"]),
-        limits,
-        asdict(best),
-        compensation_grade(info, names),
-        selection,
+        model=embed(chosen, to_axes, noise.axes, scales),
+        names=names,
+        marginal=marginal,
+        scales=scales,
+        centered=centered,
+        sfreq=segments.sfreq,
+        window=limits,
+        settings=asdict(best),
+        compensation=compensation_grade(info, names),
+        selection=selection,
     )
-    return StructuredNoiseCovariance._build(
-        structure, order, info["bads"], info["projs"], count
-    )
-
-
-def _select(
-    noise: NoiseTrials, candidates: list[Candidate], any_model: bool, n_jobs: int | None
-) -> tuple[Candidate, NoiseModel, list[dict[str, Any]]]:
-    """Give the best candidate, its fit, and the table of all that were compared."""
-    if len(candidates) == 1 or noise.x.shape[1] < _MIN_TRIALS:
-        # So few trials cannot choose; one stationary pair is the safe model.
-        best = Candidate("kronecker", "stationary") if any_model else candidates[0]
-        return best, fit_candidate(noise, best), []
-    scores = score_candidates(noise, candidates, n_jobs)
-    scores -= scores.max()
-    selection = [
-        asdict(each) | dict(n_groups=each.n_groups(len(noise.x)), score=float(score))
-        for each, score in zip(candidates, scores, strict=True)
-    ]
-    return *choose(noise, candidates, scores), selection
+    bads, data = [n for n in info["bads"] if n in names], structure.on(order).marginal
+    plain = mne.Covariance(data, order, bads, list(info["projs"]), count, verbose=False)
+    return with_structure(deepcopy(plain), structure)
 
 
 def _check_shape(n_trials: int, n_times: int) -> None:
@@ -251,7 +224,7 @@ def _raw_noise(segments: Segments) -> np.ndarray:
     lengths = np.diff(spans)[:, 0]
     ordered = np.sort(lengths)
     usable = ordered[ordered.cumsum() > _MAX_UNUSED * lengths.sum()]
-    size = max(int(usable.min(initial=min(_PIECE, lengths.sum() // _MIN_TRIALS))), 1)
+    size = max(int(usable.min(initial=min(_PIECE, lengths.sum() // MIN_TRIALS))), 1)
     _check_shape(int(np.sum(lengths // size)), size)
     check_duration("tmax - tmin", lengths.sum(), segments.sfreq, 48.0 * n)
     trials = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any, Self
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,15 +12,24 @@ from .._data.instances import with_data
 from .._data.segments import Segments
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
-from .._data.whitening import (
-    channel_rows,
-    covariance_matrix,
-)
+from .._data.whitening import channel_rows, covariance_matrix
+from .._io.encoding import as_mne_dict
 from .._io.storage import FileName, atomic_path, write_object
-from .._noise.carrier import Structured, known_channels, structure_for
-from .._noise.structure import Structure, one_pair
+from .._noise.structure import (
+    Structure,
+    Structured,
+    known_channels,
+    one_pair,
+    structure_for,
+)
 from .._utils.base import Summarized
-from .._utils.checks import check_average, check_finite, check_int, check_type
+from .._utils.checks import (
+    check_average,
+    check_finite,
+    check_indices,
+    check_int,
+    check_type,
+)
 from .._utils.figures import Figure
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, warn
@@ -67,10 +76,8 @@ class StructuredNoiseCovariance(Summarized, Structured):
         check_type("cov", cov, mne.Covariance, "an mne.Covariance")
         dict.update(self, deepcopy(dict(cov)))
         names = [name for name in cov["names"] if name not in cov["bads"]]
-        marginal, projector = (
-            covariance_matrix(cov, names),
-            make_projector(cov["projs"], names),
-        )
+        marginal = covariance_matrix(cov, names)
+        projector = make_projector(cov["projs"], names)
         scales, white = np.sqrt(np.diag(marginal)), Temporal(np.empty(0))
         model = one_pair(projector @ marginal @ projector.T, scales, white)
         model.unmixing = model.unmixing @ projector
@@ -79,19 +86,6 @@ class StructuredNoiseCovariance(Summarized, Structured):
         self._structure = Structure(
             model, names, marginal, scales, False, None, None, settings
         )
-
-    @classmethod
-    def _build(
-        cls, structure: Structure, names: list[str], bads: list, projs: list, count: int
-    ) -> Self:
-        data = structure.on(names).marginal
-        bads = [name for name in bads if name in names]
-        self = cls.__new__(cls)
-        mne.Covariance.__init__(
-            self, data, list(names), bads, deepcopy(list(projs)), count, verbose=False
-        )
-        self._structure = structure
-        return self
 
     def _current(self) -> Structure:
         """Get the model for the present channels."""
@@ -120,9 +114,8 @@ class StructuredNoiseCovariance(Summarized, Structured):
     def settings_(self) -> dict[str, Any]:
         """The arguments with which to compute the same model again."""
         settings = self._structure.settings
-        return settings | (
-            {"temporal": "auto"} if settings["temporal"] == "white" else {}
-        )
+        is_white = settings["temporal"] == "white"
+        return settings | dict(temporal="auto" if is_white else settings["temporal"])
 
     @property
     def selection_(self) -> list[dict[str, Any]]:
@@ -177,9 +170,8 @@ class StructuredNoiseCovariance(Summarized, Structured):
         if check_int("group", group, 0) >= (count := len(structure.model.temporal)):
             raise ValueError(f"group must be below {count}, got {group}.")
         check_size("n_times", n_times, lambda n: 5 * 8.0 * n**2)
-        root = structure.model.filter(group, n_times, structure.centered).color(
-            np.eye(n_times)
-        )
+        in_time = structure.model.filter(group, n_times, structure.centered)
+        root = in_time.color(np.eye(n_times))
         return root.T @ root
 
     def score(
@@ -312,9 +304,7 @@ class StructuredNoiseCovariance(Summarized, Structured):
         cov : mne.Covariance
             A plain copy.
         """
-        plain = mne.Covariance.__new__(mne.Covariance)
-        dict.update(plain, deepcopy(dict(self)))
-        return plain
+        return as_mne_dict(mne.Covariance, deepcopy(dict(self)))
 
     def __add__(self, other: mne.Covariance) -> mne.Covariance:
         """Pool the spatial parts in a plain covariance."""
@@ -367,9 +357,8 @@ class StructuredNoiseCovariance(Summarized, Structured):
         """
         structure = self._current()
         count = len(structure.model.groups)
-        chosen = list(range(min(count, 5)) if picks is None else picks)
-        if not chosen or max(check_int("picks", pick, 0) for pick in chosen) >= count:
-            raise ValueError(f"picks must be components below {count}, got {picks!r}.")
+        picks = range(min(count, 5)) if picks is None else picks
+        chosen = check_indices("picks", picks, count)
         info = mne.pick_info(info, channel_rows(info["ch_names"], structure.names))
         sfreq = structure.sfreq or info["sfreq"]
         return _viz.plot_components(structure.model, info, sfreq, chosen, show)
@@ -428,6 +417,13 @@ class StructuredNoiseCovariance(Summarized, Structured):
         except ValueError:
             summary["in time"] = "out of date"
         return summary
+
+
+def with_structure(plain: Any, structure: Structure) -> StructuredNoiseCovariance:
+    """Join the items of an mne.Covariance with a fitted model."""
+    cov = as_mne_dict(StructuredNoiseCovariance, plain)
+    cov._structure = structure
+    return cov
 
 
 def _plain(cov: Any) -> Any:

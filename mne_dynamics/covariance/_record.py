@@ -8,7 +8,7 @@ from .._io.schema import Codec, Schema, each
 from .._io.storage import FileName, read_object, register
 from .._noise.model import NoiseModel
 from .._noise.structure import Structure
-from ._covariance import StructuredNoiseCovariance
+from ._covariance import StructuredNoiseCovariance, with_structure
 
 _MODEL = Schema(
     NoiseModel,
@@ -32,9 +32,7 @@ def _write(cov: StructuredNoiseCovariance) -> Record:
 
 
 def _read(record: Record) -> StructuredNoiseCovariance:
-    cov = as_mne_dict(StructuredNoiseCovariance, record["covariance"])
-    cov._structure = _STRUCTURE.read(record)
-    return cov
+    return with_structure(record["covariance"], _STRUCTURE.read(record))
 
 
 register("StructuredNoiseCovariance", StructuredNoiseCovariance, Codec(_write, _read))

@@ -13,8 +13,8 @@ from .._data.spans import time_slice
 from .._data.subspace import make_projector
 from .._data.trials import MIN_BASELINE, belies_noise, without_pulses
 from .._data.whitening import make_whitener
-from .._noise.carrier import temporal_structure
 from .._noise.model import NoiseModel
+from .._noise.structure import temporal_structure
 from .._utils.checks import (
     check_average,
     check_int,

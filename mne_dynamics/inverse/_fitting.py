@@ -16,7 +16,7 @@ from .._data.whitening import (
     compensation_grade,
     make_whitener,
 )
-from .._noise.carrier import band_covariances
+from .._noise.structure import band_covariances
 from .._utils.checks import (
     check_int,
     check_number,

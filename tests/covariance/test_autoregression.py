@@ -8,11 +8,10 @@ from helpers import assert_close
 from mne_dynamics._ar.burg import burg
 from mne_dynamics._ar.lags import LagProducts
 from mne_dynamics._ar.temporal import Temporal
-from mne_dynamics._noise.bands import joint_diagonalizer
-from mne_dynamics.covariance import _selection
-from mne_dynamics.covariance._autoregression import max_order
-from mne_dynamics.covariance._components import Components
-from mne_dynamics.covariance._trials import Candidate, NoiseTrials
+from mne_dynamics._noise.decorrelation import joint_diagonalizer
+from mne_dynamics.covariance import _candidates
+from mne_dynamics.covariance._groups import Candidate, Components, max_order
+from mne_dynamics.covariance._spatial import NoiseTrials
 
 
 def make_noise(n_trials, n_times, centered=False, seed=0):
@@ -66,7 +65,7 @@ def test_scores_are_those_of_the_fitted_models(centered, n_times, temporal):
         for weight in (0.01, 0.5)
         for grouping, count in [("strongest", 0), ("strongest", 6), ("clusters", 2)]
     ]
-    components = Components(train, candidates)
+    components = Components(train, "independent")
     expected = [
         components.model(each).log_likelihood(held.x.swapaxes(0, 1), centered)
         for each in candidates
@@ -76,13 +75,13 @@ def test_scores_are_those_of_the_fitted_models(centered, n_times, temporal):
 
 def test_part_of_ample_data_ranks_as_all_of_it(monkeypatch):
     noise = make_noise(600, 20)
-    candidates = _selection.list_candidates(
+    candidates = _candidates.list_candidates(
         noise.x.shape, "auto", "stationary", None, "auto", None
     )
-    whole = _selection.score_candidates(noise, candidates, None)
-    monkeypatch.setattr(_selection, "_ENOUGH_VALUES", 3000)
-    monkeypatch.setattr(_selection, "_AMPLE_VALUES", 10_000)
-    part = _selection.score_candidates(noise, candidates, None)
+    whole = _candidates.score_candidates(noise, candidates, None)
+    monkeypatch.setattr(_candidates, "_ENOUGH_VALUES", 3000)
+    monkeypatch.setattr(_candidates, "_AMPLE_VALUES", 10_000)
+    part = _candidates.score_candidates(noise, candidates, None)
     assert not np.allclose(part, whole)
     assert whole[part.argmax()] > whole.max() - 0.002
 
