@@ -55,9 +55,13 @@ class Schema:
                     record[field] = source(value)
         return record
 
-    def attributes(self, record: Record) -> dict[str, Any]:
-        """Give the attributes that a record holds."""
-        found = {name: codec.read(record) for name, codec in self.parts}
+    def write_own(self, value: Any) -> Record | None:
+        """Do so if the object is of this schema's class, as one of several may be."""
+        return self.write(value) if type(value) is self.build else None
+
+    def attributes(self, record: Record, **given: Any) -> dict[str, Any]:
+        """Give the attributes that a record holds, but for those that are given."""
+        found = {name: c.read(record) for name, c in self.parts if name not in given}
         for field, source in self.fields.items():
             match source:
                 case str():
@@ -67,23 +71,24 @@ class Schema:
                     found[name] = None if part is None else codec.read(part)
                 case dict():
                     found |= Schema(dict, **source).read(record[field])
-        return found
+        return found | given
 
     def read(self, record: Record, **given: Any) -> Any:
         """Make the object, with any attributes that are kept elsewhere."""
-        return self.build(**self.attributes(record) | given)
+        return self.build(**self.attributes(record, **given))
 
 
 class EstimatorSchema(Schema):
     """The schema of an estimator, whose arguments are kept as ``settings``.
 
-    After reading, its ``_complete`` sets the attributes that follow from the others.
+    An argument that is a part has fields of its own instead. After reading, the
+    estimator's ``_complete`` sets the attributes that follow from the others.
     """
 
     def write(self, value: Any) -> Record:
         """Give the record, even of a subclass that takes other arguments."""
         names = inspect.signature(self.build).parameters
-        settings = {name: getattr(value, name) for name in names}
+        settings = {k: getattr(value, k) for k in names if k not in dict(self.parts)}
         return dict(settings=settings) | super().write(value)
 
     def read(self, record: Record, **given: Any) -> Any:

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -48,17 +47,6 @@ def record_of(cls: type) -> Codec | Schema:
 def kind_of(value: Any) -> tuple[str, Codec | Schema]:
     """Find the kind and the schema of an object, which a subclass inherits."""
     return next(_KINDS[cls] for cls in type(value).__mro__ if cls in _KINDS)
-
-
-def format_for(cls: type) -> Any:
-    """Give the functions of a record that is not yet a schema."""
-    codec = record_of(cls)
-    return SimpleNamespace(to_record=codec.write, from_record=codec.read)
-
-
-def format_of(value: Any) -> Any:
-    """Give the same for an object."""
-    return SimpleNamespace(to_record=kind_of(value)[1].write)
 
 
 def settings_of(value: Any, cls: type) -> Record:

@@ -1,87 +1,72 @@
 """GroupInverse as the record of a file."""
 
+from typing import Any
+
 from .._io.encoding import Record
-from .._io.storage import FileName, read_object, register, settings_of
+from .._io.schema import Codec, EstimatorSchema, Schema, each
+from .._io.storage import FileName, read_object, register
 from ._group import GroupInverse
 from ._inputs.head import Head
-from ._record import (
-    FRAME,
-    SOURCES,
-    noise_from_record,
-    noise_to_record,
-    read_fields,
-    write_fields,
-)
-from ._response.frame import Frame
+from ._record import FRAME, NOISE, SOURCES
 from ._study.person import Anatomy
 from ._study.pooling import SharedPrior
 from ._study.study import Study
 
-# Each table has the name of a field in the file, and then in the code.
-_STUDY = {
-    name: name
-    for name in "conditions tmin sfreq samples lags onset places counts".split()
-}
-_STUDY |= dict(template="src")
-_PRIOR = dict(
+_PRIOR = Schema(
+    SharedPrior,
+    "profiles",
+    ("frame", FRAME),
     noise_levels="levels",
     source_variances="variances",
-    profiles="profiles",
     diffuse_shares="keep",
 )
-_ANATOMY = dict(
-    channels="channels",
-    normals="normals",
-    present="present",
+_ANATOMY = Schema(
+    Anatomy,
+    "channels normals present",
+    ("head", Schema(Head, **SOURCES)),
     diffuse_variances="diffuse",
     diffuse_filter="least_norm",
 )
+_STUDY = Schema(
+    Study,
+    "conditions codes tmin sfreq samples lags onset places counts",
+    template="src",
+    people=("anatomies", each(_ANATOMY)),
+)
 
 
-def to_record(group: GroupInverse) -> Record:
-    """Describe a group."""
-    study, settings = group._study, settings_of(group, GroupInverse)
-    covs = settings.pop("noise_cov")
+def _write_noise(covs: Any) -> Record:
     shared = not isinstance(covs, list | tuple)
-    return dict(
-        settings=settings,
-        noise=[noise_to_record(cov) for cov in ([covs] if shared else covs)],
-        noise_is_shared=shared,
-        codes=study.codes,
-        prior=write_fields(study.prior, _PRIOR)
-        | write_fields(study.prior.frame, FRAME),
-        people=[
-            write_fields(anatomy, _ANATOMY)
-            | write_fields(anatomy.head, SOURCES)
-            | dict(pulls=pulls)
-            for anatomy, pulls in zip(study.anatomies, study.pulls, strict=True)
-        ],
-        **write_fields(study, _STUDY),
-    )
+    noise = each(NOISE).write([covs] if shared else covs)
+    return dict(noise=noise, noise_is_shared=shared)
 
 
-def from_record(record: Record) -> GroupInverse:
-    """Rebuild a group."""
-    covs = [noise_from_record(each) for each in record["noise"]]
-    noise_cov = covs[0] if record["noise_is_shared"] else covs
-    group = GroupInverse(noise_cov=noise_cov, **record["settings"])
-    frame = Frame(n_lags=len(record["lags"]), **read_fields(record["prior"], FRAME))
-    anatomies = [
-        Anatomy(head=Head(**read_fields(each, SOURCES)), **read_fields(each, _ANATOMY))
-        for each in record["people"]
-    ]
-    study = Study(
-        codes=list(record["codes"]),
-        prior=SharedPrior(frame=frame, **read_fields(record["prior"], _PRIOR)),
-        anatomies=anatomies,
-        pulls=[each["pulls"] for each in record["people"]],
-        **read_fields(record, _STUDY),
-    )
-    group._keep(study)
+def _read_noise(record: Record) -> Any:
+    covs = each(NOISE).read(record["noise"])
+    return covs[0] if record["noise_is_shared"] else covs
+
+
+_GROUP = EstimatorSchema(GroupInverse, ("noise_cov", Codec(_write_noise, _read_noise)))
+
+
+def _write(group: GroupInverse) -> Record:
+    study = group._study
+    record = _GROUP.write(group) | _STUDY.write(study)
+    for subject, scores in zip(record["people"], study.pulls, strict=True):
+        subject["pulls"] = scores
+    return record | dict(prior=_PRIOR.write(study.prior))
+
+
+def _read(record: Record) -> GroupInverse:
+    frame = FRAME.read(record["prior"], n_lags=len(record["lags"]))
+    prior = _PRIOR.read(record["prior"], frame=frame)
+    scores = [subject["pulls"] for subject in record["people"]]
+    group = _GROUP.read(record, noise_cov=None)
+    group._keep(_STUDY.read(record, prior=prior, pulls=scores))
     return group
 
 
-register("GroupInverse", GroupInverse, to_record, from_record)
+register("GroupInverse", GroupInverse, Codec(_write, _read))
 
 
 def read_group_inverse(fname: FileName) -> GroupInverse:
