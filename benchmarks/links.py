@@ -1,7 +1,7 @@
 """The error rates and the power of the tests and intervals of MVAR.
 
 Usage: python benchmarks/links.py [confounds] [real] [whiteness] [compare] [bands]
-       [windows] [short] [delays] [direction]
+       [unequal] [windows] [short] [delays] [direction]
 """
 
 import warnings
@@ -36,14 +36,14 @@ def wrap(x, sfreq=SFREQ):
     return kind(x, mne.create_info(x.shape[-2], sfreq, "eeg"))
 
 
-def hum(rng, link, size, drift=0.0):
+def line_noise(rng, link, size, drift=0.0):
     """Add 50 Hz, whose frequency may wander by so many hertz."""
     t = np.arange(12_000) / SFREQ
     phase = 2 * np.pi * (50 * t + drift * 3 * np.sin(t / 3)) + rng.uniform(0, 7, (4, 1))
     return signals(rng, 4, 12_000, link=link) + size * np.sin(phase)
 
 
-def bump(rng, times):
+def deflection(rng, times):
     """Make a response, at another latency in each channel."""
     return 4 * np.exp(-0.5 * ((times - rng.uniform(60, 75, (4, 1))) / 3) ** 2)
 
@@ -51,7 +51,7 @@ def bump(rng, times):
 def response(rng, link, variation=0.0):
     """Add it to trials, in which its size and latency may vary."""
     sizes, shifts = rng.normal(0, variation, (2, 60, 1, 1))
-    added = (1 + sizes) * bump(rng, np.arange(200) - 4 * shifts)
+    added = (1 + sizes) * deflection(rng, np.arange(200) - 4 * shifts)
     return wrap(signals(rng, 60, 4, 200, link=link) + added)
 
 
@@ -90,7 +90,7 @@ def noisy(rng, link):
 
 
 def bursts(rng, link):
-    """Let two channels grow louder together, for a quarter of a second at a time."""
+    """Let two channels grow larger together, for a quarter of a second at a time."""
     x = signals(rng, 4, 12_000, link=link)
     e = lfilter([1, -0.9, 0.3], [1], x)
     e[:2] *= rng.lognormal(0, 0.5, 200).repeat(60)
@@ -104,10 +104,14 @@ def band_passed(rng, link):
 
 CASES = {
     "Sound data": (lambda r, k: wrap(signals(r, 4, 12_000, link=k)), {}, {}),
-    "Mains hum": (lambda r, k: wrap(hum(r, k, 0.3)), {}, {}),
-    "Strong hum that drifts": (lambda r, k: wrap(hum(r, k, 5, 0.05)), {}, {}),
-    "Hum in epochs": (
-        lambda r, k: wrap(hum(r, k, 0.5).reshape(4, 75, -1).swapaxes(0, 1)),
+    "Line noise": (lambda r, k: wrap(line_noise(r, k, 0.3)), {}, {}),
+    "Strong line noise that drifts": (
+        lambda r, k: wrap(line_noise(r, k, 5, 0.05)),
+        {},
+        {},
+    ),
+    "Line noise in epochs": (
+        lambda r, k: wrap(line_noise(r, k, 0.5).reshape(4, 75, -1).swapaxes(0, 1)),
         {},
         {},
     ),
@@ -121,7 +125,7 @@ CASES = {
     ),
     "Responses at a fixed rate in Raw": (
         lambda r, k: wrap(
-            signals(r, 4, 12_000, link=k) + bump(r, np.arange(12_000) % 200)
+            signals(r, 4, 12_000, link=k) + deflection(r, np.arange(12_000) % 200)
         ),
         {},
         {},
@@ -133,7 +137,7 @@ CASES = {
         {},
         {},
     ),
-    "Trials of unequal loudness": (
+    "Trials of unequal variance": (
         lambda r, k: wrap(
             signals(r, 60, 4, 200, link=k) * r.lognormal(0, 0.5, (60, 1, 1))
         ),
@@ -205,13 +209,13 @@ RECORDINGS = {
     "Flicker": "eeg_ssvep/ssvep-epo.fif",
     "Visual task": "eeg_visual/test_raw.set",
     "Foot movements": "eeg_emg_foot/dorsiflexion_raw.fif",
-    "People's averages, sounds": "group_auditory/ad-sta.set",
-    "People's averages, words": "group_words/words-ave.fif",
+    "Subjects' averages, sounds": "group_auditory/ad-sta.set",
+    "Subjects' averages, words": "group_words/words-ave.fif",
 }
 
 
 def read_eeg(file):
-    """Read a recording, or people's averages to one condition as trials."""
+    """Read a recording, or subjects' averages to one condition as trials."""
     if file.endswith("ave.fif"):
         evokeds = mne.read_evokeds(DATA / file)[::2]
         return wrap(np.array([each.data for each in evokeds]), evokeds[0].info["sfreq"])
@@ -311,7 +315,7 @@ def compare(n_runs=60):
     print_head("conditions", "runs with a difference (%)")
     for name, make in {
         "The same": simulated(0.2, 1),
-        "One is three times as loud": simulated(0.2, 3),
+        "One is three times as large": simulated(0.2, 3),
         "One unlinked channel is": simulated(0.2, np.c_[[1, 1, 1, 3]]),
         "The link's target is": simulated(0.2, np.c_[[1, 3, 1, 1]]),
         "The same, 6 trials less their average": lambda r: (
@@ -354,6 +358,52 @@ def compare(n_runs=60):
         print_row(name, 100 * np.mean(found))
 
 
+def unequal(n_runs=200):
+    """Give each test 100 trials, of which the first ones may have more noise."""
+    links, freqs = ~np.eye(3, dtype=bool), [8, 24, 60]
+
+    def false_links(model, **options):
+        def rate(x, count, rng):
+            p = model.fit(wrap(x)).test_links(wrap(x), correction=None, **options)
+            return np.mean(p.get_data("dense")[links] <= 0.05)
+
+        return rate
+
+    def whiteness(x, count, rng):
+        return md.MVAR(2).fit(wrap(x)).test_whiteness(wrap(x))[1] <= 0.05
+
+    def bands(x, count, rng):
+        options = dict(freqs=freqs, n_resamples=100, rng=rng)
+        lower, _ = md.MVAR(2).fit(wrap(x)).confidence_bands(wrap(x), "pdc", **options)
+        return np.mean(lower.get_data("dense")[links] > 0)
+
+    def comparison(x, count, rng):
+        options = dict(freqs=freqs, n_permutations=99, rng=rng)
+        both = wrap(x[:count]), wrap(x[count:])
+        p = md.compare_connectivity(md.MVAR(2), *both, "pdc", **options)[1]
+        return p.get_data().min() <= 0.05
+
+    scenes = [(50, 1), (20, 1), (50, 1.5), (20, 1.5), (20, 3)]
+    print_head("false (%)", *(f"{k} trials at {gain} times" for k, gain in scenes))
+    for name, (test, share) in {
+        "test_links": (false_links(md.MVAR(2)), 2),
+        "with surrogates": (false_links(md.MVAR(2), n_surrogates=39, rng=0), 2),
+        "with time reversal": (false_links(md.MVAR(2), time_reversed=True), 2),
+        "in windows": (false_links(md.SlidingMVAR(2, window=0.1, step=0.1)), 4),
+        "test_whiteness": (whiteness, 1),
+        "confidence_bands": (bands, 4),
+        "compare_connectivity": (comparison, 1),
+    }.items():
+        rates = []
+        for count, gain in scenes:
+            gains, found = np.where(np.arange(100) < count, gain, 1), []
+            for rng in np.random.default_rng(SEED).spawn(n_runs // share):
+                x = signals(rng, 100, 3, 50) * gains[:, None, None]
+                found.append(test(x, count, rng))
+            rates.append(100 * np.mean(found))
+        print_row(name, *rates)
+
+
 def bands(n_runs=20):
     """Measure the coverage of 95% bands on the chain, where a measure is 0 or not."""
     freqs, links = np.arange(3, 50, 6), ~np.eye(4, dtype=bool)
@@ -385,7 +435,9 @@ def passing(rng, link, size=0):
     gate = link * ((times >= 100) & (times < 200))
     e[:, 1] += gate * lfilter([0, 1], [1, -0.9, 0.3], e[:, 0])
     x = lfilter([1], [1, -0.9, 0.3], e)[..., 100:]
-    return x + size * rng.normal(1, 0.3, (60, 1, 1)) * bump(rng, np.arange(300))[:3]
+    return (
+        x + size * rng.normal(1, 0.3, (60, 1, 1)) * deflection(rng, np.arange(300))[:3]
+    )
 
 
 def windows(n_runs=100):
@@ -398,7 +450,7 @@ def windows(n_runs=100):
     for name, make in {
         "A passing link": lambda r: wrap(passing(r, 0.08)),
         "With a response that varies": lambda r: wrap(passing(r, 0.08, 1)),
-        "With trials of unequal loudness": lambda r: wrap(
+        "With trials of unequal variance": lambda r: wrap(
             passing(r, 0.08) * r.lognormal(0, 0.5, (60, 1, 1))
         ),
         "Real EEG": lambda r: wrap(apart(r, real[0], 160, 3), 160),
@@ -458,15 +510,16 @@ def short(n_runs=40):
         print_row(name, *100 * np.mean(rows, axis=0))
     print_head("2 s of three channels", "false (%)", "true (%)")
     links[0, 1], times = False, np.arange(2 * SFREQ) / SFREQ
-    for name, (size, loud) in {
+    for name, (size, gain) in {
         "Sound data": (0, 1),
+        "Faint line noise": (0.35, 1),
         "Weak line noise": (0.5, 1),
         "Strong line noise": (3, 1),
         "One second is three times as large": (0, 3),
     }.items():
         rows = []
         for rng in np.random.default_rng(SEED).spawn(5 * n_runs):
-            x = signals(rng, 3, len(times), link=0.12) * np.where(times < 1, 1, loud)
+            x = signals(rng, 3, len(times), link=0.12) * np.where(times < 1, 1, gain)
             raw = wrap(
                 x + size * np.sin(100 * np.pi * times + rng.uniform(0, 7, (3, 1)))
             )
@@ -523,6 +576,5 @@ def direction():
 
 
 if __name__ == "__main__":
-    run_parts(
-        confounds, real, whiteness, compare, bands, windows, short, delays, direction
-    )
+    tests = confounds, real, whiteness, compare, unequal, bands, windows, short
+    run_parts(*tests, delays, direction)
