@@ -7,7 +7,7 @@ the factor's blocks are N_m and -α_mr, and forward substitution gives the B_m.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_discrete_lyapunov, solve_triangular
 
 from .lags import LagSums
 
@@ -30,9 +30,7 @@ class Process:
     def companion(self) -> np.ndarray:
         """Build the matrix of the equivalent process of order one."""
         order, n, _ = self.coefs.shape
-        return np.vstack(
-            [np.hstack(list(self.coefs)), np.eye((order - 1) * n, order * n)]
-        )
+        return np.vstack([np.hstack(list(self.coefs)), np.eye(order * n)[:-n]])
 
     def transformed(
         self, matrix: np.ndarray, back: np.ndarray | None = None
@@ -54,17 +52,17 @@ class Process:
 
     def autocovariances(self, n_lags: int) -> np.ndarray:
         """Get E[x[t] x[t - lag]'] of a stable process, for lags from 0 to n_lags."""
-        (order, n, _), power = self.coefs.shape, self.companion()
-        state = np.pad(self.cov, (0, (order - 1) * n))
-        for _ in range(60):  # each step doubles the terms of Σ F^k Q F'^k
-            state, power = state + power @ state @ power.T, power @ power
-            if abs(power).max() < 1e-9:
-                break
-        flat, column, lagged = np.hstack(list(self.coefs)), state[:, :n], []
-        for _ in range(n_lags + 1):
-            lagged.append(column[:n])
-            column = np.vstack([flat @ column, column[:-n]])
-        return np.array(lagged)
+        order, n, _ = self.coefs.shape
+        drive = np.pad(self.cov, (0, (order - 1) * n))
+        state = solve_discrete_lyapunov(self.companion(), drive)
+        return self.free_run(state[:, :n], n_lags)[:, :n]
+
+    def free_run(self, state: np.ndarray, n_steps: int) -> np.ndarray:
+        """Get F^k state for k from 0 to n_steps, where F is the companion matrix."""
+        flat, states = np.hstack(list(self.coefs)), [state]
+        for _ in range(n_steps):
+            states.append(np.vstack([flat @ states[-1], states[-1][: -len(flat)]]))
+        return np.array(states)
 
     def radius(self) -> float:
         """Compute the largest modulus of the poles."""
@@ -149,9 +147,8 @@ class Regression:
         try:
             self._factorize(gram)
             pivot = np.diag(self.factor).min() ** 2
-            self.rescued = pivot < least or (
-                pivot < _SMALL_PIVOT and self._is_rounded()
-            )
+            rounded = pivot < _SMALL_PIVOT and self._is_rounded()
+            self.rescued = pivot < least or rounded
         except np.linalg.LinAlgError:
             self.rescued = True
         if self.rescued:
@@ -180,26 +177,29 @@ class Regression:
         """Get each criterion from order 0 up; the FPE as its logarithm."""
         n, count = self.n, self.count
         blocks = self.B.reshape(-1, n, n)
-        explained = np.cumsum(
-            [0 * self.power, *(blocks.swapaxes(1, 2) @ blocks)], axis=0
-        )
+        explained = np.cumsum([0 * self.power, *(blocks.mT @ blocks)], axis=0)
         log_det = np.linalg.slogdet(self.power - explained)[1]
         return information_criteria(log_det, np.arange(len(log_det)), n, count)
 
-    def precision(self) -> np.ndarray:
-        """Invert the covariance of the regressors."""
-        return cho_solve((self.factor, True), np.eye(len(self.factor)))
+    def orthonormal_lags(self, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Partial all other regressors out of each source's lags, giving z.
+
+        Sources and targets are the channels, mixing @ x. Returns the maps from the
+        regressors to an orthonormal z, as [source, lag, regressor], and the targets'
+        coefficients on it, as [source, lag, target].
+        """
+        n, size, unmixing = self.n, len(self.factor), np.linalg.inv(mixing)
+        root = _substitute(self.factor, np.eye(size), lower=True) / np.sqrt(self.count)
+        Q, R = np.linalg.qr((root.reshape(size, -1, n) @ unmixing).transpose(2, 0, 1))
+        links = (mixing @ self.process().coefs @ unmixing).transpose(2, 0, 1)
+        maps = (Q.mT.reshape(size, size) @ root).reshape(n, -1, size)
+        return maps, np.linalg.solve(R.mT, links)
 
     def f_statistics(self, mixing: np.ndarray) -> tuple[np.ndarray, int]:
         """Test all lags of each source in each target, for channels = mixing @ x.
 
         Returns the statistics as [target, source], and the residual degrees of freedom.
         """
-        n, process, unmixing = self.n, self.process(), np.linalg.inv(mixing)
-        order, dof = len(process.coefs), self.count - len(self.factor) - 1
-        rows = (self.precision().reshape(-1, n) @ unmixing).reshape(order, n, order, n)
-        cov = np.einsum("aj,makj->jmk", unmixing, rows)
-        coefs = (mixing @ process.coefs @ unmixing).transpose(2, 0, 1)
-        wald = np.sum(coefs * np.linalg.solve(cov, coefs), axis=1).T
-        variances = np.diag(mixing @ process.cov @ mixing.T)
-        return wald / variances[:, None] * dof / order, dof
+        links, dof = self.orthonormal_lags(mixing)[1], self.count - len(self.factor) - 1
+        squares = self.count * np.diag(mixing @ self.process().cov @ mixing.T)
+        return np.mean(links**2, axis=1).T / squares[:, None] * dof, dof

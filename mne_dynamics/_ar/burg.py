@@ -49,6 +49,7 @@ def burg(
     Stage m takes k = -a' J Φ a / a' Φ a, where Φ sums the forward and backward
     products of every m + 1 adjacent samples, and J reverses. Φ a is updated in
     place of Φ. White noise of ``floor`` times the variance is added first.
+    The libraries' versions take one series at a time, and cannot pool trials.
     """
     lags, edges, n_times = products.lags, products.edges, products.n_times
     n, size = lags.shape

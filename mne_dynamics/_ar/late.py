@@ -5,10 +5,11 @@ So the errors are also summed over 2, 4, 8, ... samples, and correlated at each 
 Errors have shape (n_times, n_trials, n_signals).
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, stats
 
 from .lags import whitened
 
@@ -21,7 +22,6 @@ CERTAIN = 6.0
 _LEAST_CORRELATION = 0.05  # below which a missed link changes no result
 _OVERRULING = 0.1  # the same at lags that a criterion has tried and turned down
 _LEAST_LAGS = 12  # of which the median tells the level of chance
-MEDIAN_MODULUS = 0.6745  # of a standard normal
 
 
 @dataclass(frozen=True)
@@ -48,23 +48,26 @@ def find_late_link(
     # What trials have in common is their response.
     errors = [e - e.mean(axis=1, keepdims=True) * (e.shape[1] > 1) for e in errors]
     while last // width >= max(-(-first // width), _LEAST_LAGS):
-        evidence, source, target, lag = _search(
-            _some(errors), -(-first // width), last // width, tried // width
-        )
+        lags = -(-first // width), last // width, tried // width
+        evidence, source, target, lag = _search(_some(errors), *lags)
         found.append(LateLink(evidence, source, target, lag * width, width))
         errors, width = [e[:-1:2] + e[1::2] for e in errors if len(e) > 3], 2 * width
     best = max(found, key=lambda link: link.evidence, default=None)
     return best if best and best.evidence > CERTAIN else None
 
 
+def first_samples(blocks: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
+    """Take about so many samples, as the first trials or the start of a long one."""
+    for x in blocks:
+        yield (x := x[:count, : -(-count // len(x))])
+        if (count := count - x[..., 0].size) <= 0:
+            return
+
+
 def _some(errors: list[np.ndarray]) -> list[np.ndarray]:
     """Take the first errors, and make them uncorrelated at lag 0."""
-    n, kept = errors[0].shape[2], []
-    left = _VALUES // n
-    for e in errors:
-        if left > 0:
-            kept.append(e[:left, : -(-left // len(e))])
-            left -= kept[-1][..., 0].size
+    n = errors[0].shape[2]
+    kept = list(first_samples(errors, _VALUES // n))
     mean = np.concatenate([e.reshape(-1, n) for e in kept]).mean(axis=0)
     # Clipping keeps two artefacts that follow each other from counting as a link.
     return [e.clip(-3, 3) for e in whitened([e - mean for e in kept])]
@@ -77,7 +80,7 @@ def _search(
     length, size = 3 * last, fft.next_fast_len(4 * last, real=True)
     parts = [e[k : k + length] for e in errors for k in range(0, len(e), length)]
     spectra = np.hstack([fft.rfft(part, size, 0) for part in parts])
-    lags = np.arange(1, last + 1)
+    lags, unit = np.arange(1, last + 1), stats.halfnorm.median()
     counts = sum(np.maximum(len(part) - lags, 0) * part.shape[1] for part in parts)
     roots, power = np.sqrt(np.maximum(counts, 1)), np.sum(abs(spectra) ** 2, axis=1)
     # By Bartlett's formula, chance grows with the overlap of two spectra.
@@ -88,7 +91,7 @@ def _search(
         scores = abs(fft.irfft(cross, size, 0)[lags].T) / roots
         large = scores / roots > np.where(lags > tried, _LEAST_CORRELATION, _OVERRULING)
         # A line or a rhythm raises all lags alike.
-        level = np.maximum(np.median(scores, axis=1) / MEDIAN_MODULUS, chance[source])
+        level = np.maximum(np.median(scores, axis=1) / unit, chance[source])
         scores *= large / np.maximum(level, 1)[:, None]
         scores[source], scores[:, : first - 1] = 0, 0
         target, at = np.unravel_index(scores.argmax(), scores.shape)

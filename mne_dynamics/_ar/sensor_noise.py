@@ -11,6 +11,7 @@ periodogram has no leakage in short trials. Signals have about unit variance.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ import numpy as np
 from .._utils.limits import check_size
 from .autoregression import Process, yule_walker
 
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # a bound for fits that stall
 TOL = 0.02  # of the gain in twice the log likelihood; chance gives 1 a parameter
 _ROUGH = 0.1  # the same for each coefficient of a lag, which criteria charge 2 or more
 _START = 0.8  # of the most noise that the spectrum has room for
 _MAX_DAMPING = 1e4  # beyond which a step is too short to matter
-_LEAST_FREQS = 128
+_LEAST_FREQS = 128  # over which the likelihood is averaged
 _HOPE = 2  # times the gain that a step promises, which all further steps seldom exceed
 
 # A family of parameters (m, i, j) changes S by z^-m U[:, i] V[:, j]* and its conjugate.
@@ -42,10 +43,6 @@ class NoisyFit:
     def size(self) -> int:
         """Count the coefficients and the noise terms."""
         return self.process.coefs.size + int(np.count_nonzero(self.noise))
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(1, 2)
 
 
 class Whittle:
@@ -90,13 +87,9 @@ class Whittle:
 
         The fit is given up if it cannot get below the cost of a ``rival``.
         """
-        n = self.n
-        check_size(
-            "With sensor noise, the number of channels",
-            n,
-            lambda k: 48.0 * ((order + 2) * k**2) ** 2,
-            remedy="Or lower the order.",
-        )
+        n, remedy = self.n, "Or lower the order."
+        name = "With sensor noise, the number of channels"
+        check_size(name, n, lambda k: 48.0 * ((order + 2) * k**2) ** 2, remedy=remedy)
         start = self._start(order, _START * self.room())
         tol = (_ROUGH * n**2 if roughly else TOL) / self.count
         goal, noisy = self.goal(rival, start.size), np.ones(n, bool)
@@ -110,39 +103,28 @@ class Whittle:
         change[np.triu_indices(n)] = step[old.coefs.size : -n]
         process = Process(coefs, old.cov + change + change.T, old.intercept)
         noise = np.maximum(fit.noise + 2 * step[-n:], 0)
-        valid = np.linalg.eigvalsh(process.cov)[0] > 0 and process.is_stable()
-        return (
-            self._scored(process, noise) if valid else NoisyFit(process, noise, np.inf)
-        )
+        if np.linalg.eigvalsh(process.cov)[0] > 0 and process.is_stable():
+            return self._scored(process, noise)
+        return NoisyFit(process, noise, np.inf)
 
     def _derivatives(self, fit: NoisyFit) -> tuple[np.ndarray, np.ndarray]:
         """Get the gradient and tr(S⁻¹ dS S⁻¹ dS), for the coefficients, Σ and noise."""
         n, order = self.n, len(fit.process.coefs)
         H = np.linalg.inv(fit.process.whitening(self.freqs))
-        X = H @ fit.process.cov @ _adjoint(H)
+        X = H @ fit.process.cov @ H.conj().mT
         W = np.linalg.inv(X + np.diag(fit.noise))
         G, identity = W - W @ self.spectrum @ W, np.broadcast_to(np.eye(n), W.shape)
-        zero = np.zeros(1, int)
-        families = [
-            (np.arange(1, order + 1), H, X),
-            (zero, H, H),
-            (zero, identity, identity),
-        ]
+        lags, zero = np.arange(1, order + 1), np.zeros(1, int)
+        families = [(lags, H, X), (zero, H, H), (zero, identity, identity)]
         gradient = [
-            np.tensordot(self._shifts(m), _adjoint(V) @ G @ U, 1).real.swapaxes(1, 2)
+            np.tensordot(self._shifts(m), V.conj().mT @ G @ U, 1).real.swapaxes(1, 2)
             for m, U, V in families
         ]
-        upper = {
-            (a, b): self._fisher(families[a], families[b], W)
-            for a in range(3)
-            for b in range(a, 3)
-        }
-        fisher = np.block(
-            [
-                [upper[a, b] if a <= b else upper[b, a].T for b in range(3)]
-                for a in range(3)
-            ]
-        )
+        blocks = {}
+        for a, b in combinations_with_replacement(range(3), 2):
+            blocks[b, a] = self._fisher(families[a], families[b], W).T
+            blocks[a, b] = blocks[b, a].T
+        fisher = np.block([[blocks[a, b] for b in range(3)] for a in range(3)])
         used = np.r_[np.ones((order, n, n)), [np.tri(n).T, np.eye(n)]].ravel() > 0
         return np.concatenate(gradient).ravel()[used], fisher[np.ix_(used, used)]
 
@@ -160,12 +142,10 @@ class Whittle:
             terms = (a.reshape(len(W), -1).T * shifts[:, None]) @ b.reshape(len(W), -1)
             return terms.real.reshape(-1, n, n, n, n)[table - table.min()]
 
-        VW, WU = _adjoint(V) @ W, W @ U
-        summed = mean(VW @ U2, _adjoint(V2) @ WU, lags[:, None] + others)
-        differed = mean(VW @ V2, _adjoint(U2) @ WU, lags[:, None] - others)
-        block = np.einsum("abjkli->aijbkl", summed) + np.einsum(
-            "abjlki->aijbkl", differed
-        )
+        VW, WU = V.conj().mT @ W, W @ U
+        summed = mean(VW @ U2, V2.conj().mT @ WU, lags[:, None] + others)
+        differed = mean(VW @ V2, U2.conj().mT @ WU, lags[:, None] - others)
+        block = np.einsum("abjkli->aijbkl", summed + differed.swapaxes(3, 4))
         return block.reshape(len(lags) * n**2, -1)
 
     def wald_statistics(self, fit: NoisyFit) -> np.ndarray:
@@ -205,6 +185,7 @@ def descend(
     The last parameters are its ``noise``. That stays where it is not ``noisy``, and
     where it is zero and would fall. A fit that has no hope of reaching a misfit of
     ``goal`` is given up, which in a search among forms spares most of the steps.
+    SciPy's bounded solvers cannot use the Fisher information of a likelihood.
     """
     n, damping = len(noisy), 1e-4
     for _ in range(max_steps):

@@ -1,13 +1,15 @@
 """The loop that all resampling runs, with the bootstrap and the jackknife."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import stats
 
 from .._data.spans import chunk_spans
+from .._utils.checks import check_int, check_number
 from .._utils.parallel import run_jobs
 
 AT_ONCE = 8  # resamples whose statistics stay in the cache
@@ -43,26 +45,33 @@ def draw_within(
     return rng.integers(stops - np.repeat(groups, groups), stops, (count, len(stops)))
 
 
-def bootstrap_errors(
-    statistic: Callable[[np.ndarray], np.ndarray],
-    size: int,
-    level: float,
-    n_resamples: int,
-    rng: np.random.Generator,
-    n_jobs: int | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Get a statistic of ``size`` independent units, and draws of its error.
+@dataclass
+class Bootstrap:
+    """The settings of a bootstrap. Samples of one size all get the same draws."""
 
-    ``statistic`` takes rows of indices. Few units understate a variance and leave it
-    uncertain, so the errors are widened to Student's quantile for this ``level``.
-    """
-    (value,), tail = statistic(np.arange(size)[None]), (1 + level) / 2
-    draw = partial(draw_within, [size])
-    values = resample(statistic, draw, n_resamples, rng, "Bootstrap", n_jobs=n_jobs)
-    widening = stats.t.ppf(tail, size - 1) / stats.norm.ppf(tail)
-    return value, (np.concatenate(values) - value) * widening * (
-        size / (size - 1)
-    ) ** 0.5
+    level: float
+    n_resamples: int
+    rng: Any
+    n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        if check_number("level", self.level, 0, 1, strict=True) == 1:
+            raise ValueError("level must be below 1, such as 0.95.")
+        check_int("n_resamples", self.n_resamples, round(1 / (1 - self.level)))
+        self._seed = np.random.default_rng(self.rng).integers(2**63)
+
+    def errors(self, statistic: Callable, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Get a statistic of ``size`` independent units, and draws of its error.
+
+        ``statistic`` takes rows of indices. Few units understate a variance and leave
+        it uncertain, so the errors are widened to Student's quantile for the level.
+        """
+        (value,), tail = statistic(np.arange(size)[None]), (1 + self.level) / 2
+        draws = partial(draw_within, [size]), self.n_resamples
+        rng = np.random.default_rng(self._seed)
+        values = resample(statistic, *draws, rng, "Bootstrap", n_jobs=self.n_jobs)
+        quantile = stats.t.ppf(tail, size - 1) * np.sqrt(size / (size - 1))
+        return value, (np.concatenate(values) - value) * quantile / stats.norm.ppf(tail)
 
 
 def jackknife_pvalues(

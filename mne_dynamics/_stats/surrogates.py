@@ -15,10 +15,8 @@ def make_surrogate(block: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if n_trials >= LEAST_TRIALS:
         trials = rng.permuted(np.tile(np.arange(n_trials), (n, 1)), axis=1)
         return block[:, trials.T, np.arange(n)]
-    times = np.arange(n_times)[:, None, None] + rng.integers(
-        n_times, size=(n_trials, n)
-    )
-    return np.take_along_axis(block, times % n_times, axis=0)
+    shifts = rng.integers(n_times, size=(n_trials, n))
+    return np.take_along_axis(block, np.add.outer(range(n_times), shifts) % n_times, 0)
 
 
 def outer_sums(scores: np.ndarray) -> np.ndarray:

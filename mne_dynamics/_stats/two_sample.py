@@ -31,15 +31,16 @@ class Relabelling:
 
 def two_sample_pvalues(
     differences: Callable[[np.ndarray], np.ndarray],
-    counts: Sequence[int],
+    sizes: Sequence[int],
     bound: np.ndarray,
-    n_permutations: int,
+    count: int,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> np.ndarray:
     """Correct over all the ``differences`` that a row of indices gives.
 
-    None counts as further from its mean than ``bound``.
+    The groups have ``sizes`` trials, which are relabelled ``count`` times. No
+    difference counts as further from its mean than ``bound``.
     """
 
     def sums(rows: np.ndarray) -> np.ndarray:
@@ -47,20 +48,20 @@ def two_sample_pvalues(
         return np.array([values.sum(axis=0), np.sum(abs(values) ** 2, axis=0)])
 
     def moments(draw: Callable, label: str) -> tuple[np.ndarray, np.ndarray]:
-        mean, power = sum(resample(sums, draw, _N_PILOT, rng, label, n_jobs=n_jobs))
-        return mean / _N_PILOT, power.real / _N_PILOT - abs(mean / _N_PILOT) ** 2
+        batches = resample(sums, draw, _N_PILOT, rng, label, n_jobs=n_jobs)
+        mean, power = np.sum(batches, axis=0) / _N_PILOT
+        return mean, power.real - abs(mean) ** 2
 
     def largest(rows: np.ndarray) -> list[np.ndarray]:
         scores = abs(differences(rows) - mean) / np.sqrt(variance)
         return [scores.reshape(len(rows), -1).max(axis=1)]
 
-    null = Relabelling(np.arange(sum(counts)))
+    null = Relabelling(np.arange(sum(sizes)))
     mean, variance = moments(null.draw, "Scaling")
     # What cannot vary, such as an imaginary part at 0 Hz, holds only rounding errors.
     variance[variance <= 1e-16 * variance.max(axis=0)] = np.inf
-    within = moments(partial(draw_within, counts), "Bootstrap")[1]
+    within = moments(partial(draw_within, sizes), "Bootstrap")[1]
     distance = np.minimum(abs(differences(null.weights[None])[0] - mean), bound)
     scores = distance / np.sqrt(np.maximum(variance, within))
-    return corrected_pvalues(
-        largest, [scores], null, n_permutations, rng, n_jobs=n_jobs
-    )[0]
+    found = corrected_pvalues(largest, [scores], null, count, rng, n_jobs=n_jobs)
+    return found[0]

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._ar.autoregression import Regression
 from .._ar.lags import LagSums, TrialSums
-from .._ar.sensor_noise import Whittle
-from .._stats.resampling import bootstrap_errors
+from .._stats.resampling import Bootstrap
 from .._stats.surrogates import LEAST_TRIALS
 from ._measures import measure
 from ._sample import Sample
+from ._sensor_noise import likelihood
 from ._space import Space
 
 N_PARTS = 200  # into which the bootstrap cuts the data, unless trials are more
@@ -38,22 +38,14 @@ class Refit:
         if self.sizes is not None:
             space = space.rescaled(self.sizes / space.sizes(process.cov, self.groups))
         if self.noisy_order:
-            whittle = Whittle(process.transformed(space.unit_mixing), sums.count)
+            whittle = likelihood(sums, space.unit_mixing, self.ridge, sums.count)
             process = whittle.fit(self.noisy_order).process
             process = process.transformed(np.linalg.inv(space.unit_mixing))
-        return measure(
-            self.method, process, space, self.freqs / self.sfreq, self.sfreq, phased
-        )
+        freqs = self.freqs / self.sfreq
+        return measure(self.method, process, space, freqs, self.sfreq, phased)
 
 
-def bootstrap_band(
-    sample: Sample,
-    refit: Refit,
-    level: float,
-    n_resamples: int,
-    rng: np.random.Generator,
-    n_jobs: int | None,
-) -> np.ndarray:
+def bootstrap_band(sample: Sample, refit: Refit, bootstrap: Bootstrap) -> np.ndarray:
     """Get a measure's lower and upper bound, by resampling trials or parts of them."""
     order = sample.order
     blocks = sample.cut(max(sample.count() // N_PARTS, 2 * order)).blocks
@@ -67,8 +59,8 @@ def bootstrap_band(
     def values(rows: np.ndarray) -> np.ndarray:
         return np.array([refit(parts.sums(row), phased=True) for row in rows])
 
-    value, errors = bootstrap_errors(values, size, level, n_resamples, rng, n_jobs)
-    return _interval(refit.method, value, errors / np.sqrt(sample.share), level)
+    value, errors = bootstrap.errors(values, size)
+    return _interval(refit.method, value, errors / sample.share**0.5, bootstrap.level)
 
 
 def _interval(

@@ -14,17 +14,17 @@ from .._ar.lags import LagSums, TrialSums
 from .._data.containers import check_freqs, make_container
 from .._data.series import Series, are_joined_trials, as_instance
 from .._data.subspace import scales_by_type
+from .._data.trials import helmert_contrasts
 from .._stats.resampling import AT_ONCE
 from .._stats.two_sample import two_sample_pvalues
 from .._utils.checks import check_int, check_type, list_names
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, warn
-from ._base import series_sums
 from ._bootstrap import Refit
 from ._diagnostics import warn_of_response
 from ._mvar import MVAR
 from ._nuisance import distinct_sample
-from ._sample import Sample, load_sample
+from ._sample import Sample, load_sample, series_sums
 from ._space import Space, make_space
 
 
@@ -121,8 +121,8 @@ def compare_connectivity(
 
     def differences(rows: np.ndarray) -> np.ndarray:
         halves = zip(refits, np.hsplit(rows, counts[:1]), strict=True)
-        values = [[refit(trials.sums(k)) for k in half] for refit, half in halves]
-        return np.subtract(*values) * links
+        one, other = ([refit(trials.sums(k)) for k in half] for refit, half in halves)
+        return np.subtract(one, other) * links
 
     # The mean under permutation is what amplitudes and counts make of equal links.
     # Departing from it is no difference unless the fits show one.
@@ -130,10 +130,8 @@ def compare_connectivity(
     pvalues = two_sample_pvalues(
         differences, counts, abs(a - b), n_permutations, rng, n_jobs
     )
-    return (
-        make_container((a - b).T, channels, method, freqs),
-        make_container(pvalues.T, channels, "pvalue", freqs),
-    )
+    difference = make_container((a - b).T, channels, method, freqs)
+    return difference, make_container(pvalues.T, channels, "pvalue", freqs)
 
 
 def _check_trials(first: Any, second: Any) -> None:
@@ -191,32 +189,30 @@ def _common_scale(
         return space.sizes(Regression(sums, rank, refit.ridge).process().cov, groups)
 
     spaces = [make_space(each.covariance, types, rank) for each in series]
-    sizes = [
-        sizes_of(own, series_sums(x, own, lags))
-        for own, x in zip(spaces, series, strict=True)
-    ]
+    sums = (series_sums(*each, lags) for each in zip(series, spaces, strict=True))
+    sizes = list(map(sizes_of, spaces, sums))
     scaled = refit.method != "csd"
     pairs = list(zip(series, sizes if scaled else sizes[:1] * 2, strict=True))
-    pooled = sum(x.n_trials * x.covariance / np.outer(size, size) for x, size in pairs)
-    space = make_space(pooled / sum(x.n_trials for x in series), types, rank)
+    covs = [each.covariance / np.outer(size, size) for each, size in pairs]
+    space = make_space(np.average(covs, 0, [x.n_trials for x in series]), types, rank)
     samples, refits = [], []
     for each, size in pairs:
         scales = scales_by_type(np.diag(each.covariance), types)
         own = replace(space.rescaled(size), type_scales=scales)
         samples.append(distinct_sample(load_sample(each, own, lags, refit.ridge), each))
-        size = sizes_of(own, samples[-1].sums()[0]) if scaled else None
-        refits.append(replace(refit, space=own, sizes=size, groups=groups))
+        rms = sizes_of(own, samples[-1].sums()[0]) if scaled else None
+        refits.append(replace(refit, space=own, sizes=rms, groups=groups))
     return samples, refits
 
 
 def _exchangeable(sample: Sample, series: Series) -> list[np.ndarray]:
     """Turn N trials less their average into N - 1 with the same lagged products.
 
-    Trials that sum to zero cannot be exchanged with others. This is a Householder
-    reflection. Overlapping epochs, which have been trimmed, stay as they are.
+    Trials that sum to zero cannot be exchanged with others. Overlapping epochs, which
+    have been trimmed, stay as they are.
     """
     if not series.subtracted or len(sample.blocks) > 1:
         return sample.blocks
-    codes = series.inst.events[:, 2]
-    alike = [sample.blocks[0][:, codes == code] for code in np.unique(codes)]
-    return [np.hstack([x[:, 1:] - x[:, :1] / (x.shape[1] ** 0.5 + 1) for x in alike])]
+    codes, trials = series.inst.events[:, 2], sample.blocks[0].swapaxes(0, 1)
+    alike = [helmert_contrasts(trials[codes == code]) for code in np.unique(codes)]
+    return [np.concatenate(alike).swapaxes(0, 1)]

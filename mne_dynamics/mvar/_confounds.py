@@ -7,10 +7,10 @@ autoregression in that shape.
 from itertools import product
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, stats
 
 from .._ar.lags import whitened
-from .._ar.late import CERTAIN, MEDIAN_MODULUS
+from .._ar.late import CERTAIN
 from .._stats.surrogates import LEAST_TRIALS
 
 # A response or a drift invents links before it is certain, and costs little to model.
@@ -64,7 +64,7 @@ def large_errors(errors: np.ndarray, length: int) -> np.ndarray:
     usual = np.concatenate([0 * e + np.median(e, axis=0) for e in parts])
     if errors.shape[1] >= LEAST_TRIALS:
         usual = np.maximum(usual, np.median(abs(errors), axis=1, keepdims=True))
-    return abs(errors) * MEDIAN_MODULUS > _JUMP * usual
+    return abs(errors) > _JUMP * usual / stats.halfnorm.median()
 
 
 def coinciding(marks: np.ndarray, reach: int) -> np.ndarray:
@@ -75,19 +75,15 @@ def coinciding(marks: np.ndarray, reach: int) -> np.ndarray:
 
 def has_drift(blocks: list[np.ndarray], length: int) -> bool:
     """Tell whether two channels keep their level from one stretch to the next."""
-    means = np.concatenate(
-        [
-            np.stack([part.mean(axis=0) for part in parts], 1).reshape(-1, x.shape[2])
-            for x in blocks
-            for parts in [np.array_split(x, max(len(x) // length, 1))]
-        ]
-    )
-    if means.shape[1] < 2:
+    stretches = [np.array_split(x, max(len(x) // length, 1)) for x in blocks]
+    means = [np.stack([part.mean(axis=0) for part in parts], 1) for parts in stretches]
+    levels = np.concatenate([each.reshape(-1, each.shape[2]) for each in means])
+    if levels.shape[1] < 2:
         return False
     # Ranks make the level of chance the same whatever the variance.
-    ranks = means.argsort(axis=0).argsort(axis=0) - (len(means) - 1) / 2
+    ranks = stats.rankdata(levels, axis=0) - (len(levels) + 1) / 2
     alike = np.sum(ranks[1:] * ranks[:-1], axis=0) / max(np.sum(ranks[:, 0] ** 2), 1)
-    evidence = np.sort(alike) * np.sqrt(len(means))
+    evidence = np.sort(alike) * np.sqrt(len(levels))
     return bool(max(evidence[-2], evidence.sum() / len(evidence) ** 0.5) > LIKELY)
 
 

@@ -5,18 +5,19 @@ import re
 import mne
 import numpy as np
 
+from .._ar import late
 from .._ar.autoregression import Process
-from .._ar.late import LATEST, MOST_VALUES, find_late_link, late_advice
 from .._data.picks import DATA_TYPES
 from .._data.series import Series, combine, subtract_averages
 from .._stats.permutation import LEVEL
 from .._utils.checks import list_names
 from .._utils.log import warn
 from ._confounds import has_drift
-from ._links import adjust, link_statistics, noise_pvalues
+from ._links import adjust, link_statistics
 from ._orders import MAX_ORDER_TRIED
 from ._sample import Sample
-from ._space import Space
+from ._sensor_noise import noise_pvalues
+from ._space import Space, make_space
 
 # Field spread needs innovations that are this correlated, and links that keep this
 # share of their statistic in reversed time.
@@ -25,51 +26,61 @@ _LARGEST_CURRENT = 1e-6  # A·m; no rate, count or envelope in volts is as small
 _SOURCE_NAME = re.compile(r"(lh|rh|vol\d+) \d+|.+-[lr]h")  # of a vertex or a label
 
 
-def warn_of_sources(series: Series, space: Space, all_components: bool) -> None:
+def warn_if_low_passed(series: Series) -> None:
+    """Warn if the band of the data, or that in their header, is oversampled."""
+    sfreq = series.sfreq
+    if (edge := min(series.inst.info["lowpass"], series.edge() * sfreq)) < sfreq / 5:
+        warn(
+            f"The data are low-passed far below the Nyquist frequency of {sfreq / 2:g} "
+            "Hz, so the model will mostly describe the filter. Resample to about "
+            f"{2.5 * edge:.3g} Hz, or fit unfiltered data."
+        )
+
+
+def warn_of_sources(series: Series, all_components: bool) -> None:
     """Warn of currents that are magnitudes, or more than their sensors resolve."""
-    channels = zip(series.names, series.types, series.mean, strict=True)
-    sources, small = [], []
-    for name, kind, mean in channels:
-        if kind == "dipole" or (kind == "misc" and _SOURCE_NAME.fullmatch(name)):
-            sources.append(name)
-        elif kind == "misc" and 0 < mean < _LARGEST_CURRENT:
-            small.append(name)
-    if sources and all_components and not space.is_full:
-        warn(
-            f"The {len(series.names)} source signals have only rank "
-            f"{len(space.unmixing)}: there are more regions than the data have "
-            "dimensions, so their links cannot be told apart. Choose fewer regions."
-        )
-    currents = sources or small
-    if currents and np.nanmin(series.inst.get_data(currents, verbose=False)) >= 0:
-        warn(
-            f"{list_names(currents)} are never negative, like magnitudes of currents. "
-            "A rectified rhythm has twice its frequency, and so have its links. Use "
-            "signed currents, from extract_label_data or pick_ori='normal'."
-        )
+    names, types = np.array(series.names), np.array(series.types)
+    named = np.array([bool(_SOURCE_NAME.fullmatch(name)) for name in names])
+    sources = (types == "dipole") | (types == "misc") & named
+    if all_components and (count := sources.sum()):
+        covariance = series.covariance[np.ix_(sources, sources)]
+        if (rank := len(make_space(covariance, types[sources], None).unmixing)) < count:
+            warn(
+                f"The {count} source signals have only rank {rank}: there are more "
+                "regions than the data have dimensions, so their links cannot be told "
+                "apart. Choose fewer regions."
+            )
+    small = (types == "misc") & (series.mean > 0) & (series.mean < _LARGEST_CURRENT)
+    if currents := names[sources | small].tolist():
+        least = np.nanmin(series.inst.get_data(currents, verbose=False), axis=-1)
+        if (rectified := np.atleast_2d(least).min(axis=0) >= 0).any():
+            warn(
+                f"{list_names(currents, rectified)} are never negative, like "
+                "magnitudes of currents. A rectified rhythm has twice its frequency, "
+                "and so have its links. Use signed currents, from extract_label_data "
+                "or pick_ori='normal'."
+            )
 
 
 def warn_of_late_link(
     series: Series, space: Space, process: Process, tried: int = 0
 ) -> None:
     """Warn if the residuals show a link at a longer lag than the model has."""
-    order, left = len(process.coefs), MOST_VALUES // len(series.names)
-    mixing, blocks, errors = space.unit_mixing, [], []
-    for start, stop in series.spans:
-        if left > 0 and stop - start > order:
-            x = series.read(start, min(stop, start + order + left))
-            x = combine(x[:, : -(-left // len(x))], space.unmixing)
-            blocks.append(combine(x, mixing))
-            errors.append(combine(process.residuals(x), mixing))
-            left -= x[..., 0].size
+    order, most = len(process.coefs), late.MOST_VALUES // len(series.names)
+    spans = [(a, min(b, a + most)) for a, b in series.spans if b - a > order]
+    first = late.first_samples((series.read(*span) for span in spans), most)
+    components = [combine(x, space.unmixing) for x in first if len(x) > order]
+    blocks = [combine(x, space.unit_mixing) for x in components]
+    errors = [combine(process.residuals(x), space.unit_mixing) for x in components]
     if series.is_raw and series.n_trials > 1:
         subtract_averages(errors, np.zeros(len(errors)))
-    last = max(round(LATEST * series.sfreq), 3 * max(order, MAX_ORDER_TRIED))
+    last = max(round(late.LATEST * series.sfreq), 3 * max(order, MAX_ORDER_TRIED))
     # Drift bends the coefficients, which leaves a trace just beyond their lags.
     drifts = has_drift(blocks, round(series.sfreq) or 1)
-    if link := find_late_link(errors, order * (1 + 2 * drifts) + 1, last, tried):
+    if link := late.find_late_link(errors, order * (1 + 2 * drifts) + 1, last, tried):
         # A criterion pays for every lag up to the link, so it seldom takes the last.
-        advice = late_advice(link, series.names, series.sfreq, MAX_ORDER_TRIED // 2)
+        reach = MAX_ORDER_TRIED // 2
+        advice = late.late_advice(link, series.names, series.sfreq, reach)
         advice += f", or give an order of at least {link.lag + 2 * link.width}."
         if series.n_trials == 1:
             advice += " If there were stimuli, it may be their response: cut Epochs."
@@ -132,14 +143,13 @@ def warn_of_spread(
     ``cov`` is that of the components' innovations.
     """
     cov, (forward, dof) = sample.mixing @ cov @ sample.mixing.T, link_statistics(sample)
-    errors = np.concatenate([e.reshape(-1, sample.n) for e in sample.errors()])
+    errors = np.concatenate([e.reshape(-1, sample.n) for e in sample.channel_errors()])
     std = np.sqrt(np.diag(cov))
     alike = abs(cov) / np.outer(std, std)
     # Sensor noise hides the innovations, as fewer samples would.
-    seen = np.minimum(std / np.std(errors @ sample.mixing.T, axis=0), 1)
-    suspect = alike > np.maximum(
-        _SPREAD_CORRELATION, 5 / np.outer(seen, seen) / dof**0.5
-    )
+    seen = np.minimum(std / errors.std(axis=0), 1)
+    chance = 5 / np.outer(seen, seen) / dof**0.5
+    suspect = alike > np.maximum(_SPREAD_CORRELATION, chance)
     suspect &= link_statistics(sample, backward=True)[0] > _SPREAD_SURVIVAL * forward
     suspect &= adjust(pvalues, "fdr") < LEVEL / 5
     if suspect.any():

@@ -53,7 +53,7 @@ def granger(
         rest, C, P, E = _without(process, source, freqs)
         # The targets of one size are taken together.
         for size in np.unique(np.delete(sizes, j)):
-            targets = [i for i in np.flatnonzero(sizes == size) if i != j]
+            targets = [i for i in np.flatnonzero(sizes == size).tolist() if i != j]
             members = np.array([groups[i] for i in targets])
             rows = np.searchsorted(rest, members)
             R = process.cov[members[:, :, None], members[:, None]]

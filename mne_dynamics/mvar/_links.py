@@ -8,18 +8,14 @@ from scipy import stats
 
 from .._ar.autoregression import Regression
 from .._ar.lags import LagSums
-from .._ar.sensor_noise import Whittle
-from .._stats.corrections import adjust_pvalues
 from .._stats.resampling import jackknife_pvalues, resample
 from .._stats.surrogates import LEAST_TRIALS, make_surrogate
-from ._confounds import are_white_noise, inflation
+from ._confounds import are_white_noise
 from ._granger import reversal_contrast
-from ._orders import long_order
 from ._pairing import paired_pvalues
 from ._sample import LEAST_PARTS, Sample
 
-# Unasked, sensor noise is looked for only in models that take about a second.
-_NOISY_ORDER, _NOISY_COEFFICIENTS, _NOISY_LAGS = 5, 300, 16
+CORRECTIONS = ("fdr", "holm", None)
 
 
 def link_statistics(sample: Sample, backward: bool = False) -> tuple[np.ndarray, float]:
@@ -27,9 +23,8 @@ def link_statistics(sample: Sample, backward: bool = False) -> tuple[np.ndarray,
     sums, count = sample.sums()
     if backward:
         sums = sums.select(sample.n, range(sample.order, -1, -1))
-    values, nominal = Regression(sums, sample.n, sample.ridge).f_statistics(
-        sample.mixing
-    )
+    regression = Regression(sums, sample.n, sample.ridge)
+    values, nominal = regression.f_statistics(sample.mixing)
     if (dof := count - (sums.count - nominal)) < 1:
         raise ValueError(
             f"The data are too short for a test at order {sample.order}: only "
@@ -41,45 +36,12 @@ def link_statistics(sample: Sample, backward: bool = False) -> tuple[np.ndarray,
 def link_pvalues(sample: Sample) -> tuple[np.ndarray, str]:
     """Test each link, and name the null. The F test is exact where it holds at all."""
     values, dof = link_statistics(sample)
-    if are_white_noise(sample.in_channels(sample.errors())):
+    if are_white_noise(sample.channel_errors()):
         return stats.f.sf(values, sample.order, dof), "F"
     return paired_pvalues(sample), "pairing"
 
 
-def _likelihood(sample: Sample) -> Whittle:
-    sums, count = sample.sums()
-    long = Regression(sums, sample.n, sample.ridge).process()
-    return Whittle(long.transformed(sample.mixing), count - len(sums.total))
-
-
-def wald_pvalues(sample: Sample, order: int) -> np.ndarray:
-    """Test the links of signals of a lower order, under sensor noise."""
-    dof, whittle = link_statistics(sample)[1], _likelihood(sample)
-    factors = inflation(sample.in_channels(sample.errors()), sample.order)
-    values = whittle.wald_statistics(whittle.fit(order)) / order
-    return stats.f.sf(values / factors, order, dof)
-
-
-def noise_pvalues(sample: Sample) -> np.ndarray | None:
-    """Test the links under sensor noise, if BIC prefers that to the sample's order."""
-    most = min(sample.order - 1, _NOISY_ORDER, _NOISY_COEFFICIENTS // sample.n**2)
-    if most < 1:
-        return None
-    # The noise shows in the lags that a criterion cuts off.
-    lags = max(long_order(_NOISY_LAGS, sample.n, sample.count), sample.order)
-    blocks = [x for x in sample.blocks if len(x) > lags + 1]
-    whittle = _likelihood(replace(sample, blocks=blocks, order=lags))
-    clean = whittle.simplest(map(whittle.clean, range(1, lags + 1)))
-    noisy = [whittle.fit(order, roughly=True) for order in range(1, most + 1)]
-    if (best := whittle.simplest([clean, *noisy])) is clean or not best.noise.any():
-        return None
-    order = len(best.process.coefs)
-    return stats.chi2.sf(whittle.wald_statistics(whittle.fit(order)), order)
-
-
-def count_larger(
-    sample: Sample, count: int, rng: Any, n_jobs: int | None
-) -> np.ndarray:
+def count_larger(sample: Sample, count: int, rng: Any, n_jobs: Any) -> np.ndarray:
     """Count the surrogates whose F statistic reaches the observed one."""
     observed, channels = link_statistics(sample)[0], sample.in_channels(sample.blocks)
     # Of what was subtracted from the trials, only their mean outlasts a shuffle.
@@ -128,6 +90,12 @@ def reversal_pvalues(sample: Sample) -> np.ndarray:
 def adjust(pvalues: np.ndarray, correction: str | None) -> np.ndarray:
     """Correct (n, n, ...) p-values over all that is off the diagonal, which gets 1."""
     links, result = ~np.eye(len(pvalues), dtype=bool), np.ones_like(pvalues)
-    adjusted = adjust_pvalues(pvalues[links].ravel(), correction)
-    result[links] = adjusted.reshape(-1, *pvalues.shape[2:])
+    flat = pvalues[links].ravel()
+    if correction == "fdr":
+        flat = stats.false_discovery_control(flat)
+    elif correction == "holm":  # which SciPy, MNE and scikit-learn lack
+        rising = flat.argsort()
+        scaled = flat[rising] * np.arange(len(flat), 0, -1)
+        flat[rising] = np.maximum.accumulate(scaled).clip(max=1)
+    result[links] = flat.reshape(-1, *pvalues.shape[2:])
     return result

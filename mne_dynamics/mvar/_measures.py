@@ -42,9 +42,8 @@ def power_spectra(
 ) -> np.ndarray:
     """Get one-sided densities, shape (n_channels, n_freqs)."""
     parts = _parts(freqs, len(space.mixing))
-    power = [
-        np.sum(abs(spectral_roots(process, space, freqs[p])) ** 2, 2) for p in parts
-    ]
+    roots = (spectral_roots(process, space, freqs[part]) for part in parts)
+    power = [np.sum(abs(root) ** 2, axis=2) for root in roots]
     return np.concatenate(power).T * 2 / sfreq
 
 
@@ -68,9 +67,9 @@ def measure(
     inflow, phased = np.zeros((n, 1)), phased or method == "csd"
     for part in _parts(BAND_POINTS, n) if method in ("ffdtf", "ddtf") else ():
         transfer = np.linalg.inv(scaled.whitening(BAND_POINTS[part] / 2))
-        inflow[:, 0] += (
-            np.sum(abs(transfer) ** 2, (0, 2)) * sfreq / 2 / len(BAND_POINTS)
-        )
+        inflow[:, 0] += np.sum(abs(transfer) ** 2, (0, 2))
+    inflow *= sfreq / 2 / len(BAND_POINTS)
+    real = np.imag if method == "imcoh" else np.abs
     result = np.empty((len(freqs), n, n), complex if phased else float)
     for part in _parts(freqs, n):
         if method in ("csd", "coh", "imcoh"):
@@ -79,12 +78,9 @@ def measure(
             csd = roots.conj() @ roots.mT * (2 / sfreq)
             values = csd if method == "csd" else _normalized(csd)
         else:
-            values = _from_filter(
-                method, scaled.whitening(freqs[part]), scaled.cov, inflow
-            )
-        result[part] = (
-            values if phased else values.imag if method == "imcoh" else abs(values)
-        )
+            A = scaled.whitening(freqs[part])
+            values = _from_filter(method, A, scaled.cov, inflow)
+        result[part] = values if phased else real(values)
     return result
 
 

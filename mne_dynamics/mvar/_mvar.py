@@ -16,6 +16,7 @@ from .._data.series import Series, as_instance, combine
 from .._data.spans import runs
 from .._data.whitening import channel_rows
 from .._stats.permutation import LEVEL
+from .._stats.resampling import Bootstrap
 from .._utils.checks import (
     check_int,
     check_number,
@@ -28,16 +29,14 @@ from .._utils.figures import Figure
 from .._utils.limits import MAX_COUNT, check_duration, check_size
 from .._utils.log import Verbose, logged, logger
 from . import _diagnostics, _links, _viz
-from ._base import Autoregressive, series_sums
+from ._estimator import Autoregressive
 from ._granger import granger, reversal_contrast, reversed_process
 from ._measures import BAND_POINTS
-from ._noise import fit_noise, noisy_predictor
 from ._nuisance import distinct_sample, without_interference
-from ._orders import best_order, best_ridge, check_order, highest_order, long_order
-from ._space import Space
+from ._orders import best_order, best_ridge, check_order, highest_order
+from ._sample import Sample, series_sums
+from ._sensor_noise import fit_noise, noisy_predictor, wald_pvalues
 from ._whiteness import whiteness
-
-_LONG_ORDER = 60  # the most lags, unless the order needs more, that sum up noisy data
 
 
 class MVAR(Autoregressive):
@@ -186,19 +185,19 @@ class MVAR(Autoregressive):
         check_option("sensor_noise", self.sensor_noise, (False, True))
         inst = as_instance(inst, sfreq, names, tmin, self.subtract_evoked)
         series, space = self._open(inst)
-        n, choosing = len(space.unmixing), isinstance(self.order, str)
-        order = highest = highest_order(self.order, self.max_order, n, series.count)
+        n, setting = len(space.unmixing), self.order
+        order = highest = highest_order(setting, self.max_order, n, series.count)
         remedy = "Lower the order or n_components, or use ridge='auto'."
-        name = "max_order" if choosing else "order"
+        name = "max_order" if isinstance(setting, str) else "order"
         check_order(highest, n, series.count(highest), self.ridge, remedy, name)
         sums = series_sums(series, space, highest)
         ridge = best_ridge(sums, n) if self.ridge == "auto" else float(self.ridge)
         regression = Regression(sums, n, ridge)
         criteria, noisy = regression.criteria(), None
         if self.sensor_noise:
-            noisy, n_lags, criteria = self._fit_noise(series, space, ridge, criteria)
-        if isinstance(self.order, str):
-            order = best_order(criteria, self.order)
+            noisy, n_lags, criteria = fit_noise(series, space, ridge, setting, criteria)
+        if isinstance(setting, str):
+            order = best_order(criteria, setting)
         if order < highest:
             sums = series_sums(series, space, order)
             regression = Regression(sums, n, ridge)
@@ -209,9 +208,9 @@ class MVAR(Autoregressive):
         process = noisy.process
         both = space.synchronization(process.cov, regression.power)
         logger.info("Order %d for %d channels of rank %d", order, len(series.names), n)
-        if choosing and n_lags == order:
+        if isinstance(setting, str) and n_lags == order:
             _diagnostics.warn_of_late_link(series, space, process, highest)
-        self._keep(series, space, [process], n_lags, ridge)
+        self._keep(series, space, n_lags, ridge)
 
         channels = space.in_channels(process)
         self.coef_, self.residual_cov_ = channels.coefs, channels.cov
@@ -220,40 +219,9 @@ class MVAR(Autoregressive):
         self.synchronization_, self.normalized_synchronization_ = both
         self.criteria_ = {k: curve + space.log_volume for k, curve in criteria.items()}
         self.sensor_noise_, self.n_samples_ = noisy.noise, sums.count
-        self._tmin = float(series.inst.times[0])
+        self._processes, self._tmin = [process], float(series.inst.times[0])
         self._complete()
         return self
-
-    def _fit_noise(
-        self, series: Series, space: Space, ridge: float, plain: dict[str, np.ndarray]
-    ) -> tuple[NoisyFit, int, dict[str, np.ndarray]]:
-        """Give the fit, the lags that sum up the data, and the criteria."""
-        n, highest = len(space.unmixing), len(plain["bic"]) - 1
-        if not space.is_full:
-            raise ValueError(
-                f"sensor_noise needs independent noise in each channel, but the "
-                f"{len(series.names)} channels have rank {n}. Pick fewer channels, and "
-                "leave n_components at None."
-            )
-        most = long_order(max(_LONG_ORDER, 2 * highest), n, series.count)
-        sums = series_sums(series, space, most)
-        memory = int(Regression(sums, n, ridge).criteria()["aic"].argmin())
-        orders, criterion = range(highest, highest + 1), "bic"
-        if isinstance(self.order, str):
-            # Noise only lengthens the autoregression that the channels seem to follow.
-            criterion = self.order
-            orders = range(1, min(int(plain[criterion].argmin()) + 1, highest) + 1)
-        if most < orders[-1] + 1:
-            raise ValueError(
-                f"The data are too short to tell sensor noise from signals of order "
-                f"{orders[-1]}. Use more data, fewer channels or a lower order."
-            )
-        n_lags = min(max(2 * memory, orders[-1] + 4), most)
-        sums = series_sums(series, space, n_lags)
-        fit, criteria = fit_noise(sums, space, ridge, orders, criterion)
-        if not isinstance(self.order, str):
-            return fit, n_lags, plain
-        return fit, n_lags, {k: np.r_[plain[k][0], criteria[k]] for k in plain}
 
     @logged
     def connectivity(self, method: str, *, freqs: Any = None) -> Any:
@@ -282,8 +250,7 @@ class MVAR(Autoregressive):
         spread a link over the channels that share its components, and warn of
         it. ``"pcoh"``, ``"ddtf"`` and ``"gc"`` are refused.
         """
-        freqs, values = self._measure(method, freqs)
-        return make_container(values[..., 0], self.ch_names_, method, freqs)
+        return self._wrap(method, *self._measure(method, freqs))
 
     @logged
     def granger_causality(
@@ -336,8 +303,7 @@ class MVAR(Autoregressive):
                 "The model is unstable, so it cannot be reversed in time. Remove "
                 "drifts, lower the order, or use ridge='auto'."
             )
-        self._warn_if_unstable()
-        _diagnostics.warn_of_response(self._had_response)
+        self._warn_of_model()
         values = causality(process)
         if time_reversed:
             values = reversal_contrast(values, causality(reversed_process(process)))
@@ -428,11 +394,10 @@ class MVAR(Autoregressive):
         info = mne.pick_info(self.info_, by_name, verbose=False)
         if clean:
             sample = distinct_sample(sample, series, remove_response=True)
-            sample = without_interference(sample, jumps=True)
-            sample = sample.segments() if len(sample.lines) else sample
+            sample = without_interference(sample, jumps=True).with_local_lines()
 
         if noisy:
-            pvalues, null = _links.wald_pvalues(sample, self.order_), "Wald"
+            pvalues, null = wald_pvalues(sample, self.order_), "Wald"
         else:
             pvalues, null = _links.link_pvalues(sample)
         if n_surrogates:
@@ -475,9 +440,8 @@ class MVAR(Autoregressive):
             trials, overlap, a changing variance and subtracted averages.
         """
         series, order = self._series(inst), self.order_
-        n_lags = check_int(
-            "n_lags", order + 15 if n_lags is None else n_lags, order + 1
-        )
+        n_lags = order + 15 if n_lags is None else n_lags
+        check_int("n_lags", n_lags, order + 1)
         if not series.count(self._n_lags + n_lags):
             raise ValueError(f"The data are too short for n_lags={n_lags}: lower it.")
         sample = distinct_sample(self._load(series), series)
@@ -533,16 +497,9 @@ class MVAR(Autoregressive):
         """
         self._check_method(method)
         series = self._series(inst)
-        samples = [distinct_sample(self._load(series), series)]
-        if len((cleaned := without_interference(samples[0])).lines):
-            samples.append(cleaned.segments().regressed())
-        freqs, bounds = self._bands(
-            [samples], method, freqs, level, n_resamples, rng, n_jobs
-        )
-        lower, upper = (
-            make_container(x[..., 0], self.ch_names_, method, freqs) for x in bounds
-        )
-        return lower, upper
+        whole = distinct_sample(self._load(series), series)
+        bootstrap = Bootstrap(level, n_resamples, rng, n_jobs)
+        return self._bands(whole, _undivided, method, freqs, bootstrap)
 
     def predict(self, inst: Any) -> Any:
         """Predict each sample from those before it.
@@ -589,9 +546,8 @@ class MVAR(Autoregressive):
                 x = combine(block, space.unmixing)
                 guess = combine(x[order:] - predictor.residuals(x), space.mixing)
                 made[start + order : stop] = True
-                data[start + order : stop] = (
-                    block[order:] - guess if residual else guess + series.level(start)
-                )
+                x = block[order:] - guess if residual else guess + series.level(start)
+                data[start + order : stop] = x
         data = data.transpose(1, 2, 0)
         if not series.is_raw:
             result = with_data(inst, self.ch_names_, data)
@@ -630,9 +586,7 @@ class MVAR(Autoregressive):
         sfreq, process = self.info_["sfreq"], self._processes[0]
         n_times = round(check_number("duration", duration, 1 / sfreq) * sfreq)
         if not process.is_stable():
-            raise ValueError(
-                "The model is unstable. Lower the order or use ridge='auto'."
-            )
+            raise ValueError("The model is unstable: lower order, or use ridge='auto'.")
         check_duration("duration", n_times, sfreq, 32.0 * len(self.ch_names_))
         # The first samples, which remember the start from rest, are dropped.
         rng = np.random.default_rng(rng)
@@ -673,13 +627,11 @@ class MVAR(Autoregressive):
             with no axis of lags at order 1. It has no intercept.
         """
         self._check_fitted()
-        coefs = self.coef_.transpose(1, 2, 0).copy()
-        if self.order_ == 1:
-            return make_container(coefs[..., 0], self.ch_names_, "VAR(1)", lags=1)
-        times = np.arange(self.order_)
-        return make_container(
-            coefs, self.ch_names_, "VAR(p)", times=times, lags=self.order_
-        )
+        coefs, names, lags = self.coef_.transpose(1, 2, 0), self.ch_names_, self.order_
+        if lags == 1:
+            return make_container(coefs[..., 0].copy(), names, "VAR(1)", lags=1)
+        times = np.arange(lags)
+        return make_container(coefs.copy(), names, "VAR(p)", times=times, lags=lags)
 
     def spectral_radius(self) -> float:
         """Compute the largest modulus of the poles.
@@ -732,3 +684,7 @@ class MVAR(Autoregressive):
             "samples": self.n_samples_,
             "synchronization": f"{self.synchronization_:.4g}",
         }
+
+
+def _undivided(sample: Sample) -> list[Sample]:
+    return [sample.with_local_lines()]

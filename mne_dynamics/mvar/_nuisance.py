@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from .._ar.lags import whitened
 from .._ar.late import CERTAIN
 from .._data.lines import FASTEST_RHYTHM
 from .._data.series import Series, subtract_averages
 from .._data.spans import runs
-from . import _confounds, _lines, _responses
+from . import _confounds, _responses, _sinusoids
 from ._sample import Sample, stack_blocks
 
 _WIDTHS = (4, 1, 8, 4, 2)  # samples, summed in each search for a varying response
-_LEAST_RUN = 24  # predicted samples between two artefacts, enough to fit two lines
 _LEAST_KEPT = 0.7  # of the samples, after cutting at artefacts
 
 
@@ -38,7 +38,7 @@ def distinct_sample(
     """
     if series.n_trials < 2:
         return _without_cycle(sample) if remove_response else sample
-    lines = _lines.shared_lines(sample.blocks, sample.sfreq)
+    lines = _sinusoids.shared_lines(sample.blocks, sample.sfreq)
     white = _trial_errors(sample, lines)
     codes, repeated = np.zeros((2, white.shape[1]), int)
     if not series.is_raw:
@@ -67,11 +67,11 @@ def _without_cycle(sample: Sample) -> Sample:
     """
     order, spans, blocks, lost = sample.order, sample.trials(), [], 0
     # Line noise repeats too, but costs less to model as sinusoids.
-    lines = _lines.shared_lines(spans, sample.sfreq)
+    lines = _sinusoids.shared_lines(spans, sample.sfreq)
     lines, errors = lines[lines * sample.sfreq > FASTEST_RHYTHM], []
     for e in replace(sample, blocks=spans).errors():
         parts = np.array_split(e, max(len(e) // sample.segment, 1))
-        errors.append(np.concatenate([_lines.without_lines(k, lines) for k in parts]))
+        errors.append(np.vstack([_sinusoids.without_lines(k, lines) for k in parts]))
     if (period := _responses.find_period(whitened(errors), 2 * order + 20)) is None:
         return sample
     size = period * -(-sample.segment // period)
@@ -80,10 +80,8 @@ def _without_cycle(sample: Sample) -> Sample:
             x = np.hstack([x[k * size : (k + 1) * size + order] for k in range(count)])
             x, lost = x - x.mean(axis=1, keepdims=True), lost + size
         blocks.append(x)
-    what, share = (
-        f"what repeats every {period / sample.sfreq:.3f} s",
-        1 - lost / sample.count(),
-    )
+    what = f"what repeats every {period / sample.sfreq:.3f} s"
+    share = 1 - lost / sample.count()
     return sample.less(what, blocks=blocks, share=share) if lost else sample
 
 
@@ -101,35 +99,50 @@ def _without_varying_response(sample: Sample, lines: np.ndarray) -> Sample:
             x -= to_trials @ (to_amounts @ x)
             count, white = count + len(to_amounts), _trial_errors(sample, lines)
     what = f"{count} time course(s) of a response that varies"
-    return (
-        sample.less(what, share=sample.share - count / x.shape[1]) if count else sample
-    )
+    share = sample.share - count / x.shape[1]
+    return sample.less(what, share=share) if count else sample
 
 
 def _between_artefacts(sample: Sample, lines: np.ndarray) -> Sample:
     """Cut where channels or their strongest line jump together, as at a splice."""
     order, blocks, count = sample.order, [], 0
-    for x, errors in zip(
-        sample.blocks, sample.in_channels(sample.errors()), strict=True
-    ):
+    for x, errors in zip(sample.blocks, sample.channel_errors(), strict=True):
         jumps = _confounds.large_errors(errors, sample.segment)
         for line in lines[:1]:
             (channels,) = sample.in_channels([x])
-            jumps |= _lines.phase_jumps(channels, line, sample.segment // 2)[order:]
+            jumps |= _sinusoids.phase_jumps(channels, line, sample.segment // 2)[order:]
         marks = _confounds.coinciding(jumps, order)
         count += marks.sum()
         for trial, marked in enumerate(marks.T):
             clean = runs(~np.pad(marked, (order, 0))).tolist()
-            least = order + _LEAST_RUN * marked.any()
+            least = order + _sinusoids.LEAST_WINDOW * marked.any()
             blocks += [x[a:b, [trial]] for a, b in clean if b - a > least]
     # Jumps that are everywhere are the signals' nature, which the null allows for.
-    if (
-        not count
-        or replace(sample, blocks=blocks).count() < _LEAST_KEPT * sample.count()
-    ):
+    kept = replace(sample, blocks=blocks).count() / sample.count()
+    if not count or kept < _LEAST_KEPT:
         return sample
     what = f"{count} sample(s) at which channels jump together"
     return sample.less(what, blocks=stack_blocks(blocks))
+
+
+def _faint_line(sample: Sample) -> np.ndarray:
+    """Find a line that is too faint for the spectra, but would mislead the F test.
+
+    The highest peak counts if a sinusoid there improves the model, by a likelihood
+    ratio that is corrected for the search. The null from pairing needs no such help.
+    """
+    size = max(map(len, sample.blocks)) - 2
+    size = min(size, round(_sinusoids.LINE_WINDOW * sample.sfreq))
+    white = _confounds.are_white_noise(sample.channel_errors())
+    if size < _sinusoids.LEAST_WINDOW or sample.n < 2 or not white:
+        return np.empty(0)
+    line = np.array([_sinusoids.highest_peak(sample.blocks, size)])
+    both = sample, replace(sample.cut(size), lines=line)
+    before, after = (each.sums()[1] for each in both)
+    gain = np.subtract(*(np.linalg.slogdet(each.process().cov)[1] for each in both))
+    ratio = gain * (after - sample.n * (sample.order + 1))
+    chance = stats.chi2.sf(ratio, sample.n * (before - after)) * size / 2
+    return line if chance < stats.norm.sf(_confounds.LIKELY) else np.empty(0)
 
 
 def without_interference(sample: Sample, jumps: bool = False) -> Sample:
@@ -137,7 +150,8 @@ def without_interference(sample: Sample, jumps: bool = False) -> Sample:
 
     The regressors serve a whole block, so it must still be cut into segments.
     """
-    lines = _lines.shared_lines(sample.blocks, sample.sfreq)
+    lines = _sinusoids.shared_lines(sample.blocks, sample.sfreq)
+    lines = lines if len(lines) else _faint_line(sample)
     drifts = _confounds.has_drift(sample.in_channels(sample.blocks), sample.segment)
     sample = _between_artefacts(sample, lines) if jumps else sample
     if len(lines):

@@ -1,5 +1,6 @@
 """The orders that data allow, the choice among them, and that of the ridge."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
@@ -9,44 +10,41 @@ from .._utils.checks import check_int, check_option
 from .._utils.limits import MAX_ORDER, check_size, largest_fit
 from .._utils.log import logger, warn
 
+Criteria = dict[str, np.ndarray]  # each one for the orders from 0
+Count = Callable[[int], int]  # the samples that have so many before them
+
 CRITERIA = ("aic", "bic", "hq", "fpe")
 MAX_ORDER_TRIED = 30  # unless max_order is given
 _MAX_REGRESSORS = 4000  # beyond which a search of orders takes minutes
 
 
-def highest_order(
-    order: int | str, max_order: int | None, n: int, count: Callable[[int], int]
+def most_lags(
+    wanted: int, n: int, count: Count, per_regressor: int = 8, kept: float = 0.5
 ) -> int:
-    """Find the order up to which lags are needed, given the samples at each order."""
+    """Find the most lags that leave so many samples a regressor, and a share of all."""
+
+    def too_many(lags: int) -> bool:
+        left = count(lags)
+        return left < kept * count(0) or left <= n * (per_regressor * lags + 1)
+
+    return bisect_left(range(2, min(wanted, count(0)) + 1), True, key=too_many) + 1
+
+
+def highest_order(order: int | str, max_order: int | None, n: int, count: Count) -> int:
+    """Find the order up to which lags are needed."""
     if not isinstance(order, str):
         return check_int("order", order)
     check_option("order", order, CRITERIA)
-    if max_order is None:
-        wanted, per_regressor = min(MAX_ORDER_TRIED, max(_MAX_REGRESSORS // n, 2)), 4
-    else:
-        wanted, per_regressor = check_int("max_order", max_order), 2
-    highest = 1
-    while highest < wanted:
-        halved = max_order is None and count(highest + 1) < count(0) / 2
-        if halved or count(highest + 1) <= n * (per_regressor * (highest + 1) + 1):
-            logger.info("The data are too short for an order above %d", highest)
-            break
-        highest += 1
-    return highest
+    if max_order is not None:
+        return most_lags(check_int("max_order", max_order), n, count, 2, kept=0)
+    return most_lags(min(MAX_ORDER_TRIED, max(_MAX_REGRESSORS // n, 2)), n, count, 4)
 
 
-def long_order(wanted: int, n: int, count: Callable[[int], int]) -> int:
-    """Find the most lags that keep half the samples, and eight for each regressor."""
-    enough = (
-        k for k in range(wanted, 0, -1) if count(k) >= max(8 * n * k, count(0) / 2)
-    )
-    return next(enough, 1)
-
-
-def best_order(criteria: dict[str, np.ndarray], name: str) -> int:
+def best_order(criteria: Criteria, name: str) -> int:
     """Choose by a criterion, and warn if a higher order might have won."""
-    order = int(criteria[name][1:].argmin()) + 1
-    if order == len(criteria[name]) - 1:
+    order, highest = int(criteria[name][1:].argmin()) + 1, len(criteria[name]) - 1
+    logger.info("Compared the orders up to %d", highest)
+    if order == highest:
         warn(
             f"The best order by {name.upper()} is the largest tried, {order}. Raise "
             "max_order, resample to a lower rate, or give the order."
@@ -80,9 +78,8 @@ def best_ridge(sums: LagSums, n: int) -> float:
     values, cross = np.maximum(values, 0), vectors.T @ gram[n:, :n]
     ridges, misfits = np.geomspace(1e-8, 1e2, 41) * values.mean(), []
     for ridge in ridges:
-        sign, log_det = np.linalg.slogdet(
-            gram[:n, :n] - cross.T / (values + ridge) @ cross
-        )
+        cov = gram[:n, :n] - cross.T / (values + ridge) @ cross
+        sign, log_det = np.linalg.slogdet(cov)
         misfit = n * np.log1p(values / ridge).sum() + (sums.count - 1) * log_det
         misfits.append(misfit if sign > 0 else np.inf)
     return float(ridges[np.argmin(misfits)])

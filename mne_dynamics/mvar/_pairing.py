@@ -24,8 +24,8 @@ from .._stats.surrogates import outer_sums, score_statistics, shifted_covariance
 from .._utils.limits import check_size
 from .._utils.log import progress
 from ._confounds import FLAT, padded
-from ._lines import without_lines
 from ._sample import LEAST_PARTS, Sample
+from ._sinusoids import without_lines
 
 _PAIRS = 1000  # of parts, or 20 for each lag; more add time and no precision
 _BATCH = 8_000_000  # regressors that are written out at a time, and shifted together
@@ -55,20 +55,6 @@ def _fit_weighted(sample: Sample) -> tuple[Regression, np.ndarray]:
     return regression, gains
 
 
-def _orthonormal_lags(
-    regression: Regression, mixing: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Get each source's map from the regressors to an orthonormal z, and its links."""
-    n, unmixing = regression.n, np.linalg.inv(mixing)
-    rows = regression.precision().reshape(-1, n, len(regression.factor))
-    # Axes are [source, its lag, regressor].
-    rows = np.einsum("aj,mar->jmr", unmixing, rows) / regression.count
-    cov = np.einsum("jmka,aj->jmk", rows.reshape(*rows.shape[:2], -1, n), unmixing)
-    roots = np.linalg.cholesky((cov + cov.mT) / 2)
-    links = (mixing @ regression.process().coefs @ unmixing).transpose(2, 0, 1)
-    return np.linalg.solve(roots, rows), np.linalg.solve(roots, links)
-
-
 def paired_pvalues(sample: Sample) -> np.ndarray:
     """Test each link.
 
@@ -85,7 +71,7 @@ def paired_pvalues(sample: Sample) -> np.ndarray:
         sample = replace(sample, blocks=blocks, mixing=np.eye(n))
         regression, gains = _fit_weighted(sample)
     flat, trials = np.hstack(list(regression.process().coefs)), sample.trials()
-    rows, links = _orthonormal_lags(regression, sample.mixing)
+    rows, links = regression.orthonormal_lags(sample.mixing)
 
     squares, paired, shifted = np.zeros((3, n, n, order, order))
     scores, size = np.zeros_like(links), 0
@@ -97,12 +83,9 @@ def paired_pvalues(sample: Sample) -> np.ndarray:
             parts += np.array_split(gains[k] * x, max(len(x) * LEAST_PARTS // count, 1))
         values, size = padded(parts).swapaxes(0, 1), size + len(parts)
         real = np.arange(values.shape[1]) < np.c_[list(map(len, parts))]
-        errors = combine(
-            values[..., :n] - combine(values[..., n:], flat), sample.mixing
-        )
-        n_partners = min(
-            -(-max(_PAIRS, 20 * order) // (len(parts) * n_batches)), len(parts) - 1
-        )
+        errors = values[..., :n] - combine(values[..., n:], flat)
+        errors, pairs = combine(errors, sample.mixing), max(_PAIRS, 20 * order)
+        n_partners = min(-(-pairs // (len(parts) * n_batches)), len(parts) - 1)
         others = np.dstack([np.roll(errors, k + 1, axis=0) for k in range(n_partners)])
         lags = combine(values[..., n:], rows.reshape(n * order, -1))
         for source, z in enumerate(map(np.ascontiguousarray, np.dsplit(lags, n))):

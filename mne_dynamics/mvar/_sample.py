@@ -10,8 +10,8 @@ import numpy as np
 from .._ar.autoregression import Process, Regression
 from .._ar.lags import LagSums, lag_sums
 from .._data.series import Series, combine
-from .._utils.log import logger
-from ._lines import line_basis, without_lines
+from .._utils.log import logger, progress
+from ._sinusoids import line_basis, without_lines
 from ._space import Space
 
 # Line noise keeps its phase, and a recording its variance, for about this long.
@@ -55,9 +55,8 @@ class Sample:
 
     def lagged(self, x: np.ndarray) -> np.ndarray:
         """Write out a block's x[t], ..., x[t - order] along its last axis."""
-        return np.dstack(
-            [x[self.order - k : len(x) - k] for k in range(self.order + 1)]
-        )
+        lags = [x[self.order - k : len(x) - k] for k in range(self.order + 1)]
+        return np.dstack(lags)
 
     def sums(self) -> tuple[LagSums, float]:
         """Get the lagged sums, and the number of independent samples in them.
@@ -74,14 +73,22 @@ class Sample:
             sums.total[:], lost = 0, lost + len(weights)
         return sums, (sums.count - lost) * self.share
 
+    def process(self) -> Process:
+        """Fit the best autoregression."""
+        return Regression(self.sums()[0], self.n, self.ridge).process()
+
     def errors(self, process: Process | None = None) -> list[np.ndarray]:
         """Give the residuals of an autoregression, or else of the best one."""
-        process = process or Regression(self.sums()[0], self.n, self.ridge).process()
+        process = process or self.process()
         return [without_lines(process.residuals(x), self.lines) for x in self.blocks]
 
     def in_channels(self, blocks: list[np.ndarray]) -> list[np.ndarray]:
         """Turn blocks of components into channels."""
         return [combine(x, self.mixing) for x in blocks]
+
+    def channel_errors(self) -> list[np.ndarray]:
+        """Give the residuals of the best autoregression, in channels."""
+        return self.in_channels(self.errors())
 
     def cut(self, length: int) -> "Sample":
         """Cut trials into parts of ``length`` samples or more, each with its past."""
@@ -100,6 +107,10 @@ class Sample:
         """
         enough = sum(x.shape[1] for x in self.blocks) >= LEAST_PARTS
         return self.cut(2 * self.segment if enough else self.segment)
+
+    def with_local_lines(self) -> "Sample":
+        """Give any lines an amplitude and a phase of their own in each segment."""
+        return self.segments() if len(self.lines) else self
 
     def regressed(self) -> "Sample":
         """Subtract each trial's lines from it, so that it can be cut further."""
@@ -122,3 +133,9 @@ def load_sample(series: Series, space: Space, order: int, ridge: float) -> Sampl
     blocks = stack_blocks(x for x in series.segments(space.unmixing) if len(x) > order)
     mixing = space.unit_mixing
     return Sample(blocks, order, ridge, mixing, series.sfreq, series.free_share)
+
+
+def series_sums(series: Series, space: Space, order: int) -> LagSums:
+    """Sum the lagged products of the components, in one pass over the data."""
+    blocks = (combine(block, space.unmixing) for block in series.blocks(order))
+    return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)

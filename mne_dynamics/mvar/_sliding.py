@@ -1,7 +1,7 @@
 """Autoregressive models in short windows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import mne
@@ -10,22 +10,22 @@ import numpy as np
 from .._ar.autoregression import Regression
 from .._ar.lags import LagSums, lag_sums
 from .._data.containers import make_container
-from .._data.series import Series, are_joined_trials, as_instance, listed, raw_start
+from .._data.series import Series, as_instance, listed, raw_start
 from .._data.whitening import channel_rows
 from .._stats.permutation import LEVEL
+from .._stats.resampling import Bootstrap
 from .._utils.checks import check_number, check_y
 from .._utils.figures import Figure
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, progress
 from .._utils.parallel import run_jobs
 from . import _diagnostics, _links, _viz
-from ._base import Autoregressive, series_sums
-from ._lines import clean_window
+from ._estimator import Autoregressive, Split
 from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order
-from ._sample import Sample
+from ._sample import Sample, series_sums
 from ._space import Space
-from ._windows import Windows, cut_epochs, strongest_signal
+from ._windows import Windows, cut_epochs, split_sample, strongest_signal
 
 _LINE_LAGS = 4  # that take up two lines, which would otherwise pass for a late link
 _N_COMPARED = 50  # windows, whose mean criterion chooses the order
@@ -194,13 +194,10 @@ class SlidingMVAR(Autoregressive):
             raise ValueError(
                 f"No window of {self.window:g} s fits in the data: shorten it."
             )
-        check_size(
-            "The number of windows",
-            len(starts),
-            # Python's own objects take about a kilobyte for each model.
-            lambda k: k * (8.0 * (order + 1) * n**2 + 1000),
-            remedy="Lengthen step in proportion, or lower n_components.",
-        )
+        # Python's own objects take about a kilobyte for each model.
+        name, size = "The number of windows", 8.0 * (order + 1) * n**2 + 1000
+        remedy = "Lengthen step in proportion, or lower n_components."
+        check_size(name, len(starts), lambda k: k * size, remedy=remedy)
 
         def some_sums(most: int) -> Iterator[LagSums]:
             for start in starts[:: -(-len(starts) // most)].tolist():
@@ -236,7 +233,8 @@ class SlidingMVAR(Autoregressive):
             _warn_of_late_link(series, space, order, ridge, len(criteria["bic"]) - 1)
 
         signal = strongest_signal(series, space.type_scales)
-        self._keep(series, space, processes, order, ridge)
+        self._keep(series, space, order, ridge)
+        self._processes = processes
         self._signal = signal._replace(times=offset + signal.times)
         self.times_, self.criteria_, self._step = times, criteria, step / rate
         self.synchronization_, self.normalized_synchronization_ = np.transpose(measures)
@@ -264,8 +262,7 @@ class SlidingMVAR(Autoregressive):
         connectivity : mne_connectivity.SpectroTemporalConnectivity
             Its dense data are ``[source, target, frequency, window]``.
         """
-        freqs, values = self._measure(method, freqs)
-        return make_container(values, self.ch_names_, method, freqs, self.times_)
+        return self._wrap(method, *self._measure(method, freqs))
 
     @logged
     def test_links(
@@ -305,14 +302,12 @@ class SlidingMVAR(Autoregressive):
             every window that it touches, so up to half a window before it starts.
             ``attrs["removed"]`` names what was left out.
         """
-        series, windows = self._open_windows(inst, events)
+        series, split = self._open_windows(inst, events)
         self._check_test(clean, correction, time_reversed)
         whole = self._load(series)
         if clean and series.n_trials > 1:
             whole = distinct_sample(whole, series, remove_response=True, aligned=True)
-        samples = _in_windows(
-            without_interference(whole) if clean else whole, series, windows
-        )
+        samples = split(without_interference(whole) if clean else whole)
         fewest = min(sample.count() for sample in samples)
         check_order(self.order_, self.n_components_, fewest, 0, "Lengthen the window.")
         jobs = [(sample, time_reversed) for sample in samples]
@@ -320,20 +315,17 @@ class SlidingMVAR(Autoregressive):
         if not time_reversed:
             # Field spread lasts, so the window with the most links speaks for all.
             at = int(np.sum(_links.adjust(pvalues, "holm") < LEVEL, (0, 1)).argmax())
-            corrected, cov = pvalues[..., at] * len(windows), self._processes[at].cov
-            _diagnostics.warn_of_spread(
-                corrected.clip(max=1), samples[at], cov, self.info_
-            )
+            corrected = (pvalues[..., at] * len(samples)).clip(max=1)
+            cov = self._processes[at].cov
+            _diagnostics.warn_of_spread(corrected, samples[at], cov, self.info_)
         _diagnostics.warn_of_response(whole.had_response)
         lags = self.order_ + _LINE_LAGS
         enough = series.count(lags) > 2 * lags * self.n_components_
         if enough and not isinstance(self.order, str):
             _warn_of_late_link(series, self._space, lags, self.ridge_)
         pvalues = _links.adjust(pvalues, correction).swapaxes(0, 1)
-        names, removed = self.ch_names_, "; ".join(samples[0].removed)
-        return make_container(
-            pvalues, names, "pvalue", times=self.times_, removed=removed
-        )
+        notes: Any = dict(times=self.times_, removed="; ".join(samples[0].removed))
+        return make_container(pvalues, self.ch_names_, "pvalue", **notes)
 
     @logged
     def confidence_bands(
@@ -375,23 +367,12 @@ class SlidingMVAR(Autoregressive):
             The bounds, as ``[source, target, frequency, window]``.
         """
         self._check_method(method)
-        series, windows = self._open_windows(inst, events)
-        whole = self._load(series)
-        samples = [[each] for each in _in_windows(whole, series, windows)]
-        if len((whole := without_interference(whole)).lines):
-            for both, each in zip(
-                samples, _in_windows(whole, series, windows), strict=True
-            ):
-                both.append(each.regressed())
-        freqs, bounds = self._bands(
-            samples, method, freqs, level, n_resamples, rng, n_jobs
-        )
-        names, times = self.ch_names_, self.times_
-        lower, upper = (make_container(x, names, method, freqs, times) for x in bounds)
-        return lower, upper
+        series, split = self._open_windows(inst, events)
+        bootstrap = Bootstrap(level, n_resamples, rng, n_jobs)
+        return self._bands(self._load(series), split, method, freqs, bootstrap)
 
-    def _open_windows(self, inst: Any, events: Any) -> tuple[Series, list[slice]]:
-        """Open data, and find the fitted windows in each trial or in the recording."""
+    def _open_windows(self, inst: Any, events: Any) -> tuple[Series, Split]:
+        """Open data, and give the way to cut the fitted windows out of their sample."""
         self._check_fitted()
         rate = self.info_["sfreq"]
         width = round(self.window * rate)
@@ -409,17 +390,9 @@ class SlidingMVAR(Autoregressive):
         first = series.inst.times[0]
         if series.is_raw and not isinstance(inst, mne.io.BaseRaw):
             first = raw_start(inst, self._tmin)
-        spans = series.spans
-        if are_joined_trials(series.inst):
-            spans = [(0, max(stop - start for start, stop in spans))]
         starts = np.round((firsts - first) * rate).astype(int).tolist()
-        for start, time in zip(starts, self.times_, strict=True):
-            if not any(a <= start <= b - width for a, b in spans):
-                raise ValueError(
-                    f"The data have no clean window at {time:.3f} s. Pass those that "
-                    "were fitted, with the same events if there were any."
-                )
-        return series, [slice(start, start + width) for start in starts]
+        windows = dict(zip(self.times_, starts, strict=True))
+        return series, partial(split_sample, series, windows, width)
 
     @logged
     def compute_tfr(self, *, freqs: Any = None) -> Any:
@@ -440,10 +413,8 @@ class SlidingMVAR(Autoregressive):
         zeros = np.zeros((len(power), round(4 * self._step * self.info_["sfreq"])))
         blank = mne.EvokedArray(zeros, self.info_.copy(), verbose="error")
         info = blank.resample(1 / self._step, verbose="error").info
-        times = self.times_.copy()
-        return mne.time_frequency.AverageTFRArray(
-            info, power, times, freqs, method="mvar"
-        )
+        axes = self.times_.copy(), freqs
+        return mne.time_frequency.AverageTFRArray(info, power, *axes, method="mvar")
 
     def plot_connectivity(
         self,
@@ -483,14 +454,8 @@ class SlidingMVAR(Autoregressive):
         """
         check_number("alpha", alpha, 0, 1)
         grid, found = self._grid(method, freqs, picks, bands), None
-        if bands and not np.array_equal(getattr(bands[0], "times", ()), self.times_):
-            raise ValueError("bands must be from confidence_bands, with these windows.")
         if pvalues is not None:
-            if (
-                getattr(pvalues, "method", None) != "pvalue"
-                or pvalues.names != self.ch_names_
-                or not np.array_equal(getattr(pvalues, "times", ()), self.times_)
-            ):
+            if not self._is_own(pvalues, "pvalue"):
                 raise ValueError(
                     "pvalues must be from test_links, with the channels and windows of "
                     "this model."
@@ -519,9 +484,8 @@ class SlidingMVAR(Autoregressive):
         self._check_fitted()
         both = self.synchronization_, self.normalized_synchronization_
         (kind,) = self.info_.get_channel_types([self._signal.channel])
-        return _viz.plot_synchronization(
-            self.times_, both[bool(normalized)], self._step, self._signal, kind, show
-        )
+        curve = self.times_, both[bool(normalized)], self._step
+        return _viz.plot_synchronization(*curve, self._signal, kind, show)
 
     def _describe(self) -> dict[str, Any]:
         return {
@@ -531,29 +495,6 @@ class SlidingMVAR(Autoregressive):
             "windows": len(self.times_),
             "times": f"{self.times_[0]:.3f} to {self.times_[-1]:.3f} s",
         }
-
-
-def _in_windows(whole: Sample, series: Series, windows: list[slice]) -> list[Sample]:
-    """Cut the sample of each window out of that of a series."""
-    # Each trial starts at 0, and each span of a recording at its own time.
-    placed, samples = [(0, x) for x in whole.blocks], []
-    if series.n_trials == 1:
-        starts = [a for a, b in series.spans if b - a > whole.order]
-        placed = list(zip(starts, whole.trials(), strict=True))
-    for window in windows:
-        found = [
-            (x, slice(window.start - first, window.stop - first))
-            for first, x in placed
-            if first <= window.start and window.stop <= first + len(x)
-        ]
-        if window.stop - window.start < whole.segment:
-            # Fitting a level and lines to so few samples would bias the links.
-            parts = [clean_window(*each, whole.lines, whole.segment) for each in found]
-            samples.append(replace(whole, blocks=[np.hstack(parts)], lines=np.empty(0)))
-        else:
-            sample = replace(whole, blocks=[np.hstack([x[at] for x, at in found])])
-            samples.append(sample.segments() if len(whole.lines) else sample)
-    return samples
 
 
 def _test_window(sample: Sample, time_reversed: bool) -> np.ndarray:

@@ -47,9 +47,8 @@ def _open_grid(
         lines = textwrap.fill(name, int(11 * width))
         space = " " if len(name) < 8 else "\n"
         top.set_title(plain(f"to{space}{lines}"), fontsize="medium")
-        left.set_ylabel(
-            plain(f"from{space}{lines}"), rotation=0, ha="right", va="center"
-        )
+        label = plain(f"from{space}{lines}")
+        left.set_ylabel(label, rotation=0, ha="right", va="center")
     figure.suptitle(f"{_TITLES[grid.method]}{at}\n(log power on the diagonal{note})")
     figure.supxlabel(xlabel, fontsize="medium")
     return figure, axes
@@ -97,10 +96,8 @@ def plot_time_grid(
         result[..., columns] = data[..., rising, :]
         return result
 
-    curves, power = (
-        with_gaps(np.array([grid.values, *grid.bands])),
-        with_gaps(grid.power),
-    )
+    curves = with_gaps(np.array([grid.values, *grid.bands]))
+    power = with_gaps(grid.power)
     if at:
         _draw_curves(axes, x, power[:, 0], curves[..., 0, :], filled=False)
     else:
@@ -152,12 +149,7 @@ def plot_order(criteria: dict[str, np.ndarray], order: int, show: bool) -> Figur
 
 
 def plot_synchronization(
-    times: np.ndarray,
-    values: np.ndarray,
-    step: float,
-    signal: Signal,
-    kind: str,
-    show: bool,
+    times: np.ndarray, values: Any, step: float, signal: Signal, kind: str, show: bool
 ) -> Figure:
     """Draw log determinants above a signal, with gaps where windows are missing."""
     figure, axes = new_figure(2, 1, (7, 4.5), sharex=True)

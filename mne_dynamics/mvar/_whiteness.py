@@ -35,14 +35,11 @@ def _absorbed_shares(
     is ``past``, with the lagged residuals. In long data all are 1. In short trials
     the regressors also hold innovations from before the first residual.
     """
-    n, flat = len(process.cov), np.hstack(list(process.coefs))
-    response = np.eye(len(past), n) @ np.linalg.cholesky(process.cov)
-    responses = []
-    for count in counts[1:]:
-        responses.append(response * np.sqrt(count / counts[0]))
-        response = np.vstack([flat @ response, response[:-n]])
+    impulse = np.eye(len(past), len(process.cov)) @ np.linalg.cholesky(process.cov)
+    responses = process.free_run(impulse, len(counts) - 2)
+    lagged = np.hstack(list(responses * np.sqrt(counts[1:, None, None] / counts[0])))
     values, vectors = np.linalg.eigh(past)
-    white = (vectors / np.sqrt(np.maximum(values, 1e-10))).T @ np.hstack(responses)
+    white = (vectors / np.sqrt(np.maximum(values, 1e-10))).T @ lagged
     return np.clip(np.linalg.eigvalsh(white @ white.T), 0, 1)
 
 

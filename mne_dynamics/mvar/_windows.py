@@ -1,6 +1,7 @@
 """The samples of short windows, in a recording or across trials."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from .._data.series import Series, combine
 from .._data.spans import split_raw
 from .._utils.checks import check_events, check_number
 from .._utils.limits import check_duration
+from ._sample import Sample
+from ._sinusoids import clean_window
 
 
 class Signal(NamedTuple):
@@ -34,15 +37,13 @@ class Windows:
         # In such trials, windows go on for as long as half of them do.
         lengths = sorted(stop - start for start, stop in series.spans)
         self.spans = [(0, lengths[len(lengths) // 2])] if self.ragged else series.spans
-        self.least_trials = series.n_segments
-        if self.ragged:
-            self.least_trials = sum(k >= self.spans[0][1] for k in lengths)
+        longest = sum(k >= self.spans[0][1] for k in lengths)
+        self.least_trials = longest if self.ragged else series.n_segments
 
     def starts(self, step: int) -> list[np.ndarray]:
         """List the first samples of the windows in each span."""
-        return [
-            np.arange(a + -a % step, b - self.width + 1, step) for a, b in self.spans
-        ]
+        spans = ((a + -a % step, b - self.width + 1) for a, b in self.spans)
+        return [np.arange(*span, step) for span in spans]
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read a block of all trials that have these samples."""
@@ -78,6 +79,33 @@ def window_sums(
         yield complete_sums(row, total, count, x[:order], x[-order:])
 
 
+def split_sample(
+    series: Series, starts: dict[float, int], width: int, whole: Sample
+) -> list[Sample]:
+    """Cut out the sample of each window, given the first index of each by its time."""
+    # Each trial starts at 0, and each span of a recording at its own time.
+    placed, samples = [(0, x) for x in whole.blocks], []
+    if series.n_trials == 1:
+        firsts = [a for a, b in series.spans if b - a > whole.order]
+        placed = list(zip(firsts, whole.trials(), strict=True))
+    for time, start in starts.items():
+        shifted = ((x, slice(start - a, start - a + width)) for a, x in placed)
+        found = [(x, at) for x, at in shifted if at.start >= 0 and at.stop <= len(x)]
+        if not found:
+            raise ValueError(
+                f"The data have no clean window at {time:.3f} s. Pass those that were "
+                "fitted, with the same events if there were any."
+            )
+        if width < whole.segment:
+            # Fitting a level and lines to so few samples would bias the links.
+            parts = [clean_window(*each, whole.lines, whole.segment) for each in found]
+            samples.append(replace(whole, blocks=[np.hstack(parts)], lines=np.empty(0)))
+        else:
+            block = np.hstack([x[at] for x, at in found])
+            samples.append(replace(whole, blocks=[block]).with_local_lines())
+    return samples
+
+
 def strongest_signal(series: Series, scales: np.ndarray) -> Signal:
     """Find the channel that varies most, in the average if there are trials."""
     if series.is_raw and series.n_trials == 1:
@@ -96,9 +124,8 @@ def strongest_signal(series: Series, scales: np.ndarray) -> Signal:
         best = int(np.argmax(np.std(total / counts, axis=1) / scales))
         data = (total / counts)[best]
     shown = slice(0, len(data), -(-len(data) // 20000))
-    return Signal(
-        series.inst.times[shown].copy(), data[shown].copy(), series.names[best]
-    )
+    times = series.inst.times[shown]
+    return Signal(times.copy(), data[shown].copy(), series.names[best])
 
 
 def cut_epochs(

@@ -72,14 +72,14 @@ def spikes(rng):
     return wrap(x)
 
 
-def spliced_hum(rng):
+def spliced_line(rng):
     phases = 0.5 * np.pi * np.arange(6000) + rng.uniform(0, 7, 10).repeat(600)
-    hum = np.sin(np.roll(phases, 90) + rng.uniform(0, 7, (N, 1)))
-    return wrap(signals(rng, N, 6000) + hum)
+    noise = np.sin(np.roll(phases, 90) + rng.uniform(0, 7, (N, 1)))
+    return wrap(signals(rng, N, 6000) + noise)
 
 
 CONFOUNDS = dict(
-    spliced_hum=spliced_hum,
+    spliced_line=spliced_line,
     drift=lambda rng: wrap(
         signals(rng, N, 6000) + rng.normal(size=(N, 1)) * np.linspace(0, 8, 6000)
     ),
@@ -94,7 +94,7 @@ CONFOUNDS = dict(
         line(rng, 60, 1).reshape(N, 50, -1).swapaxes(0, 1)
     ),
     overlap=overlapping,
-    loudness=lambda rng: wrap(
+    variance=lambda rng: wrap(
         signals(rng, 40, N, 100) * rng.lognormal(0, 0.6, (40, 1, 1))
     ),
     bursts=bursts,
@@ -115,6 +115,22 @@ def assert_nominal(pvalues):
 @pytest.mark.parametrize("name", CONFOUNDS)
 def test_confounds_invent_no_links(name):
     assert_nominal([links(CONFOUNDS[name](np.random.default_rng(k))) for k in range(6)])
+
+
+@pytest.mark.parametrize(
+    "shape, freq", [((3, 400), 50), ((3, 400), 60.3), ((8, 3, 100), 50)]
+)
+def test_a_faint_line_in_short_data_is_named_and_invents_no_links(shape, freq):
+    """Left in, these lines make a fifth or more of the absent links significant."""
+    found, named = [], 0
+    for rng in np.random.default_rng(0).spawn(30):
+        phases = rng.uniform(0, 7, (3, 1)) + rng.uniform(0, 7, (*shape[:-2], 1, 1))
+        line = np.sin(2 * np.pi * freq * np.arange(shape[-1]) / 200 + phases)
+        inst = wrap(signals(rng, *shape) + 0.45 * line)
+        p = md.MVAR(5).fit(inst).test_links(inst, correction=None)
+        found.append(p.get_data("dense")[ABSENT[:3, :3]])
+        named += "lines at" in p.attrs["removed"]
+    assert np.mean(np.less(found, 0.05)) < 0.1 and named > 24
 
 
 def test_evoked_response():
@@ -263,13 +279,13 @@ def test_measures_name_an_evoked_response(n_channels, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "shape, order, loudness",
+    "shape, order, variance",
     [((30, 12, 60), 6, 0), ((10, 1000), 8, 0), ((40, 4, 80), 2, 0.5)],
 )
-def test_whiteness_has_uniform_pvalues(shape, order, loudness):
+def test_whiteness_has_uniform_pvalues(shape, order, variance):
     pvalues = []
     for rng in np.random.default_rng(0).spawn(30):
-        x = signals(rng, *shape) * rng.lognormal(0, loudness, (*shape[:-2], 1, 1))
+        x = signals(rng, *shape) * rng.lognormal(0, variance, (*shape[:-2], 1, 1))
         pvalues.append(md.MVAR(order).fit(x, sfreq=200).test_whiteness(x)[1])
     assert np.mean(np.less(pvalues, 0.05)) <= 0.14 and 0.3 < np.mean(pvalues) < 0.75
     assert md.MVAR(1).fit(x, sfreq=200).test_whiteness(x)[1] < 1e-3

@@ -1,5 +1,7 @@
 """The coverage of confidence bands, and the error rate of a comparison."""
 
+import tracemalloc
+
 import mne
 import numpy as np
 import pytest
@@ -95,7 +97,7 @@ def test_comparison_finds_a_lost_link(method):
 
 @pytest.mark.parametrize("method", [each for each in MEASURES if each != "csd"])
 @pytest.mark.parametrize("kinds", [["eeg"] * 3, ["eeg", "emg", "eeg"]])
-def test_a_louder_channel_is_no_difference(method, kinds):
+def test_a_larger_channel_is_no_difference(method, kinds):
     info, model = mne.create_info(3, 100, kinds), md.MVAR(2, picks="all")
     a, b = (mne.EpochsArray(trials(30, 0) * np.c_[[1, k, 1]], info) for k in (1, 3))
     difference, pvalues = compare(a, b, method, model, sfreq=None)
@@ -117,7 +119,7 @@ def test_a_rhythm_that_changes_channel_is_no_difference(method):
     assert false <= 2
 
 
-def test_a_louder_condition_of_deficient_rank():
+def test_a_larger_condition_of_deficient_rank():
     x = trials(30, 0, "abcd")
     x -= x.mean(axis=1, keepdims=True)
     difference, pvalues = compare(x, 3 * x, "coh")
@@ -138,6 +140,25 @@ def test_comparison_counts_a_subtracted_average(monkeypatch):
     each = [model.fit(x, sfreq=100).connectivity("gc", freqs=FREQS) for x in (a, b)]
     assert_close(difference, each[0].get_data("dense") - each[1].get_data("dense"))
     assert sizes == [3, 29]
+
+
+@pytest.mark.parametrize("job", ["links", "bands", "comparison"])
+def test_memory_is_linear_in_the_trials(job, monkeypatch):
+    monkeypatch.setattr("mne_dynamics._stats.two_sample._N_PILOT", 8)
+    rng, peaks = np.random.default_rng(0), []
+    for count in 20, 1000, 2000:  # the first pays for imports
+        x = rng.laplace(size=(count, 2, 12))
+        model = md.MVAR(1).fit(x, sfreq=100)
+        tracemalloc.start()
+        if job == "links":
+            model.test_links(x)
+        elif job == "bands":
+            model.confidence_bands(x, "pdc", freqs=[10], n_resamples=20, rng=0)
+        else:
+            compare(x[::2], x[1::2], model=model)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 2.3 * peaks[1]
 
 
 def test_comparison_of_epochs():

@@ -104,8 +104,8 @@ def test_links_of_a_window_are_those_of_its_own_fit():
 
 CHANGES = dict(
     plain=lambda x, rng: x,
-    loudness=lambda x, rng: x * rng.lognormal(0, 0.6, (40, 1, 1)),
-    hum=lambda x, rng: (
+    variance=lambda x, rng: x * rng.lognormal(0, 0.6, (40, 1, 1)),
+    line_noise=lambda x, rng: (
         x + np.sin(2.5 * np.arange(150) + rng.uniform(0, 7, (40, 1, 1)) + np.c_[:3])
     ),
     uneven=lambda x, rng: [each[:, : rng.integers(110, 151)] for each in x],
@@ -173,6 +173,33 @@ def test_windows_of_raw_with_and_without_events():
     bands = model.confidence_bands(raw, "gc", freqs=[10], n_resamples=20, rng=0)
     line = model.plot_connectivity("gc", bands=bands).axes[1].lines[0]
     assert np.isnan(line.get_ydata()).tolist() == [False, True, False, False]
+
+
+def test_a_raw_needs_the_events_of_the_fit(tmp_path):
+    raw = mne.io.RawArray(np.hstack(list(passing(0))), mne.create_info(3, 100, "eeg"))
+    events = np.c_[150 * np.arange(40), np.zeros(40, int), np.ones(40, int)]
+    model = md.SlidingMVAR(1, window=0.25, step=0.25)
+    model.fit(raw, events=events, tmin=0, tmax=1.49).save(tmp_path / "s.h5")
+    for each in model, md.read_sliding_mvar(tmp_path / "s.h5"):
+        with pytest.raises(ValueError, match="Pass the same events"):
+            each.test_links(raw)
+        with pytest.raises(ValueError, match="Pass the same events"):
+            each.confidence_bands(raw, "pdc")
+
+
+def test_short_windows_of_unrelated_real_eeg(data_dir):
+    """Each channel is from a moment of its own, and has line noise."""
+    x = mne.io.read_raw(data_dir / "eeg_visual/test_raw.set").get_data()
+    pvalues, lower, links = [], [], ~np.eye(3, dtype=bool)
+    for rng in np.random.default_rng(0).spawn(6):
+        times = 9000 * np.c_[:3] + rng.integers(6000, size=(3, 1)) + np.arange(2560)
+        data = x[rng.choice(32, (3, 1), replace=False), times]
+        model = md.SlidingMVAR(5, window=2, step=4).fit(data, sfreq=128)
+        pvalues.append(model.test_links(data, correction=None).get_data("dense")[links])
+        bands = model.confidence_bands(data, "pdc", freqs=[10], n_resamples=60, rng=0)
+        lower.append(bands[0].get_data("dense")[links])
+    assert np.mean(np.less(pvalues, 0.05)) < 0.09 and np.mean(pvalues) < 0.7
+    assert np.mean(np.greater(lower, 0)) < 0.09
 
 
 def test_windows_pool_the_trials_that_reach_them():

@@ -1,21 +1,19 @@
 """What the static and the sliding model share: reading data, and measures."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import mne
 import numpy as np
-from scipy.signal import welch
 
 from .._ar.autoregression import Process
-from .._ar.lags import LagSums, lag_sums
-from .._data.containers import check_freqs
+from .._data.containers import check_freqs, make_container
 from .._data.picks import pick_names
 from .._data.series import (
     Series,
     are_joined_trials,
     as_instance,
-    combine,
     signal_names,
     warn_of_units,
 )
@@ -26,19 +24,20 @@ from .._data.whitening import (
     fitted_rows,
 )
 from .._io.storage import SavedEstimator
-from .._stats.corrections import CORRECTIONS
+from .._stats.resampling import Bootstrap
 from .._utils.checks import check_int, check_number, check_option
 from .._utils.figures import Figure
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import progress, warn
-from . import _measures, _viz
+from . import _diagnostics, _measures, _viz
 from ._bootstrap import N_PARTS, Refit, bootstrap_band
-from ._diagnostics import warn_of_response, warn_of_sources
-from ._nuisance import distinct_sample
+from ._links import CORRECTIONS
+from ._nuisance import distinct_sample, without_interference
 from ._orders import check_order
 from ._sample import Sample, load_sample
 from ._space import Space, make_space
 
+Split = Callable[[Sample], list[Sample]]  # into the sample of each process
 _STRONGEST = 16  # components searched for a response, which bounds the cost of that
 
 
@@ -51,6 +50,7 @@ class Autoregressive(SavedEstimator):
     subtract_evoked: bool
     reject_by_annotation: bool
     criteria_: Any
+    _processes: list[Process]
     _n_lags: int  # that a prediction uses: more than the order, under sensor noise
     _tmin: float  # of the fitted data, which arrays take on
 
@@ -64,11 +64,11 @@ class Autoregressive(SavedEstimator):
         series = Series(inst, names, self.reject_by_annotation, self.subtract_evoked)
         if self.n_components is None:
             series.check_distinct()
-        _warn_if_low_passed(series)
+        _diagnostics.warn_if_low_passed(series)
         space = make_space(series.covariance, series.types, self.n_components)
         if not space.is_full:
             series.warn_if_dwarfed()
-        warn_of_sources(series, space, self.n_components is None)
+        _diagnostics.warn_of_sources(series, self.n_components is None)
         return series, space
 
     def _series(self, inst: Any) -> Series:
@@ -85,20 +85,11 @@ class Autoregressive(SavedEstimator):
         trials = isinstance(inst, mne.BaseEpochs) or are_joined_trials(inst)
         evoked = self.subtract_evoked and trials
         series = Series(inst, self.ch_names_, self.reject_by_annotation, evoked)
-        if series.count(self._n_lags) < 2:
-            raise ValueError(
-                f"The data are too short for {self._n_lags} lags: use more."
-            )
+        if series.count(lags := self._n_lags) < 2:
+            raise ValueError(f"The data are too short for {lags} lags: use more.")
         return series
 
-    def _keep(
-        self,
-        series: Series,
-        space: Space,
-        processes: list[Process],
-        lags: int,
-        ridge: float,
-    ) -> None:
+    def _keep(self, series: Series, space: Space, lags: int, ridge: float) -> None:
         """Store what both models have, and whether the trials hold a response."""
         info, had_response = series.inst.info, False
         if series.n_trials > 1 and not series.subtracted:
@@ -107,16 +98,19 @@ class Autoregressive(SavedEstimator):
             sample = load_sample(series, strongest, lags, ridge)
             had_response = distinct_sample(sample, series).had_response
         rows = channel_rows(info["ch_names"], series.names)
-        self.info_, self.ch_names_ = (
-            mne.pick_info(info, rows, verbose=False),
-            series.names,
-        )
+        self.info_ = mne.pick_info(info, rows, verbose=False)
         self._all_names, self._had_response = list(info["ch_names"]), had_response
-        self._space, self._processes = space, processes
-        self._n_lags, self.ridge_ = lags, ridge
+        self.ch_names_, self.ridge_ = series.names, ridge
+        self._space, self._n_lags = space, lags
 
     def _complete(self) -> None:
         self.order_, self.n_components_ = self._processes[0].coefs.shape[:2]
+
+    def _wrap(self, method: str, freqs: np.ndarray, values: np.ndarray) -> Any:
+        """Put [source, target, frequency, process] values in a container."""
+        times = getattr(self, "times_", None)
+        values = values[..., 0] if times is None else values
+        return make_container(values, self.ch_names_, method, freqs, times)
 
     def _load(self, series: Series) -> Sample:
         return load_sample(series, self._space, self._n_lags, self.ridge_)
@@ -143,18 +137,19 @@ class Autoregressive(SavedEstimator):
                 "or use ridge='auto'."
             )
 
+    def _warn_of_model(self) -> None:
+        self._warn_if_unstable()
+        _diagnostics.warn_of_response(self._had_response)
+
     def _check_method(self, method: str) -> None:
         self._check_fitted()
         check_option("method", method, _measures.MEASURES)
         if method in _measures.NEED_FULL_RANK:
             self._require_full_rank(repr(method))
         if method in _measures.OF_SIZES:
-            warn_of_units(
-                np.linalg.norm(self._space.mixing, axis=1),
-                self.info_.get_channel_types(),
-                self.ch_names_,
-                f"That inflates {method!r} into the larger one. Use 'gpdc' or 'gc'.",
-            )
+            sizes = np.linalg.norm(self._space.mixing, axis=1)
+            harm = f"That inflates {method!r} into the larger one. Use 'gpdc' or 'gc'."
+            warn_of_units(sizes, self.info_.get_channel_types(), self.ch_names_, harm)
         if method in _measures.OF_LEAST_NORM and not self._space.is_full:
             warn(
                 f"The {len(self.ch_names_)} channels have rank {self.n_components_}, "
@@ -171,103 +166,70 @@ class Autoregressive(SavedEstimator):
         each = (32 if method == "csd" else 16) * n**2 * (len(self._processes) + 0.5)
         each += 48 * self.order_ ** (2 if method == "gc" else 1)
         freqs = check_freqs(freqs, sfreq, each)
-        self._warn_if_unstable()
-        warn_of_response(self._had_response)
+        self._warn_of_model()
         shape = n, n, len(freqs), len(self._processes)
         values = np.empty(shape, complex if method == "csd" else float)
+        where = self._space, freqs / sfreq, sfreq
         for index, process in enumerate(progress(self._processes, method)):
-            found = _measures.measure(
-                method, process, self._space, freqs / sfreq, sfreq
-            )
-            values[..., index] = found.T
+            values[..., index] = _measures.measure(method, process, *where).T
         return freqs, values
 
     def _bands(
-        self,
-        windows: list[list[Sample]],
-        method: str,
-        freqs: Any,
-        level: float,
-        n_resamples: int,
-        rng: Any,
-        n_jobs: int | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Get frequencies, and bounds as [bound, source, target, frequency, window].
+        self, whole: Sample, split: Split, method: str, freqs: Any, bootstrap: Bootstrap
+    ) -> tuple[Any, Any]:
+        """Get the lower and the upper bound of a measure.
 
-        A window's band spans those of its samples: with and without any line noise.
+        Where the data have line noise or drift, a band spans those with and without.
         """
-        if check_number("level", level, 0, 1, strict=True) == 1:
-            raise ValueError("level must be below 1, such as 0.95.")
         n, sfreq, order = len(self.ch_names_), self.info_["sfreq"], self.order_
-        freqs = check_freqs(freqs, sfreq, 48 * (n**2 * len(windows) + order**2))
-        check_int("n_resamples", n_resamples, round(1 / (1 - level)))
-        each, remedy = (
-            64.0 * n**2 * len(freqs) + 16 * N_PARTS,
-            "Or ask for fewer freqs.",
-        )
-        check_size(
-            "n_resamples",
-            n_resamples,
-            lambda k: k * each,
-            most=MAX_COUNT,
-            remedy=remedy,
-        )
-        self._warn_if_unstable()
-        warn_of_response(self._had_response)
+        freqs = check_freqs(freqs, sfreq, 96 * (n**2 * len(self._processes) + order**2))
+        each, count = 64.0 * n**2 * len(freqs) + 16 * N_PARTS, bootstrap.n_resamples
+        limits: Any = dict(most=MAX_COUNT, remedy="Or ask for fewer freqs.")
+        check_size("n_resamples", count, lambda k: k * each, **limits)
+        self._warn_of_model()
+        variants = [split(whole)]
         # A resample holds only 63% of the samples.
-        half = min(samples[0].count() for samples in windows) // 2
+        half = min(sample.count() for sample in variants[0]) // 2
         remedy = "A bootstrap needs twice that: use more data."
         check_order(self._n_lags, self.n_components_, half, self.ridge_, remedy)
+        if len((cleaned := without_interference(whole)).lines):
+            variants.append([sample.regressed() for sample in split(cleaned)])
         refit = self._refit(method, freqs)
-        # With one seed, all windows draw the same trials and the bands are smooth.
-        seed, bounds = np.random.default_rng(rng).integers(2**63), []
-        for samples in progress(windows, "Windows"):
-            bands = [
-                bootstrap_band(
-                    sample,
-                    refit,
-                    level,
-                    n_resamples,
-                    np.random.default_rng(seed),
-                    n_jobs,
-                )
-                for sample in samples
-            ]
-            bounds.append([np.min(bands, axis=0)[0], np.max(bands, axis=0)[1]])
-        return freqs, np.transpose(bounds, (1, 4, 3, 2, 0))
+        bands = [
+            [bootstrap_band(x, refit, bootstrap) for x in progress(samples, "Windows")]
+            for samples in variants
+        ]
+        lower, upper = np.min(bands, axis=0)[:, 0], np.max(bands, axis=0)[:, 1]
+        return self._wrap(method, freqs, lower.T), self._wrap(method, freqs, upper.T)
 
     def _refit(self, method: str, freqs: np.ndarray) -> Refit:
-        noisy = self.order_ * (self._n_lags > self.order_)
-        return Refit(
-            self._space, self.ridge_, noisy, method, freqs, self.info_["sfreq"]
-        )
+        noisy, sfreq = self.order_ * (self._n_lags > self.order_), self.info_["sfreq"]
+        return Refit(self._space, self.ridge_, noisy, method, freqs, sfreq)
+
+    def _is_own(self, result: Any, method: str) -> bool:
+        """Tell whether a container has this method, and the channels and windows."""
+        times = getattr(result, "times", ()), getattr(self, "times_", ())
+        alike = getattr(result, "method", None) == method and np.array_equal(*times)
+        return alike and list(result.names) == self.ch_names_
 
     def _grid(self, method: str, freqs: Any, picks: Any, bands: Any) -> _viz.Grid:
         """Gather what plot_connectivity draws."""
         self._check_fitted()
-        pair = isinstance(bands, tuple | list) and len(bands) == 2
-        if bands is not None and not (
-            pair
-            and all(
-                getattr(each, "method", None) == method
-                and list(each.names) == self.ch_names_
-                and (freqs is None or np.array_equal(each.freqs, freqs))
-                for each in bands
-            )
-        ):
-            raise ValueError(
-                f"bands must be the two results of confidence_bands for {method!r}, "
-                "with the channels of this model and the same freqs."
-            )
+        if bands is not None:
+            pair = isinstance(bands, tuple | list) and len(bands) == 2
+            own = pair and all(self._is_own(each, method) for each in bands)
+            if not own or not (freqs is None or np.array_equal(bands[0].freqs, freqs)):
+                raise ValueError(
+                    f"bands must be the two results of confidence_bands for {method!r}"
+                    ", with the channels and windows of this model and the same freqs."
+                )
         freqs, values = self._measure(method, bands[0].freqs if bands else freqs)
         names = self.ch_names_[:8] if picks is None else pick_names(self.info_, picks)
         rows = channel_rows(self.ch_names_, names)
-        links = np.ix_(rows, rows)
+        links, power = np.ix_(rows, rows), self._power(freqs)[1][rows]
         values = abs(values[links]) if method == "csd" else values[links]
         bounds = [each.get_data("dense")[links] for each in bands or ()]
-        return _viz.Grid(
-            method, names, freqs, values, self._power(freqs)[1][rows], bounds
-        )
+        return _viz.Grid(method, names, freqs, values, power, bounds)
 
     def plot_order(self, *, show: bool = True) -> Figure:
         """Plot the criteria against the order.
@@ -294,34 +256,6 @@ class Autoregressive(SavedEstimator):
         each = 32 * len(self.ch_names_) * len(self._processes)
         freqs = check_freqs(freqs, sfreq, each + 48 * self.order_)
         self._warn_if_unstable()
-        spectra = [
-            _measures.power_spectra(each, self._space, freqs / sfreq, sfreq)
-            for each in self._processes
-        ]
+        where = self._space, freqs / sfreq, sfreq
+        spectra = [_measures.power_spectra(each, *where) for each in self._processes]
         return freqs, np.stack(spectra, axis=2)
-
-
-def _warn_if_low_passed(series: Series) -> None:
-    edge, sfreq = series.inst.info["lowpass"], series.sfreq
-    if edge >= sfreq / 5:
-        start, stop = max(series.spans, key=lambda span: span[1] - span[0])
-        if stop - start < 128:
-            return
-        block = series.read(start, min(stop, start + 2048))[:, :8, :32]
-        power = welch(block, window="blackman", nperseg=128, axis=0)[1].mean(axis=1)
-        if not np.all(
-            np.median(power[42:], axis=0) < 1e-5 * np.median(power[2:8], axis=0)
-        ):
-            return
-    advice = f"{2.5 * edge:g} Hz" if edge < sfreq / 5 else "2.5 times the filter's edge"
-    warn(
-        f"The data are low-passed far below the Nyquist frequency of {sfreq / 2:g} "
-        "Hz, so the model will mostly describe the filter. Resample to about "
-        f"{advice}, or fit unfiltered data."
-    )
-
-
-def series_sums(series: Series, space: Space, order: int) -> LagSums:
-    """Sum the lagged products of the components, in one pass over the data."""
-    blocks = (combine(block, space.unmixing) for block in series.blocks(order))
-    return lag_sums(progress(blocks, "Lag products", series.n_blocks(order)), order)

@@ -1,6 +1,6 @@
-"""Spectral lines, such as line noise, in blocks of (n_times, n_trials, n_signals).
+"""Sinusoids that channels share, such as line noise, and their regressors.
 
-Frequencies are in cycles a sample.
+Blocks have shape (n_times, n_trials, n_signals). Frequencies are in cycles a sample.
 """
 
 import numpy as np
@@ -8,8 +8,8 @@ from scipy import linalg, ndimage
 
 from .._data.lines import FASTEST_RHYTHM, QuietSpectrum
 
-_LINE_WINDOW = 8.0  # s, which resolves a line from a rhythm; half of it still does
-_LEAST_WINDOW = 24  # samples, which leave a peak some bins to stand out from
+LINE_WINDOW = 8.0  # s, which resolves a line from a rhythm; half of it still does
+LEAST_WINDOW = 24  # samples, in which a line can be seen, and two can be fitted
 _PHASE_JUMP = 3.0  # medians, which the modulus of noise exceeds once in 500 times
 _LEEWAY = 1.25  # for the noise in the size of a line
 _SLACK = 3  # samples, by which the time of such a jump is uncertain
@@ -20,24 +20,28 @@ def shared_lines(blocks: list[np.ndarray], sfreq: float) -> np.ndarray:
 
     In short trials a rhythm is as narrow as a line, so slow ones are left alone.
     """
-    size = min(round(_LINE_WINDOW * sfreq), max(map(len, blocks)) - 2)
+    size = min(round(LINE_WINDOW * sfreq), max(map(len, blocks)) - 2)
     size = min(size, sum(x[..., 0].size for x in blocks) // 4)
-    if size < _LEAST_WINDOW or blocks[0].shape[2] < 2:
+    if size < LEAST_WINDOW or blocks[0].shape[2] < 2:
         return np.empty(0)
-    lowest = 0 if size >= _LINE_WINDOW * sfreq / 2 else FASTEST_RHYTHM / sfreq
+    lowest = 0 if size >= LINE_WINDOW * sfreq / 2 else FASTEST_RHYTHM / sfreq
     # Differences keep strong slow waves from leaking into every bin.
     changes = [np.diff(x, axis=0) for x in blocks]
-    spectra = [
-        QuietSpectrum([x[..., [k]] for x in changes], size)
-        for k in range(blocks[0].shape[2])
-    ]
-    found = np.concatenate([spectrum.lines(lowest) for spectrum in spectra])
+    channels = zip(*(np.dsplit(x, x.shape[2]) for x in changes), strict=True)
+    found = np.concatenate([QuietSpectrum(x, size).lines(lowest) for x in channels])
     lines = []
     while len(found):
         alike = abs(found - found[0]) < 1 / size
         lines += [np.median(found[alike])] if alike.sum() > 1 else []
         found = found[~alike]
     return np.array(lines)
+
+
+def highest_peak(blocks: list[np.ndarray], size: int) -> float:
+    """Find the frequency that stands out most from those around it, in all signals."""
+    spectrum = QuietSpectrum([np.diff(x, axis=0) for x in blocks], size)
+    bins = np.argmax((spectrum.power / spectrum.around)[1:-1]) + np.arange(3)
+    return float(np.average(bins, weights=spectrum.power[bins])) / size
 
 
 def line_basis(lines: np.ndarray, n_times: int) -> np.ndarray:
