@@ -8,15 +8,15 @@ from scipy.linalg import null_space, orth
 
 @dataclass(frozen=True)
 class Contrast:
-    """Weights of unit norm for trials or people, and how they change under the null.
+    """Weights of unit norm for trials or subjects, whose signs flip under the null.
 
-    Changed weights are made orthogonal to the nuisance again, so that they see neither
-    its effects nor more noise than the true ones do.
+    A flip leaves each observation its own noise, so conditions may differ in noise and
+    in count. Flipped weights are made orthogonal to the nuisance again, so that they
+    see neither its effects nor more noise than the true ones do.
     """
 
     weights: np.ndarray  # (n,)
     nuisance: np.ndarray  # (n, k), an orthonormal basis of the effects not tested
-    shuffle: bool = False  # or else signs are flipped
 
     def less_nuisance(self, data: np.ndarray) -> np.ndarray:
         """Remove the nuisance from (n, ...) data."""
@@ -25,10 +25,8 @@ class Contrast:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw weights under the null, shape (count, n)."""
-        drawn = np.tile(self.weights, (count, 1))
-        if self.shuffle:
-            return rng.permuted(drawn, axis=1)
-        drawn = self.less_nuisance((drawn * rng.choice([-1, 1], drawn.shape)).T).T
+        signs = rng.choice([-1, 1], (count, len(self.weights)))
+        drawn = self.less_nuisance((self.weights * signs).T).T
         return drawn / np.linalg.norm(drawn, axis=1, keepdims=True).clip(1e-6)
 
 

@@ -66,5 +66,6 @@ def corrected_pvalues(
     )
     nulls = np.hstack([largest(contrast.weights[None]), *maxima])
     best = np.sort(np.min([_share_at_least(null, null) for null in nulls], axis=0))
-    ranks = map(_share_at_least, nulls, observed)
+    # Where a maximum comes from a search, no value counts for more than was found.
+    ranks = map(_share_at_least, nulls, map(np.minimum, observed, nulls[:, 0]))
     return [np.searchsorted(best, rank, "right") / len(best) for rank in ranks]

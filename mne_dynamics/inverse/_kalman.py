@@ -275,9 +275,10 @@ class KalmanEMInverse(SavedEstimator):
             own conditions, so the label for each that scikit-learn's ``Pipeline``
             passes here is ignored.
         regressors : list of str | None
-            Columns of ``epochs.metadata``, or channels of a Raw. Each gets a slope,
-            which :meth:`get_response` gives by its name. The responses of the
-            conditions are then those at the regressors' means.
+            Columns of ``epochs.metadata``, or channels of a Raw. Each gets a
+            coefficient, which :meth:`get_response` gives by its name. A regressor
+            belongs to the conditions in which it varies, whose responses are then
+            those at its mean. In the others it may be missing. Durations are seconds.
         y : array-like | None
             Ignored.
         reject_by_annotation : bool
@@ -500,9 +501,10 @@ class KalmanEMInverse(SavedEstimator):
         ----------
         condition : str | int | list | dict | None
             A name or an event code. A tag, such as ``"auditory"``, or a list pools
-            conditions by their trials, as in MNE. A dict of weights, such as
+            conditions by their trials, as in MNE, but an exact name wins, and a tag
+            selects no difference wave. A dict of weights, such as
             ``{"a": 1, "b": -1}``, is a contrast. None serves if there is just one.
-            The name of a regressor gives its slope, in A·m for one of its units.
+            The name of a regressor gives its coefficient, in A·m for one of its units.
         pick_ori : None | "normal" | "vector"
             As in :meth:`apply`.
         output : "current" | "std" | "zscore"
@@ -666,7 +668,7 @@ class KalmanEMInverse(SavedEstimator):
         rng: int | np.random.Generator | None = None,
         verbose: Verbose = None,
     ) -> Any:
-        """Test where and when there is a response, or a difference, by permutation.
+        """Test where and when there is a response, or a difference, by sign flips.
 
         Parameters
         ----------
@@ -675,9 +677,8 @@ class KalmanEMInverse(SavedEstimator):
             whitening, the window and the names of the regressors are used. Of a Raw,
             up to 40 stretches stand for trials.
         contrast : str | int | list | dict | None
-            What to test, as in :meth:`get_response`. None pools all trials. Weights
-            that sum to zero are tested by shuffling the conditions. Any others, and
-            all with regressors, are tested by flipping the signs of trials.
+            What to test, as in :meth:`get_response`. None pools all trials. Conditions
+            may differ in their noise and in their numbers of trials.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the stimuli.
         n_permutations : int

@@ -20,12 +20,12 @@ _NOISIEST = 16.0
 class Averages:
     """Whitened averages over the lags of the response, with samples of their noise.
 
-    The slopes of any regressors follow the conditions. Their counts are those of the
-    averages that would have as much noise.
+    The coefficients of any regressors follow the conditions. A count is that of typical
+    trials whose average would have as much noise, so a noisier condition has fewer.
     """
 
     means: np.ndarray  # (n_conditions, n_lags, n_components)
-    counts: np.ndarray  # (n_conditions,), the trials in each
+    counts: np.ndarray  # (n_conditions,)
     deviations: np.ndarray  # (n, n_lags, n_components), single trials less the mean
     baseline: np.ndarray  # (n_conditions, n_before, n_components)
     # For each cosine, how much overlap between responses raises the noise variance.

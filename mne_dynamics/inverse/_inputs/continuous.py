@@ -18,7 +18,7 @@ from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
 from .band import NYQUIST, find_edge
 from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
 from .overlap import Overlap
-from .regressors import check_separable, standard_scores
+from .regressors import center_within, check_separable, standard_scores
 from .window import Timing, is_enough
 
 BLOCK = 8192  # samples that are read at once
@@ -150,12 +150,13 @@ class Continuous:
 
     def _center_at_events(self, channel: np.ndarray) -> None:
         """Centre a channel that holds a value for each event, and is zero elsewhere."""
-        onsets = np.concatenate([np.zeros(0, int), *self.stimuli.onsets]) - self.first
-        onsets = np.unique(onsets[(onsets >= 0) & (onsets < len(channel))])
-        known = onsets[np.isfinite(channel[onsets])]
-        if len(known) and not np.nan_to_num(np.delete(channel, onsets)).any():
-            if np.ptp(channel[known]):
-                channel[known] -= channel[known].mean()
+        if self.events is None:
+            return
+        onsets, _, codes = (self.events - [self.first, 0, 0]).T
+        inside = (onsets >= 0) & (onsets < len(channel))
+        onsets, codes = onsets[inside], codes[inside]
+        if not np.nan_to_num(np.delete(channel, onsets)).any():
+            channel[onsets] = center_within(channel[onsets], codes)
 
     def _take(self, events: np.ndarray, codes: list[int] | None) -> None:
         lags = self.timing.lags
@@ -247,6 +248,11 @@ class Continuous:
             check_separable(alone[split:].max(axis=1) / counts[split:], self.regressors)
         each = counts[:, None] * variances
         inflation = each[counts[:split].argmax()] if split else each.min(axis=0)
+        # Each condition has its own level of noise. One typical trial steadies it.
+        powers = np.sum(deviations**2, axis=(1, 2))
+        for k, own in enumerate(self.stimuli.onsets if powers.any() else []):
+            levels = powers[np.isin(starts - lags[0], own)] / powers.mean()
+            counts[k] /= np.mean([*levels, 1])
         return Averages(
             means=means,
             counts=counts,

@@ -1,16 +1,18 @@
 """Inputs that are not 0 or 1: a value for each trial, or for each sample of Raw.
 
-Each regressor is centred, so that a condition's response is that at the regressor's
-mean, and scaled to unit variance. Results undo the scaling.
+Each regressor is centred, so that the response of a condition that has it is that at
+the regressor's mean, and scaled to unit variance. Results undo the scaling.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import mne
 import numpy as np
+from scipy.linalg import null_space
 
 from ..._utils.checks import check_type, list_names
+from .averages import MAX_DEVIATIONS, evenly
 
 # Other inputs may raise the variance of a slope by this factor at most, as one does
 # that correlates with it at 0.997.
@@ -22,14 +24,28 @@ def regressor_names(regressors: Any) -> list[str]:
     if regressors is None:
         return []
     names = [regressors] if isinstance(regressors, str) else regressors
-    check_type("regressors", names, (list, tuple, np.ndarray), "a list of names")
+    check_type("regressors", names, Collection, "a list of names")
     for name in names:
         check_type("Each regressor", name, str, "the name of a column or a channel")
     return [str(name) for name in names]
 
 
+def center_within(values: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    """Centre a value for each event over the conditions in which it varies.
+
+    Other conditions lack the regressor, whether it is zero or missing in them, and get
+    zeros. Centred with the rest they would seem to have a response of their own.
+    """
+    has = np.zeros(len(values), bool)
+    for members in np.unique(conditions)[:, None] == conditions:
+        has[members] = len(np.unique(values[members])) > 1
+    if not has.any():
+        return values
+    return np.where(has, values - np.mean(values[has & np.isfinite(values)]), 0)
+
+
 def read_metadata(epochs: mne.BaseEpochs, names: Sequence[str]) -> np.ndarray:
-    """Get columns of the metadata as numbers, shape (n_trials, n_regressors)."""
+    """Get centred columns of the metadata, shape (n_trials, n_regressors)."""
     columns = [] if epochs.metadata is None else list(epochs.metadata.columns)
     if missing := [name for name in names if name not in columns]:
         raise ValueError(
@@ -38,13 +54,17 @@ def read_metadata(epochs: mne.BaseEpochs, names: Sequence[str]) -> np.ndarray:
         )
     values = np.empty((len(epochs), len(names)))
     for name, column in zip(names, values.T, strict=True):
+        series = epochs.metadata[name].infer_objects()
         try:
-            column[:] = epochs.metadata[name].to_numpy(float, na_value=np.nan)
-        except (TypeError, ValueError):
+            # A duration becomes seconds. A date has no such method, and is refused.
+            series = series.dt.total_seconds() if series.dtype.kind in "mM" else series
+            numbers = series.to_numpy(float, na_value=np.nan)
+        except (AttributeError, TypeError, ValueError):
             raise ValueError(
-                f"The regressor {name!r} does not hold numbers. Code it as numbers, "
-                "or make its values conditions."
+                f"The regressor {name!r} does not hold numbers or durations. Code it "
+                "as numbers, or make its values conditions."
             ) from None
+        column[:] = center_within(numbers, epochs.events[:, 2])
         if count := np.sum(~np.isfinite(column)):
             raise ValueError(
                 f"The regressor {name!r} is missing or infinite in {count} of the "
@@ -83,11 +103,25 @@ def inverse_gram(design: np.ndarray) -> np.ndarray:
 
 
 def regress(design: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit (n_trials, ...) data by least squares.
+    """Fit (n_trials, ...) data by least squares, and count each coefficient's trials.
 
-    Gives the coefficients, and the residuals on an orthonormal basis of what the design
-    leaves. Those are independent, and have the noise of single trials.
+    A count is that of typical trials whose average has the coefficient's variance,
+    Σ a[i]² σ[i]² for the weights a that make it. Each trial has its own σ²: the power
+    of its residual over the usual, plus its leverage, which the residual has lost.
     """
-    coefficients = np.tensordot(np.linalg.pinv(design), data, 1)
-    basis = np.linalg.svd(design)[0][:, np.linalg.matrix_rank(design) :]
-    return coefficients, np.tensordot(basis.T, data, 1)
+    inverse = inverse_gram(design)
+    weights = inverse @ design.T
+    coefficients = np.tensordot(weights, data, 1)
+    residuals = np.tensordot(design, coefficients, 1)
+    residuals -= data
+    powers = np.linalg.vector_norm(residuals, axis=(1, 2)) ** 2
+    leverages = np.vecdot(design, weights.T).clip(max=1)
+    variances = leverages + powers * np.sum(1 - leverages) / (powers.sum() or 1)
+    levels = weights**2 @ variances / np.sum(weights**2, axis=1).clip(1e-300)
+    return coefficients, design.any(axis=0) / np.diag(inverse) / levels.clip(1e-12)
+
+
+def deviations(design: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Combine some trials into independent samples of their noise, with no response."""
+    some = evenly(len(data), MAX_DEVIATIONS + design.shape[1])
+    return np.tensordot(null_space(design[some].T).T, data[some], 1)

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..._data.segments import Segments
 from ..._data.spans import chunk_spans
-from ..._data.trials import helmert_contrasts
 from ..._data.whitening import Whitener, fitted_rows
-from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
+from .averages import Averages, evenly, sensor_mixing
 from .band import find_edge
 from .design import Batch, Piece, grid_of, trial_batches, trial_design
 from .evokeds import Evokeds
 from .regressors import (
     check_separable,
+    deviations,
     inverse_gram,
     read_metadata,
     regress,
@@ -125,21 +125,18 @@ class Trials:
 
     def averages(self, n_cosines: int, half: int | None = None) -> Averages:
         """Average each condition over all its trials, or over every other one."""
-        members = [np.flatnonzero(self.kinds == k) for k in range(len(self.codes))]
-        members = [m if half is None else m[half::2] for m in members]
-        chosen = np.concatenate(members)
-        if self.regressors:
-            design = self.design[chosen]
-            means, rest = regress(design, self.data[chosen])
-            counts = design.any(axis=0) / np.diag(inverse_gram(design))
-        else:
-            means = np.array([self.data[m].sum(0) / max(len(m), 1) for m in members])
-            rest = np.concatenate([helmert_contrasts(self.data[m]) for m in members])
-            counts = self.naves[chosen] @ self.design[chosen]
+        chosen: Any = slice(None)
+        if half is not None:
+            members = (np.flatnonzero(self.kinds == k) for k in range(len(self.codes)))
+            chosen = np.concatenate([each[half::2] for each in members])
+        design, data = self.design[chosen], self.data[chosen]
+        means, counts = regress(design, data)
+        if not self.regressors:
+            counts *= self.counts / self.design.sum(axis=0)  # an average has its nave
         return Averages(
             means=self.window(means),
             counts=counts,
-            deviations=self.window(rest[evenly(len(rest), MAX_DEVIATIONS)]),
+            deviations=self.window(deviations(design, data)),
             baseline=means[:, self.quiet],
             slope_ratios=np.ones((len(self.regressors), 1)),
         )

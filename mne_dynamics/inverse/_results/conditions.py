@@ -1,5 +1,6 @@
 """Conditions, tags and contrasts, as weights of the conditions."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -10,6 +11,12 @@ import numpy as np
 from ..._utils.checks import check_number
 
 Condition = str | int | Sequence[str | int] | Mapping[Any, float] | None
+
+
+def recorded(names: list[str]) -> list[str]:
+    """Leave out sums and differences of the others, as combine_evoked names them."""
+    terms = ({t.strip("()") for t in re.split(r" [-+×] |^-", name)} for name in names)
+    return [n for n, t in zip(names, terms, strict=True) if not t & set(names) - {n}]
 
 
 def _members(
@@ -28,8 +35,10 @@ def _members(
             "or a dict of weights."
         )
     if isinstance(key, str):
-        tagged = mne.event.match_event_names(names, [key], on_missing="ignore")
-        found = np.isin(names, tagged)
+        tagged = mne.event.match_event_names(
+            recorded(names), [key], on_missing="ignore"
+        )
+        found = np.isin(names, [key] if key in names else tagged)
     elif isinstance(key, Integral):
         found = np.equal(codes, int(key))
     elif key is None and len(names) == 1:

@@ -10,11 +10,11 @@ from ..._data.whitening import check_live
 from ..._stats.contrast import Contrast, linear_contrast
 from ..._stats.permutation import check_permutations
 from ..._utils.checks import check_events
-from .._inputs.averages import MAX_DEVIATIONS, MIN_DEVIATIONS, Averages, evenly
+from .._inputs.averages import MIN_DEVIATIONS, Averages
 from .._inputs.band import resolution
 from .._inputs.continuous import Continuous
 from .._inputs.head import Rows
-from .._inputs.regressors import regress
+from .._inputs.regressors import deviations
 from .._inputs.trials import Trials
 from .._inputs.window import Timing
 from .._response.prior import Learner, make_learner
@@ -60,16 +60,12 @@ def _of_trials(
     trials: Trials, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Contrast]:
     """Give the trials that a contrast concerns, their design, and their weights."""
-    if trials.regressors:
-        contrast = linear_contrast(trials.design, weights)
-        return trials.window(trials.data), trials.design, contrast
-    each = (weights / trials.counts)[trials.kinds]
-    used = each != 0
-    each = each[used] / np.linalg.norm(each)
-    shuffle = bool(abs(each.sum()) < 1e-9)
-    shared = np.full((len(each), int(shuffle)), len(each) ** -0.5)
-    data = trials.window(trials.data[used])
-    return data, trials.design[used], Contrast(each, shared, shuffle)
+    # Every trial tells of a regressor's coefficient.
+    kept = (weights != 0) | bool(trials.regressors)
+    used = trials.design[:, kept].any(axis=1)
+    design = trials.design[used][:, kept]
+    data = trials.window(trials.data if used.all() else trials.data[used])
+    return data, design, linear_contrast(design, weights[kept])
 
 
 def _of_stretches(
@@ -86,11 +82,10 @@ def _estimate(
     learner: Learner, data: np.ndarray, design: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Estimate the contrast's currents, each times the size of its field."""
-    rest = regress(design, data)[1]
     averages = Averages(
         means=np.tensordot(weights, data, 1)[None],
         counts=np.ones(1),
-        deviations=rest[evenly(len(rest), MAX_DEVIATIONS)],
+        deviations=deviations(design, data),
         baseline=data[:1, :0],
     )
     response = learner.learn(averages, DEFAULT_SPARSITY).estimate(averages)
@@ -138,7 +133,7 @@ def permutation_test(
         data, design, tested = _of_trials(recording, weights)
     else:
         data, design, tested = _of_stretches(recording, weights, n_cosines)
-    least = MIN_DEVIATIONS + len(recording.scales) * (design.shape[1] > 1)
+    least = MIN_DEVIATIONS + len(recording.scales) * (isinstance(recording, Trials))
     if len(data) <= least:
         kind = "trials" if isinstance(recording, Trials) else "stretches of 4 windows"
         raise ValueError(

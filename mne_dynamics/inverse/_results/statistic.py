@@ -9,29 +9,31 @@ filter, the best for a focal source. Whitening plays down the broad patterns of 
 real responses, so a second T leaves the sensors as they are. A third has waves for z,
 and finds a steady oscillation. P and the means are learned blind to what is tested, so
 y is all that a permutation changes.
+
+The maximum of T is sought among some sources, and then among all for the best few z.
+The data and their permutations are treated alike, so the test stays exact.
 """
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.fft import dct
 
-from ..._data.spans import chunk_spans
 from ..._stats.contrast import Contrast
-from ..._stats.permutation import AT_ONCE, corrected_pvalues
+from ..._stats.permutation import corrected_pvalues
 from ..._utils.linalg import invert
 from .._inputs.averages import MAX_DEVIATIONS, evenly
-from .._inputs.head import source_traces
 from .._response.frame import gaussian_peaks
 from .._response.noise import Noise, trial_noise
 from .._response.prior import Learner
+from .._rhythms.grams import SourceGrams
 
 # Peaks are from 5 ms wide, and no more than this many of the briefest fill the window.
 _BRIEFEST, _MAX_PEAKS = 0.005, 60
 _SHORT = 0.1  # s: a shorter window, as for the brainstem, has briefer peaks too
 _UNDER_PEAK = 0.5  # of its height: the times for which a peak speaks
 _FIRST_WAVE = 6  # half cycles in the window, below which a peak does as well
-_SOURCES_AT_ONCE = 256  # whose statistics stay in the cache
+_COARSE, _REFINED = 160, 4  # sources in the first search, and z in the second
 # The mean of T is the trials' own for this share, which allows for artefacts, and the
 # noise model's for the rest, which is steadier.
 _OWN = 0.5
@@ -75,57 +77,55 @@ def single(array: np.ndarray) -> np.ndarray:
 
 
 class _Statistic:
-    """T for any weighted sum of (n, n_atoms, m) trials, and (n_courses, n_atoms) z.
+    """T for any (n_atoms, m) contrast, and time courses z of shape (n_z, n, n_atoms).
 
-    With ``paired`` each T is the sum of two neighbours, so a wave may have any phase.
+    Each T is a sum over n time courses, so that a wave may have any phase.
     """
 
     def __init__(
         self,
         learner: Learner,
+        grams: SourceGrams,
         trials: np.ndarray,
-        courses: np.ndarray,
         noise: Noise,
+        courses: np.ndarray,
         white: bool,
-        paired: bool = False,
     ) -> None:
-        frame, sensors, self.paired = learner.frame, learner.sensors, paired
+        self.frame, sensors = learner.frame, learner.sensors
         powers = noise.powers(sensors.metric)[:, None, None]
         weighting = invert(noise.matrices) if white else sensors.metric / powers
-        coefficients = frame.by_band(trials, weighting)
-        self.courses = single(courses * (frame.weights / noise.levels) @ coefficients)
-        passed = weighting @ noise.matrices @ weighting
-        traces = np.array([source_traces(sensors.fields, matrix) for matrix in passed])
-        expected = self._pair(courses**2 / noise.levels @ frame.members.T @ traces)
-        self.scales = single(1 / np.maximum(expected, 1e-12 * expected.max()))
-        self.fields = single(sensors.fields.transpose(1, 2, 0))
-        own = np.zeros_like(self.scales)
-        for a, b in chunk_spans([(0, len(trials))], AT_ONCE):
-            each = np.eye(b - a, len(trials), a)
-            own += np.hstack([t.sum(axis=0) for t in self.blocks(each)])
-        self.scales /= 1 - _OWN + _OWN * own / len(trials)
+        self.weighting, self.fields = single(weighting), single(sensors.fields.T)
+        self.courses = single(courses * self.frame.weights / noise.levels)
+        passed = grams.traces(weighting @ noise.matrices @ weighting)
+        modelled = np.sum(courses**2, axis=1) / noise.levels @ self.frame.members.T
+        each = np.concatenate(self._filtered(single(trials)), axis=1)
+        means = (1 - _OWN) * modelled @ passed
+        means += _OWN * grams.traces(each.mT @ each) / len(trials)
+        self.scales = single(1 / np.maximum(means, 1e-12 * means.max()))
+        some = evenly(len(sensors.fields), _COARSE)
+        self.coarse = single(self.fields[..., some]), self.scales[:, some]
 
-    def _pair(self, values: np.ndarray) -> np.ndarray:
-        return values[..., 1:, :] + values[..., :-1, :] if self.paired else values
+    def _filtered(self, contrasts: np.ndarray) -> np.ndarray:
+        """Get Σ_a w z[a] P[s] y[a], shape (n_contrasts, n_z, n, m)."""
+        weighted = self.frame.by_band(contrasts, self.weighting)
+        found = np.concatenate(self.courses) @ weighted
+        return found.reshape(len(contrasts), *self.courses.shape[:2], -1)
 
-    def largest(self, weights: np.ndarray) -> np.ndarray:
-        """Get the maximum of T for each of (n, n_trials) weights."""
-        return np.max([t.max(axis=(1, 2)) for t in self.blocks(weights)], axis=0)
+    @staticmethod
+    def _at(filtered: np.ndarray, fields: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        seen = np.tensordot(filtered, fields, 1)
+        return np.einsum("cznoi,cznoi->czi", seen, seen) * scales
 
-    def whole(self, weights: np.ndarray) -> np.ndarray:
-        """Get T as (n_courses, n_sources)."""
-        return np.concatenate(list(self.blocks(weights[None])), axis=2)[0]
+    def largest(self, contrasts: np.ndarray) -> np.ndarray:
+        """Get the maximum of T for each of some contrasts."""
+        filtered = self._filtered(contrasts)
+        best = np.argsort(self._at(filtered, *self.coarse).max(axis=2))[:, -_REFINED:]
+        filtered = np.take_along_axis(filtered, best[..., None, None], 1)
+        return self._at(filtered, self.fields, self.scales[best]).max(axis=(1, 2))
 
-    def blocks(self, weights: np.ndarray) -> Iterator[np.ndarray]:
-        """Give T as (n, n_courses, some sources), for (n, n_trials) weights."""
-        courses = np.tensordot(single(weights), self.courses, 1)
-        flat = courses.reshape(-1, courses.shape[2])
-        for a, b in chunk_spans([(0, self.scales.shape[1])], _SOURCES_AT_ONCE):
-            seen = flat @ self.fields[..., a:b]
-            values = np.einsum("oij,oij->ij", seen, seen)
-            values = self._pair(values.reshape(*courses.shape[:2], -1))
-            values *= self.scales[:, a:b]
-            yield values
+    def whole(self, contrast: np.ndarray) -> np.ndarray:
+        """Get T as (n_z, n_sources)."""
+        return self._at(self._filtered(contrast[None]), self.fields, self.scales)[0]
 
 
 def permute(
@@ -141,24 +141,27 @@ def permute(
 
     ``estimate`` is that of the contrast, (n_sources, n_ori, n_lags), in units of field.
     """
-    frame, weights = learner.frame, contrast.weights
+    frame, peaks = learner.frame, make_peaks(learner.frame.n_lags, sfreq)
     # A second moment about the nuisance does not see what is tested.
-    trials = frame.analyze(contrast.less_nuisance(data))
-    some = trials[evenly(len(trials), MAX_DEVIATIONS)]
-    noise, peaks = (
-        trial_noise(learner.sensors, frame, some, None),
-        make_peaks(frame.n_lags, sfreq),
+    trials = contrast.less_nuisance(frame.analyze(data))
+    some, trials = trials[evenly(len(trials), MAX_DEVIATIONS)], single(trials)
+    noise = trial_noise(learner.sensors, frame, some, None)
+    make = partial(
+        _Statistic, learner, SourceGrams(learner.sensors.fields), some, noise
     )
-    courses, waves = frame.analyze(peaks.T).T, frame.atoms.T[_FIRST_WAVE:]
-    every = [
-        _Statistic(learner, trials, courses, noise, white) for white in (True, False)
-    ]
-    observed = [best_peaks(statistic.whole(weights), peaks) for statistic in every]
-    if len(waves) > 1:
-        every.append(_Statistic(learner, trials, waves, noise, True, paired=True))
-        observed.append(every[-1].whole(weights).T)
+    effect = np.tensordot(single(contrast.weights), trials, 1)
+    every = [make(frame.analyze(peaks.T).T[:, None], white) for white in (True, False)]
+    observed = [best_peaks(statistic.whole(effect), peaks) for statistic in every]
+    if len(waves := frame.atoms.T[_FIRST_WAVE:]) > 1:
+        every.append(make(np.stack([waves[:-1], waves[1:]], axis=1), True))
+        observed.append(every[-1].whole(effect).T)
+
+    def largest(weights: np.ndarray) -> list[np.ndarray]:
+        contrasts = np.tensordot(single(weights), trials, 1)
+        return [statistic.largest(contrasts) for statistic in every]
+
     white, plain, *steady = corrected_pvalues(
-        lambda drawn: [statistic.largest(drawn) for statistic in every],
+        largest,
         observed,
         contrast,
         n_permutations,

@@ -70,7 +70,7 @@ class CausalWiener:
         kernel = operator.rhythms.cosines(ages - lag)
         lost = np.einsum("ab,arc->brc", kernel, bins.cosines(ages[:, None] - recent))
         lost = np.eye(n_bins, n_bins + 1)[:, None] * bins.cosines(recent - lag) - lost
-        cross = sum(
+        cross: Any = sum(
             gain @ np.tensordot(weights, covariances, 1)
             for gain, weights in zip(gains, lost, strict=True)
         )
@@ -81,7 +81,7 @@ class CausalWiener:
         )
         weights = np.tensordot(kernel, gains.mT, 1)
         weights[recent] += found.reshape(len(recent), m, n_outputs)
-        self.weights, self.m = np.ascontiguousarray(np.vstack(weights[::-1]).T), m
+        self.weights, self.m = np.ascontiguousarray(np.concatenate(weights[::-1]).T), m
         self.readout = readout
         self.reset()
 
