@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._utils.limits import MAX_ROUNDS
+
 _N_BANDS = 10
-_MAX_STEPS = 100
-_SINGLE_TOL = 1e-4
 _DAMPING = 1e-2  # keeps the step finite between components of the same spectrum
 
 
@@ -23,12 +23,8 @@ def joint_diagonalizer(
     b (Pham, 2001). The steps are quasi-Newton ones (Ablin et al., 2018), and end
     with one that gains less than ``tol``.
     """
-    # Single precision is twice as fast, but cannot measure a very small gain.
-    dtype = np.float32 if tol > _SINGLE_TOL else np.float64
-    unmixing, matrices = start, start @ matrices @ start.T
-    matrices = (matrices / np.einsum("bii->b", matrices)[:, None, None]).astype(dtype)
-    identity, weights = np.eye(len(start), dtype=dtype), weights.astype(dtype)
-    for _ in range(_MAX_STEPS):
+    unmixing, matrices, identity = start, start @ matrices @ start.T, np.eye(len(start))
+    for _ in range(MAX_ROUNDS):
         power = np.einsum("bii->bi", matrices)
         shares = weights[:, None] / power
         gradient = np.einsum("bi,bij->ij", shares, matrices) - identity

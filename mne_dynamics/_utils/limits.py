@@ -8,6 +8,7 @@ from .memory import OVERRIDE, available_memory
 # However much memory there is, more than these take hours and serve no analysis.
 MAX_COUNT = 1_000_000  # of frequencies, lags of a response, surrogates or resamples
 MAX_ORDER = 5_000  # of an autoregression
+MAX_ROUNDS = 100  # of a search that ends by itself long before
 # A suggestion leaves room for what the process takes before it is tried.
 _SUGGESTED_SHARE = 0.8
 

@@ -11,7 +11,7 @@ from .._data.spans import chunk_spans
 from ._realization import Hankel
 
 _N_PARTS = 40
-_MAX_SIZE = 200  # of the Hankel matrix
+MAX_SIZE = 200  # of the Hankel matrix
 
 
 @dataclass
@@ -62,7 +62,7 @@ def correlate(segments: list[np.ndarray], least_order: int) -> Correlations:
     least = max(-(-least_order // n), 2)
     possible = [
         horizon
-        for horizon in range(least, max(_MAX_SIZE // n, least) + 1)
+        for horizon in range(least, max(MAX_SIZE // n, least) + 1)
         if _count(segments, 2 * horizon)
         >= max(20 * n * horizon, total / 3 * (horizon > least))
     ]

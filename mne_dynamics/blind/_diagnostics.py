@@ -7,11 +7,10 @@ from .._ar.late import LATEST, MOST_VALUES, find_late_link, late_advice
 from .._data.subspace import numerical_rank, sorted_eigh
 from .._utils.checks import list_names
 from .._utils.log import warn
-from ._correlations import Correlations
+from ._correlations import MAX_SIZE, Correlations
+from ._paths import FREQS
 from ._realization import Innovations, radius
 
-_FREQS = (np.arange(128) + 0.5) / 256
-_REACH = 100  # lags times sites, which a model covers with room to spare
 _MAX_CORRELATION, _MAX_SPREAD = 0.1, 0.3
 
 
@@ -43,12 +42,13 @@ def check_horizon(
             left -= each[0].size
     last = max(round(LATEST * sfreq), 3 * horizon)
     if link := find_late_link(errors, horizon // 2 + 1, last, horizon):
-        warn(f"{late_advice(link, names, sfreq, _REACH // n)}: a path is missing.")
+        reach = MAX_SIZE // n // 2  # with room to spare
+        warn(f"{late_advice(link, names, sfreq, reach)}: a path is missing.")
 
 
 def path_sizes(model: Innovations, less: Innovations | None = None) -> np.ndarray:
     """Get the RMS gain of each path over the whole band, or that of a difference."""
-    values = model.responses(_FREQS) - (less.responses(_FREQS) if less else 0)
+    values = model.responses(FREQS) - (less.responses(FREQS) if less else 0)
     return np.sqrt(np.mean(abs(values) ** 2, axis=-1)) * (1 - np.eye(len(values)))
 
 

@@ -18,10 +18,8 @@ from .._ar.sensor_noise import TOL, Whittle, descend
 from ._paths import Paths, Ratio, is_stable, ratio_matrices
 from ._realization import Innovations, radius
 
-_MAX_SWEEPS = 8
 _SIGNIFICANT = 4.0  # standard errors
 _LONGEST_STEP = 10.0  # for signals of unit variance, beyond which a fit is diverging
-_TRIAL_STEPS = 12  # of scoring, within which a change must lower the BIC
 
 
 @dataclass(frozen=True)
@@ -216,13 +214,11 @@ class LoopFitter:
         gradient = flat @ (identity - left).ravel()
         return gradient.real, (flat @ J.reshape(len(J), -1).T).real
 
-    def fit(self, loop: Loop, max_steps: int = 100, goal: float = np.inf) -> Loop:
+    def fit(self, loop: Loop, goal: float = np.inf) -> Loop:
         """Fit the values of one form, in which a noise of zero stays so."""
         loop = self._scored(loop.filters, loop.noise)
         tol, noisy = TOL / self.whittle.count, loop.noise > 0
-        return descend(
-            loop, self._derivatives, self._moved, tol, noisy, max_steps, goal
-        )
+        return descend(loop, self._derivatives, self._moved, tol, noisy, goal=goal)
 
     def correlations(self, loop: Loop) -> np.ndarray:
         """Estimate the innovations' correlations by one step of scoring from none.
@@ -256,7 +252,7 @@ class LoopFitter:
             goal = self.whittle.goal(least - 1, candidate.size)
             if goal <= 0 or candidate.form in self._tried:
                 return False
-            trial = self.fit(candidate, _TRIAL_STEPS, goal)
+            trial = self.fit(candidate, goal)
             self._tried.add(candidate.form)
             if self.whittle.cost(trial.misfit, trial.size) < least - 1:
                 if (cost := self.cost(trial)) < least - 1:
@@ -264,7 +260,8 @@ class LoopFitter:
                     return True
             return False
 
-        for _ in range(_MAX_SWEEPS):
+        before = None
+        while least != before:  # each form is tried only once
             before = least
             for link in start.filters:
                 while any(
@@ -275,6 +272,4 @@ class LoopFitter:
             for site in np.eye(self.n, dtype=bool):
                 other = np.where(best.noise > 0, 0, room / 2)
                 accept(Loop(best.filters, np.where(site, other, best.noise)))
-            if least == before:
-                break
-        return min(best, self.fit(best), key=self.cost)
+        return best

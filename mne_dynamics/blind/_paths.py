@@ -13,7 +13,7 @@ from scipy import signal
 
 from ._realization import Innovations
 
-_FREQS = (np.arange(256) + 0.5) / 512
+FREQS = (np.arange(256) + 0.5) / 512
 # The terms of a numerator and of a denominator: short ratios, and finite responses.
 _LONGEST = 16
 _FORMS = [*product(range(1, 5), range(5)), *product(range(5, _LONGEST + 1), [0])]
@@ -90,12 +90,12 @@ def reduce_paths(
 
     ``noise`` is the variance of the white noise through which each site is seen.
     """
-    responses, n = model.responses(_FREQS), len(model.C)
+    responses, n = model.responses(FREQS), len(model.C)
     own = np.einsum("iif->if", responses) * np.sqrt(np.diag(model.cov))[:, None]
     feedback = responses.T * (1 - np.eye(n))
     # The power that each site has from each site's noise.
     shares = abs(np.linalg.inv(np.eye(n) - feedback) * own.T[:, None]) ** 2
-    powers = np.exp(-2j * np.pi * np.outer(_FREQS, np.arange(horizon + _LONGEST + 1)))
+    powers = np.exp(-2j * np.pi * np.outer(FREQS, np.arange(horizon + _LONGEST + 1)))
     penalty, ratios = 2 * np.log(np.log(count)), {}
     for source, target in np.argwhere(1 - np.eye(n)).tolist():
         # Only what the source has of its own tells this path from the others.
@@ -104,7 +104,7 @@ def reduce_paths(
         seen = excitation / (excitation + noise[source])
         hidden = noise[target] + abs(path) ** 2 * seen * noise[source]
         roots = np.sqrt(seen * excitation / (abs(own[target]) ** 2 + hidden))
-        roots *= np.sqrt(count / len(_FREQS))
+        roots *= np.sqrt(count / len(FREQS))
         best, whole = np.sum(abs(roots * path) ** 2), penalty * 2 * len(model.A)
         ratio = np.zeros(2), np.ones(1)
         if best > penalty * 2 + len(model.A):

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._ar.temporal import Temporal, TemporalFilter, full_matrix
 from .._noise.model import NoiseModel, from_unmixing
+from .._utils.limits import MAX_ROUNDS
 from .._utils.parallel import run_jobs
 from ._groups import Candidate, Components, ComponentSeries
 from ._spatial import NoiseTrials, orthogonal_basis, spatial_covariance
@@ -14,14 +15,11 @@ from ._spatial import NoiseTrials, orthogonal_basis, spatial_covariance
 MULTI_PAIR = ("orthogonal", "independent")
 _N_FOLDS = 3
 MIN_TRIALS = 2 * _N_FOLDS  # with which models can be compared
-_MAX_ROUNDS = 100
 # The change of the spatial factor at which a Kronecker pair has converged, in units
 # of what chance alone moves each entry. A comparison of models needs less.
 _FINE, _ROUGH = 0.01, 1.0
 # So many held-out values rank the models well enough: further folds are not run.
 _ENOUGH_VALUES = 300_000
-# More values and trials than these are not needed to judge a model.
-_AMPLE_VALUES, _AMPLE_TRIALS = 1_000_000, 16
 # Shrinkage w guards against drift, the first of it most. It may cost this share of
 # the gain, times the root of w.
 _MAX_LOSS = 0.55
@@ -34,7 +32,7 @@ def _kronecker(noise: NoiseTrials, candidate: Candidate, tol: float) -> NoiseMod
     """Alternate between the best spatial and the best temporal factor."""
     (n, n_trials, n_times), centered = noise.x.shape, noise.centered
     unmixing = orthogonal_basis(noise.covariance)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         x = noise.unmixed(unmixing)
         if candidate.temporal == "full":
             flat = x.reshape(-1, n_times)
@@ -80,17 +78,11 @@ def score_candidates(
     count = int(np.ceil(_N_FOLDS * _ENOUGH_VALUES / noise.x.size))
     folds = np.array_split(trials, _N_FOLDS)[-count:]
     families = [list(alike) for _, alike in groupby(candidates, lambda c: c.model)]
-    splits = [(noise.take(np.delete(trials, f)), _thinned(noise, f)) for f in folds]
+    splits = [(noise.take(np.delete(trials, f)), noise.take(f)) for f in folds]
     jobs = [(*split, family) for split in splits for family in families]
     scores = np.concatenate(run_jobs(_score_family, jobs, n_jobs, "Held-out trials"))
     scores = scores.reshape(len(folds), -1).mean(axis=0)
     return scores / (rank * (n_times - noise.centered))
-
-
-def _thinned(noise: NoiseTrials, trials: np.ndarray) -> NoiseTrials:
-    """Take evenly spaced ones of some trials, if they hold more than is needed."""
-    needed = max(_AMPLE_VALUES // noise.x[:, 0].size, _AMPLE_TRIALS)
-    return noise.take(trials[:: max(len(trials) // needed, 1)])
 
 
 def _score_family(
@@ -105,7 +97,7 @@ def _score_family(
 
 def is_steady(noise: NoiseTrials, model: NoiseModel) -> bool:
     """Tell whether the components' power varies over trials as by chance alone."""
-    trials = _thinned(noise, np.arange(noise.x.shape[1])).x.swapaxes(0, 1)
+    trials = noise.x.swapaxes(0, 1)
     power = np.mean(model.whiten(trials, noise.centered) ** 2, axis=2)
     spread = np.mean(power.var(axis=0, ddof=1) / power.mean(axis=0) ** 2)
     by_chance = 2 / (trials.shape[2] - noise.centered)

@@ -7,11 +7,11 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._data.noise_level import helmert_contrasts
 from .._data.picks import pick_names
 from .._data.segments import Segments
 from .._data.spans import time_slice
 from .._data.subspace import scales_by_type
-from .._data.trials import helmert_contrasts
 from .._data.whitening import (
     Rank,
     check_live,

@@ -15,8 +15,6 @@ from .._noise.model import NoiseModel, from_unmixing, group_likelihood
 from ._spatial import NoiseTrials, cluster, independent_basis, orthogonal_basis
 
 _FILTER_ORDER = 32  # what it takes to follow the edge of a filter
-# With fewer series than this for each sample, a full matrix flatters its members.
-_AMPLE_SERIES = 10
 
 
 @dataclass(frozen=True)
@@ -164,9 +162,6 @@ class Components:
         matrix = full_matrix(scatter, self.centered)
         root = Temporal(np.empty(0), matrix).root(n_times)
         group = TemporalFilter(root, self.centered)
-        if len(members) * n_trials > _AMPLE_SERIES * n_times:
-            white = group.whiten(self.x[members]).reshape(len(members), -1)
-            return matrix, group, np.vecdot(white, white) / n_trials / group.rank
         power = np.trace(scatter) / n_trials / n_times
         return matrix, group, power / self.weights[members]
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 from scipy.fft import dct
+from sklearn.covariance import shrunk_covariance
 
 from .._ar.temporal import FLOOR
 from .._data.subspace import sorted_eigh
@@ -13,7 +14,6 @@ from .._noise.decorrelation import joint_diagonalizer, split_bands
 
 # With fewer samples than this for each dimension, a covariance is unreliable.
 MIN_SAMPLES = 3
-_SCARCE_SHRINKAGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,7 @@ def spatial_covariance(x: np.ndarray, centered: bool) -> np.ndarray:
     n, n_trials, n_times = x.shape
     count, flat = n_trials * (n_times - centered), x.reshape(n, -1)
     matrix = flat @ flat.T / count
-    if count < MIN_SAMPLES * n:
-        matrix += _SCARCE_SHRINKAGE * (np.trace(matrix) / n * np.eye(n) - matrix)
-    return matrix
+    return shrunk_covariance(matrix) if count < MIN_SAMPLES * n else matrix
 
 
 def orthogonal_basis(covariance: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from pathlib import Path
 import mne
 import numpy as np
 
-_N_VERTICES = 10242  # of fsaverage5, which are the first of fsaverage
 _IN_MNE = Path(mne.__file__).parent / "data" / "fsaverage"
 
 
@@ -27,7 +26,9 @@ def _template(file: Path, out: Path) -> None:
         mne.write_surface(out, mesh.parts[side].coordinates, mesh.parts[side].faces)
     elif kind == "aparc":
         labels, *table = freesurfer.read_annot(mne.datasets.fetch_fsaverage() / file)
-        freesurfer.write_annot(out, labels[:_N_VERTICES], *table)
+        # The vertices of fsaverage5 are the first of fsaverage.
+        count = datasets.load_fsaverage()["sphere"].parts[side].n_vertices
+        freesurfer.write_annot(out, labels[:count], *table)
     elif "1280x3" in file.name:
         subjects = mne.datasets.fetch_fsaverage().parent
         layers = mne.make_bem_model("fsaverage", 3, subjects_dir=subjects)

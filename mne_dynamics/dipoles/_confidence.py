@@ -17,14 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm, qmc
 
-from ._head import SCAN_STEP
+from ._lead_field import SCAN_STEP
 from ._search import DipoleSearch
 
 LEVEL = 0.95
-_N_DRAWS = 32, 256  # to find the shape of the peak, and to sum over it
-_N_RIVALS = 64  # points of the scan that are weighed exactly
+_N_DRAWS = 256  # over which the peak is summed
 _WIDER = 1.6  # the spread of the draws over that of the peak
-_PROBE = 0.002  # m, the spread of the points from which the curvature is taken
 _MAX_STD = 0.015  # m; the scan covers whatever is wider
 # Where the data say nothing, a dipole is about this far off, in m and in radians.
 _PRIOR_STD = np.repeat([0.05, 1.0], 3)
@@ -61,52 +59,36 @@ class Posterior:
         return float(own * np.sqrt(np.linalg.det(growth)))
 
 
-def _normal_points(count: int) -> np.ndarray:
-    """Spread standard normal points evenly, and the same each time."""
-    return norm.ppf(qmc.Sobol(3, scramble=False).random(count) + 0.5 / count)
-
-
 def posteriors(search: DipoleSearch) -> list[Posterior]:
     """Weigh the positions of each dipole."""
     excess, dof = search.excess()
     excess = max(excess, 1)
-    return [
-        Posterior(*_given_others(search, index, excess, dof), added)
-        for index, added in enumerate(added_by_others(search.information() / excess))
-    ]
-
-
-def added_by_others(information: np.ndarray) -> np.ndarray:
-    """Get each position's covariance, less that with the other dipoles known."""
-    count, size = len(information) // len(_PRIOR_STD), len(_PRIOR_STD)
-    precision = information + np.diag(np.tile(_PRIOR_STD**-2, count))
-    joint, alone = (
+    count, size = len(search.sources), len(_PRIOR_STD)
+    precision = search.information() / excess + np.diag(np.tile(_PRIOR_STD**-2, count))
+    joint, blocks = (
         np.einsum("kikj->kij", matrix.reshape(count, size, count, size))
         for matrix in (np.linalg.inv(precision), precision)
     )
-    return (joint - np.linalg.inv(alone))[:, :3, :3]
+    # The covariance of each position if the other dipoles were known, and what is more.
+    alone = np.linalg.inv(blocks)[:, :3, :3]
+    return [
+        Posterior(*_given_others(search, k, alone[k], excess, dof), added)
+        for k, added in enumerate(joint[:, :3, :3] - alone)
+    ]
 
 
 def _given_others(
-    search: DipoleSearch, index: int, excess: float, dof: float
+    search: DipoleSearch, index: int, covariance: np.ndarray, excess: float, dof: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give shifts of one dipole, their density, and the volumes they count for."""
     center = search.sources[index].point
-
-    def weigh(points: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        n_exact = _N_RIVALS if points is search.grid[0] else len(points)
-        return points - center, search.scan(index, gains, n_exact)[0] / excess
-
-    probes = center + _PROBE * _normal_points(_N_DRAWS[0])
-    shifts, logs = weigh(*search.field.gains(probes))
-    squares = (shifts[:, :, None] * shifts[:, None]).reshape(-1, 9)
-    design = np.column_stack([-squares / 2, shifts, np.ones(len(shifts))])
-    curvature, axes = np.linalg.eigh(np.linalg.lstsq(design, logs)[0][:9].reshape(3, 3))
-    std = _WIDER / np.sqrt(np.maximum(curvature, _MAX_STD**-2))
-
-    draws = center + _normal_points(_N_DRAWS[1]) * std @ axes.T
-    parts = weigh(*search.field.gains(draws)), weigh(*search.grid)
-    shifts, logs = (np.concatenate(part) for part in zip(*parts, strict=True))
-    drawn = _N_DRAWS[1] * norm.pdf(shifts @ axes, scale=std).prod(axis=1)
-    density = (1 + 2 * (logs.max() - logs) / dof) ** (-(dof + 3) / 2)
+    variances, axes = np.linalg.eigh(covariance)
+    std = _WIDER * np.minimum(np.sqrt(variances), _MAX_STD)
+    # Standard normal points that are evenly spread, and the same each time.
+    normal = norm.ppf(qmc.Sobol(3, scramble=False).random(_N_DRAWS) + 0.5 / _N_DRAWS)
+    draws, gains = search.field.gains(center + normal * std @ axes.T)
+    near, far = search.scan(index, gains, _N_DRAWS), search.scan(index, search.grid[1])
+    shifts, logs = np.vstack([draws, search.grid[0]]) - center, np.r_[near[0], far[0]]
+    drawn = _N_DRAWS * norm.pdf(shifts @ axes, scale=std).prod(axis=1)
+    density = (1 + 2 * (logs.max() - logs) / excess / dof) ** (-(dof + 3) / 2)
     return shifts, density, 1 / (drawn + SCAN_STEP**-3)

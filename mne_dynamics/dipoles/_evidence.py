@@ -1,4 +1,4 @@
-"""The evidence for dipoles with smooth time courses, which are integrated out.
+"""The marginal likelihood, or evidence, of dipoles with smooth time courses.
 
 A moment is a combination of smooth functions with standard normal weights. Gains
 are scaled to unit norm in whitened space, so that no depth is favoured.
@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 
 from .._ar.temporal import TemporalFilter
 from .._data.subspace import sorted_eigh
+from .._utils.linalg import matvec
 
 _MAX_FUNCTIONS = 60  # in a basis of time courses; the cost grows as their cube
 _WIDTH_RATIO = 1.6  # between the widths of the kernels that are tried
@@ -20,16 +21,15 @@ _CHUNK = 500_000  # values in one batch of systems, which then stays in the cach
 
 def smooth_basis(n_times: int, width: float) -> np.ndarray:
     """Get a root of a Gaussian kernel whose width is in samples."""
+    times = np.arange(n_times)
     if width < 2:
-        lags = np.arange(n_times)
-        values, vectors = sorted_eigh(
-            np.exp(-0.5 * ((lags[:, None] - lags) / width) ** 2)
-        )
+        kernel = np.exp(-0.5 * ((times[:, None] - times) / width) ** 2)
+        values, vectors = sorted_eigh(kernel)
     else:
-        # The kernel is a sum over bumps, far fewer than the samples.
+        # The kernel is a sum over Gaussians, far fewer than the samples.
         centers = np.arange(-3 * width, n_times + 3 * width, width / 2)
-        bumps = np.exp(-(((np.arange(n_times)[:, None] - centers) / width) ** 2))
-        vectors, values, _ = np.linalg.svd(bumps, full_matrices=False)
+        gaussians = np.exp(-(((times[:, None] - centers) / width) ** 2))
+        vectors, values, _ = np.linalg.svd(gaussians, full_matrices=False)
         values = values**2
     keep = values > 1e-5 * values[0]
     return vectors[:, keep] * np.sqrt(values[keep] / values[0])
@@ -91,10 +91,10 @@ class Evidence:
         columns = columns * std[:, None]
         n, n_columns, _ = columns.shape
         system = self._systems(columns)
-        pulls = (columns @ self.projections).reshape(n, -1, 1)
-        weights = np.linalg.solve(system, pulls)
+        scores = (columns @ self.projections).reshape(n, -1, 1)
+        weights = np.linalg.solve(system, scores)
         log_det = np.linalg.slogdet(system)[1]
-        factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
+        factors = (np.sum(weights * scores, axis=(1, 2)) - log_det) / 2
         return factors, weights.reshape(n, n_columns, -1) * std[:, None]
 
     def solve_roughly(
@@ -106,10 +106,11 @@ class Evidence:
         pairs = (columns[:, :, None] * columns[:, None]).reshape(-1, n_components)
         system = (pairs @ self._diagonals).reshape(n, n_columns, n_columns, -1)
         system += np.eye(n_columns)[..., None]
-        pulls = columns.reshape(-1, n_components) @ self.projections
-        pulls = pulls.reshape(n, n_columns, -1)
-        # Gauss-Jordan elimination, on all the small systems at once.
-        weights, log_det = pulls.copy(), np.zeros(n)
+        scores = columns.reshape(-1, n_components) @ self.projections
+        scores = scores.reshape(n, n_columns, -1)
+        # Gauss-Jordan elimination, on all the small systems at once. NumPy's solver
+        # takes them in turn, and several times as long.
+        weights, log_det = scores.copy(), np.zeros(n)
         for k in range(n_columns):
             pivot = system[:, k, k, None].copy()
             ratios = system[:, :, k] / pivot
@@ -117,8 +118,21 @@ class Evidence:
             weights -= ratios * weights[:, k, None]
             system[:, :, k:] -= ratios[:, :, None] * system[:, None, k, k:]
             log_det += np.log(pivot).sum(axis=(1, 2))
-        factors = (np.sum(weights * pulls, axis=(1, 2)) - log_det) / 2
+        factors = (np.sum(weights * scores, axis=(1, 2)) - log_det) / 2
         return factors, weights * std[:, None]
+
+    def reestimate(
+        self, columns: np.ndarray, std: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Get the log Bayes factor, and MacKay's update of each dipole's ``std``.
+
+        The new variance is the energy of its weights over their effective number.
+        """
+        each = np.repeat(std, len(columns) // len(std))
+        (factor,), weights = self.solve(columns[None], each)
+        covariance = np.linalg.inv(self._systems((columns * each[:, None])[None])[0])
+        count = np.sum(1 - np.diag(covariance).reshape(len(std), -1), axis=1)
+        return factor, np.sqrt(np.sum(weights.reshape(len(std), -1) ** 2, 1) / count)
 
     def information(
         self, columns: np.ndarray, std: np.ndarray, changes: np.ndarray
@@ -149,7 +163,7 @@ class Evidence:
         rows of ``fitted`` are the fields in which the fit has absorbed the noise.
         """
         groups = self.groups
-        left = self.projections - np.matvec(self.grams[groups], columns.T @ weights)
+        left = self.projections - matvec(self.grams[groups], columns.T @ weights)
         std = np.sqrt(np.vecdot(weights @ self.grams, weights).sum(axis=1))[groups]
         free = null_space(fitted * std, _SILENT)
         if not (std.all() and free.size):

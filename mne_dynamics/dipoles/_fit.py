@@ -5,32 +5,25 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._ar.temporal import Temporal
+from .._ar.temporal import FLOOR, Temporal
 from .._data.instances import with_data
 from .._data.montage import source_channels
+from .._data.noise_level import MIN_BASELINE, belies_noise, without_pulses
 from .._data.segments import Segments
 from .._data.spans import time_slice
 from .._data.subspace import make_projector
-from .._data.trials import MIN_BASELINE, belies_noise, without_pulses
 from .._data.whitening import make_whitener
 from .._noise.model import NoiseModel
 from .._noise.structure import temporal_structure
-from .._utils.checks import (
-    check_average,
-    check_int,
-    check_option,
-    check_type,
-)
+from .._utils.checks import check_average, check_int, check_option, check_type
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, logger
 from ._confidence import Posterior, posteriors
 from ._evidence import Evidence, list_widths, make_evidences, smooth_basis
-from ._field import Field
-from ._head import HeadModel
+from ._lead_field import HeadModel, LeadField
 from ._search import DipoleSearch
 
 _N_UNKNOWNS = 6  # of a dipole at one time: its position and its moment
-_MIN_NOISE = 1e-4  # of what nave says, so that data without noise can be fitted
 _MAX_LEVEL = 0.05  # of a corrected baseline, over its standard deviation
 
 
@@ -131,11 +124,16 @@ def fit_dipoles(
             f"got {len(spatial)}. Fit fewer, or use more channels."
         )
     head = HeadModel(info, names, bem, trans)
-    unmixing, evidences, inside = _weigh(
-        evoked, data, names, cov, spatial, nave, window
-    )
-
-    field = Field(head, unmixing)
+    # A plain covariance is white in time.
+    groups, white = np.zeros(len(spatial), int), [Temporal(np.empty(0))]
+    model, centered = NoiseModel(spatial, spatial.T, groups, white, 0.0), False
+    unmixing, baseline = spatial, np.empty(0, int)
+    if structure := temporal_structure(cov, info, names):
+        model, centered = structure.model, structure.centered
+        unmixing = model.unmixing @ projector * np.sqrt(nave)
+        baseline = _baseline(evoked, unmixing @ data)
+    evidences, inside = _weigh(unmixing @ data, model, centered, window, baseline)
+    field = LeadField(head, unmixing)
     search = DipoleSearch(evidences, field, orientation == "fixed")
     search.run(n_dipoles)
     points, moments = search.points(), search.moments()[..., inside]
@@ -174,33 +172,23 @@ def _effective_nave(evoked: mne.Evoked, white: np.ndarray) -> float:
     level = len(before) >= MIN_BASELINE and belies_noise(without_pulses(before))
     if not level:
         return float(evoked.nave)
-    nave = evoked.nave / max(level, _MIN_NOISE)
+    nave = evoked.nave / max(level, FLOOR)  # so that data without noise can be fitted
     logger.info("The baseline shows the noise of nave=%.3g, not %g", nave, evoked.nave)
     return float(nave)
 
 
 def _weigh(
-    evoked: mne.Evoked,
     data: np.ndarray,
-    names: list[str],
-    cov: mne.Covariance,
-    spatial: np.ndarray,
-    nave: float,
+    model: NoiseModel,
+    centered: bool,
     window: np.ndarray,
-) -> tuple[np.ndarray, list[Evidence], np.ndarray]:
-    """Put the data under the noise model, once for each smoothness of time courses.
+    baseline: np.ndarray,
+) -> tuple[list[Evidence], np.ndarray]:
+    """Put components under the noise model, once for each smoothness of time courses.
 
-    Also gives the map to the noise's components, and which samples are the window's.
+    The baseline is all that ties the window to a level, so its samples count too. Also
+    tells which of the samples are the window's.
     """
-    groups, white = np.zeros(len(spatial), int), [Temporal(np.empty(0))]
-    model, centered = NoiseModel(spatial, spatial.T, groups, white, 0.0), False
-    unmixing, baseline = spatial, np.empty(0, int)
-    if structure := temporal_structure(cov, evoked.info, names):
-        model, centered = structure.model, structure.centered
-        projector = make_projector([*evoked.info["projs"], *cov["projs"]], names)
-        unmixing = model.unmixing @ projector * np.sqrt(nave)
-        # The baseline is all that ties the window to a level.
-        baseline = _baseline(evoked, unmixing @ data)
     samples = np.union1d(window, baseline)
     inside, bases = np.isin(samples, window), []
     for width in list_widths(len(window)):
@@ -211,8 +199,7 @@ def _weigh(
             basis -= basis[np.isin(samples, baseline)].mean(axis=0)
         bases.append(basis)
     filters = model.filters_at(samples, bool(len(baseline)), centered)
-    components = unmixing @ data[:, samples]
-    return unmixing, make_evidences(components, model.groups, filters, bases), inside
+    return make_evidences(data[:, samples], model.groups, filters, bases), inside
 
 
 def _split_moment(

@@ -1,25 +1,18 @@
 """Finding dipoles: a scan of the whole head, then ever finer grids around each."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
+from .._utils.limits import MAX_ROUNDS
 from .._utils.log import progress
 from ._evidence import Evidence
-from ._field import Field
-from ._head import SCAN_STEP
+from ._lead_field import CUBE, SCAN_STEP, LeadField
 
 _STEPS = (0.006, 0.003, 0.0015, 0.0007, 0.0003)  # m
-_CUBE = np.array(list(product((-1, 0, 1), repeat=3)), float)
-_MAX_SCANS = 8  # of the whole head, for each new dipole
-_MAX_MOVES = 30  # of the dipoles at one step
-_MAX_PINS = 4  # calls of the forward solver around the dipoles
-_N_EXACT = 32  # points of a scan whose evidence is computed in full
+_N_EXACT = 48  # points of a scan whose evidence is computed in full
 _FIRST_STD = 5.0  # of a new dipole's prior, in standard deviations of the noise
-_SHIFT = 0.01  # m, a move whose change of the field weighs as much as the field
-_N_TUNINGS = 6  # steps for the size of each prior; the best of them is kept
-_UNSHRINK = 1.2  # makes up for the posterior's spread, which those steps leave out
+_N_TUNINGS = 4  # updates of the size of each prior; the best of them is kept
 
 
 @dataclass
@@ -39,7 +32,7 @@ class Source:
 class DipoleSearch:
     """The state of a search for dipoles."""
 
-    def __init__(self, bases: list[Evidence], field: Field, fixed: bool) -> None:
+    def __init__(self, bases: list[Evidence], field: LeadField, fixed: bool) -> None:
         self.bases, self.field, self.fixed = bases, field, fixed
         self.grid = field.gains(field.head.grid(SCAN_STEP))
         # A fine basis holds slow time courses too, so the first scan uses one.
@@ -66,9 +59,8 @@ class DipoleSearch:
         best = np.argsort(-factors)[:n_exact]
         exact, moments[best] = self.evidence.scan(gains[best], *arguments)
         # The rough values are put on the exact scale, and may not win.
-        factors = np.minimum(
-            factors + np.median(exact - factors[best]), exact.max() - 1
-        )
+        factors += np.median(exact - factors[best])
+        factors = np.minimum(factors, exact.max() - 1)
         factors[best] = exact
         return factors, moments
 
@@ -77,11 +69,8 @@ class DipoleSearch:
         factors, moments = self.scan(index, gains)
         best, source = factors.argmax(), self.sources[index]
         moved = not np.allclose(points[best], source.point, rtol=0, atol=1e-7)
-        source.point, source.gain, source.moments = (
-            points[best],
-            gains[best],
-            moments[best],
-        )
+        source.point, source.gain = points[best], gains[best]
+        source.moments = moments[best]
         return moved
 
     def _tune(self) -> None:
@@ -89,20 +78,14 @@ class DipoleSearch:
         columns, _ = self._stack(self.sources)
         best = -np.inf
         for evidence in self.bases:
-            norms = np.sqrt(columns**2 @ evidence.weights).reshape(
-                len(self.sources), -1
-            )
-            norms = norms.max(axis=1)
+            norms = np.sqrt(columns**2 @ evidence.weights)
             std = np.array([source.std for source in self.sources])
+            norms = norms.reshape(len(std), -1).max(axis=1)
             for _ in range(_N_TUNINGS):
-                # A step of EM for each variance, without the posterior's spread.
-                each = np.repeat(std / norms, len(columns) // len(std))
-                factor, weights = evidence.solve(columns[None], each)
-                if factor[0] > best:
-                    best, chosen = factor[0], (evidence, std, norms)
-                courses = (weights[0] @ evidence.basis.T).reshape(len(std), -1)
-                power = np.sum(courses**2, axis=1) / np.sum(evidence.basis**2)
-                std = np.maximum(_UNSHRINK * norms * np.sqrt(power), 1.0)
+                factor, updated = evidence.reestimate(columns, std / norms)
+                if factor > best:
+                    best, chosen = factor, (evidence, std, norms)
+                std = np.maximum(norms * updated, 1.0)
         self.evidence = chosen[0]
         for source, size, norm in zip(self.sources, *chosen[1:], strict=True):
             source.std, source.moments = size, source.moments / norm
@@ -110,26 +93,24 @@ class DipoleSearch:
     def run(self, n_dipoles: int) -> None:
         """Add dipoles one by one, letting all of them move after each."""
         points, gains = self.grid
-        for index in progress(range(n_dipoles), "Placing dipoles"):
+        for index in progress(range(n_dipoles), "Locating dipoles"):
             self.sources.append(Source(points[0], gains[0], np.eye(3), _FIRST_STD))
             self._move(index, points, gains)
-            for _ in range(_MAX_SCANS):
+            for _ in range(MAX_ROUNDS):
                 self._tune()
                 if not any([self._move(k, points, gains) for k in range(index + 1)]):
                     break
         # The prior is tuned again after each round.
         self._refine(_STEPS[:2])
         self._refine(_STEPS[2:3])
-        for _ in range(_MAX_PINS):
-            if not self.field.pin(self.points()):
-                break
+        while self.field.make_exact(self.points()):
             self._refine(_STEPS[2:])
 
     def _refine(self, steps: tuple[float, ...]) -> None:
         """Move the dipoles in turn to their best neighbours, on ever finer grids."""
         for step in steps:
-            for _ in range(_MAX_MOVES):
-                cubes = [self.field.gains(p + step * _CUBE) for p in self.points()]
+            for _ in range(MAX_ROUNDS):
+                cubes = [self.field.gains(p + step * CUBE) for p in self.points()]
                 if not any([self._move(k, *cube) for k, cube in enumerate(cubes)]):
                     break
         self._tune()
@@ -156,8 +137,8 @@ class DipoleSearch:
         fitted = []
         for source, moment in zip(self.sources, self._weighted_moments(), strict=True):
             main = np.linalg.svd(moment, full_matrices=False)[0][:, 0]
-            slopes = _SHIFT * main @ self.field.slopes(source.point)
-            fields = np.vstack([source.gain, slopes])
+            changes = SCAN_STEP * main @ self.field.derivatives(source.point)
+            fields = np.vstack([source.gain, changes])
             fitted.append(fields / np.linalg.norm(fields))
         columns, weights = self._stack(self.sources)[0], np.vstack([*self._weights()])
         return self.evidence.excess(columns, weights, self.grid[1], np.vstack(fitted))
@@ -169,8 +150,8 @@ class DipoleSearch:
         """
         changes = []
         for source, moment in zip(self.sources, self._weighted_moments(), strict=True):
-            course = np.linalg.svd(moment, full_matrices=False)[0][:, 0] @ moment
-            changes.append(self.field.slopes(source.point).mT @ moment)
+            time_course = np.linalg.svd(moment, full_matrices=False)[0][:, 0] @ moment
+            changes.append(self.field.derivatives(source.point).mT @ moment)
             # A free orientation is already a part of the time courses.
-            changes.append(self.fixed * source.gain[:, :, None] * course)
+            changes.append(self.fixed * source.gain[:, :, None] * time_course)
         return self.evidence.information(*self._stack(self.sources), np.vstack(changes))

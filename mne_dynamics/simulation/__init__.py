@@ -3,7 +3,7 @@
 from ._emg import EMGSimulation, score_onsets, simulate_emg
 from ._evoked import EvokedSimulation, simulate_evoked
 from ._feedback import FeedbackSimulation, simulate_feedback, simulate_tones
-from ._head import make_forward, make_info, make_sphere, misplace_head
+from ._geometry import make_forward, make_info, make_sphere, misplace_head
 from ._metrics import score_localization
 from ._network import (
     NetworkSimulation,

@@ -80,14 +80,13 @@ def test_part_of_ample_data_ranks_as_all_of_it(monkeypatch):
     )
     whole = _candidates.score_candidates(noise, candidates, None)
     monkeypatch.setattr(_candidates, "_ENOUGH_VALUES", 3000)
-    monkeypatch.setattr(_candidates, "_AMPLE_VALUES", 10_000)
     part = _candidates.score_candidates(noise, candidates, None)
     assert not np.allclose(part, whole)
     assert whole[part.argmax()] > whole.max() - 0.002
 
 
 @pytest.mark.parametrize("tol", [1e-9, 2e-4])
-def test_joint_diagonalizer_in_either_precision(tol):
+def test_joint_diagonalizer(tol):
     rng = np.random.default_rng(0)
     mixing, power = rng.standard_normal((8, 8)), np.exp(rng.standard_normal((10, 1, 8)))
     matrices = mixing * power @ mixing.T

@@ -9,10 +9,10 @@ from scipy.stats import chi2
 
 import mne_dynamics as md
 from mne_dynamics.dipoles._confidence import posteriors
-from mne_dynamics.dipoles._head import SCAN_STEP
+from mne_dynamics.dipoles._lead_field import SCAN_STEP
 
 
-def posterior_of(log_density, excess=1.0, information=None):
+def posterior_of(log_density, information, excess=1.0):
     """Stand in for a search, with the points themselves as gains."""
     line = SCAN_STEP * (np.arange(-7, 7) + 0.37)
     grid = np.stack(np.meshgrid(line, line, line), -1).reshape(-1, 3)
@@ -20,9 +20,9 @@ def posterior_of(log_density, excess=1.0, information=None):
         sources=[SimpleNamespace(point=np.zeros(3))] * 2,
         field=SimpleNamespace(gains=lambda points: (points, points)),
         grid=(grid, grid),
-        scan=lambda index, points, n_exact: (log_density(points), None),
+        scan=lambda index, points, n_exact=None: (log_density(points), None),
         excess=lambda: (excess, 1e6),
-        information=lambda: np.eye(12) if information is None else information,
+        information=lambda: information,
     )
     return posteriors(search)[0]
 
@@ -31,7 +31,11 @@ def posterior_of(log_density, excess=1.0, information=None):
 def test_gaussian_posterior(size, excess):
     root = size * np.array([[1, 0, 0], [1, 0.5, 0], [0, 0.3, 2]])
     inverse = np.linalg.inv(root)
-    found = posterior_of(lambda p: -np.sum((p @ inverse.T) ** 2, axis=1) / 2, excess)
+    # The information only places the draws, so it need not be exact.
+    rough = np.kron(np.eye(4), inverse.T @ inverse) / 1.3
+    found = posterior_of(
+        lambda p: -np.sum((p @ inverse.T) ** 2, axis=1) / 2, rough, excess
+    )
     root = root * np.sqrt(max(excess, 1))
     limits = [found.limit(axis) for axis in np.eye(3)]
     assert limits == pytest.approx(1.96 * np.linalg.norm(root, axis=1), rel=0.08)
@@ -44,8 +48,8 @@ def test_another_dipole_widens_the_limits():
     information = np.eye(12) / 0.001**2
     information[0, 6] = information[6, 0] = 0.8 / 0.001**2
     alone, found = (
-        posterior_of(lambda p: -np.sum((p / 0.001) ** 2, axis=1) / 2, 1, each)
-        for each in (None, information)
+        posterior_of(lambda p: -np.sum((p / 0.001) ** 2, axis=1) / 2, each)
+        for each in (np.diag(np.diag(information)), information)
     )
     growth = [found.limit(axis) / alone.limit(axis) for axis in np.eye(3)]
     assert growth == pytest.approx([1 / 0.6, 1, 1], rel=0.05)
@@ -57,7 +61,7 @@ def test_a_rival_position_widens_the_limits():
         near, far = (np.sum((points - c) ** 2, axis=1) for c in (0, [0.06, 0, 0]))
         return np.logaddexp(-near / 2 / 0.007**2, -far / 2 / 0.007**2 - 1)
 
-    found = posterior_of(log_density)
+    found = posterior_of(log_density, np.eye(12) / 0.007**2)
     assert found.limit(np.eye(3)[0]) > 0.06 and found.limit(np.eye(3)[1]) < 0.02
 
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import mne_dynamics as md
-from mne_dynamics.dipoles._field import Field
-from mne_dynamics.dipoles._head import HeadModel
+from mne_dynamics.dipoles._lead_field import HeadModel, LeadField
 
 
 @pytest.mark.parametrize("kind, layers", [("grad", 1), ("eeg", 1), ("grad", 0)])
@@ -18,7 +17,7 @@ def test_fields_in_a_sphere(evoked, kind, layers):
     head = HeadModel(info, info.ch_names, sphere, None)
     points = head.center + np.random.default_rng(0).uniform(-0.09, 0.09, (400, 3))
     points, exact = head.gains(points[head.inside(points)])
-    field = Field(head, np.eye(info["nchan"]))
+    field = LeadField(head, np.eye(info["nchan"]))
 
     def errors():
         change = field.at_sensors(points) - exact
@@ -27,7 +26,7 @@ def test_fields_in_a_sphere(evoked, kind, layers):
     assert np.median(errors()) < 0.003 and errors().max() < 0.1
     worst = errors().argmax()
     near = points[[worst]] + 0.001 * np.sign(head.center - points[worst])
-    assert field.pin(near) and not field.pin(near)
+    assert field.make_exact(near) and not field.make_exact(near)
     assert errors()[worst] < 0.001
 
 

@@ -37,10 +37,13 @@ def add_dipoles(evoked, count, bem, trans=None, turn=False):
     return result.apply_baseline((None, 0)), courses
 
 
-@pytest.mark.parametrize("count, plain", [(1, True), (2, False)])
-def test_recovers_dipoles(noise, count, plain):
+@pytest.mark.parametrize(
+    "count, plain, nave", [(1, True, 1), (2, False, 1), (2, False, 4)]
+)
+def test_recovers_dipoles(noise, count, plain, nave):
     sphere = md.simulation.make_sphere()
-    evoked, courses = add_dipoles(noise[0], count, sphere)
+    average = mne.combine_evoked([noise[0]], [nave**-0.5])
+    evoked, courses = add_dipoles(average, count, sphere)
     cov = noise[1].to_covariance() if plain else noise[1]
     dipoles, residual = md.fit_dipoles(
         evoked, cov, sphere, n_dipoles=count, tmin=0.03, tmax=0.3
@@ -50,10 +53,15 @@ def test_recovers_dipoles(noise, count, plain):
         assert isinstance(dipole, mne.Dipole) and not np.ptp(dipole.pos, axis=0).any()
         error = np.linalg.norm(dipole.pos[0] - point)
         limits = [dipole.conf[key][0] for key in ("depth", "long", "trans")]
-        assert error < 2 * np.linalg.norm(limits) < 0.02 and dipole.ori[0] @ ori > 0.9
-        assert relative_error(dipole.amplitude, course[23:51]) < 0.35
+        assert error < 2 * np.linalg.norm(limits) < 0.02
+        # At this noise, least squares with the weak dipole's true position and
+        # orientation is itself off by 0.27.
+        is_weak = nave == 1 and dipole is not dipoles[0]
+        assert dipole.ori[0] @ ori > (0.95 if is_weak else 0.98)
+        misfit = relative_error(dipole.amplitude, course[23:51])
+        assert misfit < (0.33 if is_weak else 0.2)
         assert dipole.gof.max() > 85
-    expected = noise[0].copy().crop(0.03, 0.3)
+    expected = average.copy().crop(0.03, 0.3)
     assert relative_error(residual.get_data("grad"), expected.get_data("grad")) < 0.4
 
 

@@ -134,7 +134,8 @@ class _Solver:
 
     Their posterior mean solves a linear system in which the smoother applies the
     precision of the data, by conjugate gradients. The preconditioner takes the noise
-    as stationary and the components as independent.
+    as stationary and the components as independent. SciPy's ``cg`` stops by another
+    rule, so it would not give the currents that the files gave.
     """
 
     def __init__(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import mne
 import numpy as np
 
+from ..._data.noise_level import MIN_BASELINE, belies_noise, without_pulses
 from ..._data.subspace import scales_by_type
-from ..._data.trials import MIN_BASELINE, belies_noise, without_pulses
 from ..._data.whitening import Whitener, channel_rows
 
 MAX_DEVIATIONS = 200  # more trials than this add little to a noise covariance

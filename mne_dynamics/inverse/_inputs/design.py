@@ -8,8 +8,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
+from ..._data.noise_level import helmert_contrasts
 from ..._data.spans import Span, chunk_spans
-from ..._data.trials import helmert_contrasts
 
 # Continuous data are fitted as independent pieces, which bounds memory and lets
 # one matrix product advance many of them. Each length costs its own edge terms.
