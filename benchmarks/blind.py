@@ -53,9 +53,10 @@ def loops():
 
 
 def noise():
-    """Add white noise to 100,000 samples of that loop; means of five seeds."""
+    """Add white noise to that loop; means of five seeds."""
     freqs = np.linspace(0, 350, 129)
     print_head(
+        "samples",
         "noise over signal",
         "there (%)",
         "back (%)",
@@ -64,10 +65,10 @@ def noise():
         "time (s)",
         "unmodelled",
     )
-    for size in (0, 0.1, 0.25, 0.5):
+    for n_times, size in [*product([100_000], (0, 0.1, 0.25, 0.5)), (30_000, 0.5)]:
         rows, times = [], []
         for rng in np.random.default_rng(1000).spawn(5):
-            sim = simulate_feedback(100_000 / 700, rng=rng)
+            sim = simulate_feedback(n_times / 700, rng=rng)
             x, truth = sim.raw.get_data(), sim.transfer_function(freqs)
             x += size * x.std(axis=1, keepdims=True) * rng.standard_normal(x.shape)
             for option in ("auto", False):
@@ -77,6 +78,7 @@ def noise():
                 found = fit.transfer_function(freqs=freqs).get_data("dense")
                 rows.extend(errors(found, truth))
         print_row(
+            n_times,
             size,
             *np.reshape(rows, (-1, 4)).mean(axis=0),
             *np.reshape(times, (-1, 2)).mean(axis=0),

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from ._data.picks import pick_names
-from ._data.series import Series, as_instance
+from ._data.series import Series
 from ._data.spans import time_slice
 from ._data.subspace import make_projector, numerical_rank, scales_by_type, sorted_eigh
 from ._data.whitening import (
@@ -98,7 +98,6 @@ class Decomposition(Estimator, mne.preprocessing.ICA):
         own_levels: bool = False,
     ) -> Principal:
         check_type("inst", inst, (mne.io.BaseRaw, mne.BaseEpochs), "Raw or Epochs")
-        inst = as_instance(inst)
         # Sorted channels make even the rounding independent of their order.
         names = sorted(pick_names(inst.info, picks))
         window = time_slice(inst.times, tmin, tmax)
@@ -120,9 +119,8 @@ class Decomposition(Estimator, mne.preprocessing.ICA):
         rank, wanted = numerical_rank(values), self.n_components
         if isinstance(wanted, float):
             share = check_number("n_components", wanted, 0, 1, strict=True)
-            return min(
-                int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1, rank
-            )
+            count = np.searchsorted(np.cumsum(values), share * values.sum()) + 1
+            return min(int(count), rank)
         if wanted is not None and check_int("n_components", wanted) > rank:
             raise ValueError(
                 f"n_components={wanted} exceeds the rank of the data, {rank}. Use at "
@@ -138,9 +136,8 @@ class Decomposition(Estimator, mne.preprocessing.ICA):
         """
         series, scales, n = principal.series, principal.scales, len(unmixing)
         std = np.sqrt(principal.variances[:n])
-        mixing = (
-            std[:, None] * np.linalg.inv(unmixing) * np.linalg.norm(unmixing, axis=1)
-        )
+        sizes = np.linalg.norm(unmixing, axis=1)
+        mixing = std[:, None] * np.linalg.inv(unmixing) * sizes
         patterns = principal.axes[:, :n] @ mixing
         mixing *= np.sign(patterns[abs(patterns).argmax(axis=0), np.arange(n)])
         mixing = mixing[:, np.argsort(-np.linalg.norm(patterns, axis=0), kind="stable")]

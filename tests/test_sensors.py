@@ -130,6 +130,16 @@ def test_bipolar_lead_field(scene):
         source_channels(data.info, mne.make_ad_hoc_cov(data.info), forward)
 
 
+def test_bipolar_inverse(scene):
+    epochs, forward, truth = scene
+    data = bipolar(epochs, -1)
+    inverse = md.KalmanEMInverse(forward, mne.compute_covariance(data, tmax=0)).fit(
+        data
+    )
+    scores = md.simulation.score_localization(inverse.get_response(), forward, truth)
+    assert scores["peak_error"] < 0.005
+
+
 def test_common_reference_in_the_names_is_not_bipolar(scene):
     info = scene[0].copy().rename_channels(lambda name: f"{name}-Cz").info
     with pytest.raises(ValueError, match="needs an average reference"):
@@ -191,6 +201,9 @@ def test_inverse_names_a_forward_for_other_sensors(scene):
     cov = mne.compute_covariance(truth.epochs, tmax=0)
     with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
         md.apply_kalman_em(moved, forward, cov)
+    moved.comment = "moved"
+    with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
+        md.KalmanEMInverse(forward, cov).fit([own, moved])
     inverse = md.KalmanEMInverse(forward, cov).fit(own)
     with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
         inverse.apply(moved)

@@ -1,4 +1,4 @@
-"""Finding spectral lines, such as mains hum, in blocks (n_times, n_trials, n_signals).
+"""Finding spectral lines, such as line noise, in blocks (n_times, n_trials, n_signals).
 
 Frequencies are in cycles a sample.
 """

@@ -316,22 +316,14 @@ class Series:
         """Load every span, as (n_outputs, n_channels) combinations of the channels."""
         n_times, each = self.count(0), 24.0 * len(matrix)
         check_duration("The duration of the data", n_times, self.sfreq, each)
-        return [
-            np.concatenate(
-                [
-                    combine(self.read(*part), matrix)
-                    for part in chunk_spans([span], self._length())
-                ]
-            )
-            for span in self.spans
-        ]
+        chunks = (chunk_spans([span], self._length()) for span in self.spans)
+        return [np.vstack([combine(self.read(*k), matrix) for k in c]) for c in chunks]
 
     def warn_if_dwarfed(self) -> None:
         """Warn, if only some principal components are kept, of channels far apart."""
         consequence = "So the principal components leave it out. Keep all of them."
-        warn_of_units(
-            np.diag(self.covariance) ** 0.5, self.types, self.names, consequence
-        )
+        sizes = np.sqrt(np.diag(self.covariance))
+        warn_of_units(sizes, self.types, self.names, consequence)
 
     def check_distinct(self) -> None:
         """Refuse channels that are copies of each other."""

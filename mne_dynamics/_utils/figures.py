@@ -9,6 +9,14 @@ if TYPE_CHECKING:
 else:
     Figure = Any
 
+# The units in which MNE shows channels.
+_UNITS = dict(
+    mag=("fT", 1e15),
+    grad=("fT/cm", 1e13),
+    seeg=("mV", 1e3),
+    **dict.fromkeys(("eeg", "eog", "ecg", "emg", "ecog", "dbs"), ("µV", 1e6)),
+)
+
 
 def new_figure(
     n_rows: int = 1,
@@ -29,9 +37,8 @@ def new_figure(
 def has_positions(info: Any) -> bool:
     """Tell whether there are enough sensor positions for a topographic map."""
     points = np.array([channel["loc"][:3] for channel in info["chs"]])
-    return bool(
-        len(points) > 3 and np.isfinite(points).all() and points.any(axis=1).all()
-    )
+    known = np.isfinite(points).all(axis=1) & points.any(axis=1)
+    return bool(len(points) > 3 and known.all())
 
 
 def plain(text: str) -> str:
@@ -39,12 +46,18 @@ def plain(text: str) -> str:
     return str(text).replace("$", r"\$")
 
 
+def label_signal(ax: Any, name: str, channel_type: str) -> None:
+    """Label a y axis that holds SI values in the usual unit of a channel type."""
+    unit, scale = _UNITS.get(channel_type, ("AU", 1.0))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value * scale:.6g}")
+    ax.set_ylabel(f"{plain(name)} ({unit})")
+
+
 def finish(figure: Figure, show: bool) -> Figure:
     """Show a figure if asked and if there is a display to show it on."""
     import matplotlib.pyplot as plt
 
-    if show and figure.canvas.required_interactive_framework is not None:
-        plt.show()
-    elif show and plt.get_backend().lower().startswith(("module://", "inline")):
+    is_inline = plt.get_backend().lower().startswith(("module://", "inline"))
+    if show and (is_inline or figure.canvas.required_interactive_framework):
         plt.show()
     return figure

@@ -65,10 +65,8 @@ def check_size(
 
 def largest_fit(count: int, n_bytes: Callable[[float], float]) -> int:
     """Find the count to suggest, up to the given one. 0 means that none fits."""
-    counts, room = (
-        range(1, min(count, 2**62) + 1),
-        _SUGGESTED_SHARE * available_memory(),
-    )
+    counts = range(1, min(count, 2**62) + 1)
+    room = _SUGGESTED_SHARE * available_memory()
     return bisect_right(counts, room, key=lambda n: n_bytes(float(n)))
 
 

@@ -9,7 +9,7 @@ few terms determines a path. Terms are added and dropped by the BIC.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
@@ -86,6 +86,7 @@ class Loop:
     filters: dict[tuple[int, int], Rational]
     noise: np.ndarray
     misfit: float = np.inf
+    terms: tuple = field(default=(), repr=False)  # which its derivatives share
 
     @classmethod
     def of(cls, paths: Paths, noise: np.ndarray) -> "Loop":
@@ -158,22 +159,20 @@ class LoopFitter:
         self._powers = np.exp(-2j * np.pi * np.outer(lags, whittle.freqs))
         self._tried: set[tuple] = set()  # forms, in any search
 
-    def _spectra(self, loop: Loop) -> tuple[np.ndarray, ...]:
-        """Get the filters as [frequency, target, source], M, and M diag(G)."""
-        F, identity = np.zeros_like(self.whittle.spectrum), np.eye(self.n)
-        for (source, target), f in loop.filters.items():
-            above = f.b @ self._powers[f.delay : f.delay + len(f.b)]
-            F[:, target, source] = above / self._denominator(f)
-        M = np.linalg.inv(identity - F * (1 - identity))
-        return F, M, M * np.einsum("fii->fi", F)[:, None]
-
     def _denominator(self, f: Rational) -> np.ndarray:
         return 1 + f.a @ self._powers[1 : len(f.a) + 1]
 
     def _scored(self, filters: dict, noise: np.ndarray) -> Loop:
-        roots = self._spectra(Loop(filters, noise))[2]
-        S = roots @ roots.conj().mT + np.diag(noise)
-        return Loop(filters, noise, self.whittle.misfit(S))
+        """Compute the misfit. F is [frequency, target, source], with G in it."""
+        F, identity = np.zeros_like(self.whittle.spectrum), np.eye(self.n)
+        for (source, target), f in filters.items():
+            above = f.b @ self._powers[f.delay : f.delay + len(f.b)]
+            F[:, target, source] = above / self._denominator(f)
+        M = np.linalg.inv(identity - F * (1 - identity))
+        roots = M * np.einsum("fii->fi", F)[:, None]
+        X = roots @ roots.conj().mT
+        misfit = self.whittle.misfit(X + np.diag(noise))
+        return Loop(filters, noise, misfit, (F, M, roots, X))
 
     def _moved(self, loop: Loop, step: np.ndarray) -> Loop:
         if not abs(step).max() < _LONGEST_STEP:
@@ -195,24 +194,25 @@ class LoopFitter:
         Each parameter changes S by dS = c u v* and its adjoint. The correlations
         between the innovations of some ``pairs`` of sites come first.
         """
-        (F, M, roots), powers = self._spectra(loop), self._powers
-        X, identity = roots @ roots.conj().mT, np.eye(self.n)
-        W = np.linalg.inv(X + np.diag(loop.noise))
+        identity, powers = np.eye(self.n), self._powers
+        W = np.linalg.inv(loop.terms[3] + np.diag(loop.noise))
+        left = np.moveaxis(identity - W @ self.whittle.spectrum, 0, 2)
+        # With frequency as the last axis, NumPy's loops are long and twice as fast.
+        F, M, roots, X, W = (np.moveaxis(a, 0, 2).copy() for a in (*loop.terms, W))
 
         def changes(c: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-            c, outer = c[..., None, None], u[..., None] * v[..., None, :].conj()
-            return c * (W @ outer) + c.conj() * (W @ outer.conj().mT)
+            c, (Wu, Wv) = c[:, None, None], np.einsum("ijf,kjf->kif", W, [u, v])
+            return c * (Wu[:, None] * v.conj()) + c.conj() * (Wv[:, None] * u.conj())
 
-        rows = [changes(powers[:1], roots[..., i], roots[..., j]) for i, j in pairs]
+        rows = [changes(powers[:1], roots[:, i], roots[:, j]) for i, j in pairs]
         for (j, i), f in loop.filters.items():
             above = powers[f.delay : f.delay + len(f.b)]
-            c = np.vstack([above, -F[:, i, j] * powers[1 : len(f.a) + 1]])
-            v = roots[..., i] if i == j else X[..., j]
-            rows.append(changes(c / self._denominator(f), M[..., i], v))
-        J = np.concatenate([*rows, W * identity[:, None, None]])
-        flat, left = J.mT.reshape(len(J), -1) / len(W), W @ self.whittle.spectrum
-        gradient = flat @ (identity - left).ravel()
-        return gradient.real, (flat @ J.reshape(len(J), -1).T).real
+            c = np.vstack([above, -F[i, j] * powers[1 : len(f.a) + 1]])
+            v = roots[:, i] if i == j else X[:, j]
+            rows.append(changes(c / self._denominator(f), M[:, i], v))
+        J = np.concatenate([*rows, W * identity[:, None, :, None]])
+        flat = J.swapaxes(1, 2).reshape(len(J), -1) / len(self.whittle.freqs)
+        return (flat @ left.ravel()).real, (flat @ J.reshape(len(J), -1).T).real
 
     def fit(self, loop: Loop, goal: float = np.inf) -> Loop:
         """Fit the values of one form, in which a noise of zero stays so."""

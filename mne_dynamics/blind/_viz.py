@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.figures import Figure, finish, new_figure, plain
-from .._utils.units import label_signal
+from .._utils.figures import Figure, finish, label_signal, new_figure, plain
 
 Links = dict[str, tuple[int, int]]
 

@@ -156,8 +156,6 @@ class LeadField:
         n = len(self._points)
         kernel = self._kernel(self._points) + _NUGGET * np.eye(n)
         self._weights = np.linalg.solve(kernel, self._values)
-        combined = self._weights.reshape(3 * n, -1) @ self._unmixing.T
-        self._combined = combined.reshape(n, -1)
 
     def make_exact(self, centers: np.ndarray) -> bool:
         """Make the gains exact around some points, and tell whether that was needed."""
@@ -170,16 +168,16 @@ class LeadField:
 
     def at_sensors(self, points: np.ndarray) -> np.ndarray:
         """Get the (n, 3, n_channels) gains of points inside the head."""
-        return (self._kernel(points) @ self._weights).reshape(len(points), 3, -1)
+        gains = self._kernel(points) @ self._weights
+        return gains.reshape(len(points), 3, self._unmixing.shape[1])
 
     def gains(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keep the points inside, and give their (n, 3, n_components) gains."""
         points = points[self.head.inside(points)]
-        gains = self._kernel(points) @ self._combined
-        return points, gains.reshape(len(points), 3, len(self._unmixing))
+        return points, self.at_sensors(points) @ self._unmixing.T
 
     def derivatives(self, point: np.ndarray) -> np.ndarray:
         """Get the derivatives of the gains along each axis, shape (3, 3, n)."""
         steps = _EXACT_STEP * np.eye(3)
-        change = self._kernel(point + steps) - self._kernel(point - steps)
-        return (change @ self._combined).reshape(3, 3, -1) / (2 * _EXACT_STEP)
+        change = self.at_sensors(point + steps) - self.at_sensors(point - steps)
+        return change @ self._unmixing.T / (2 * _EXACT_STEP)

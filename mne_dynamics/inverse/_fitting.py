@@ -106,7 +106,9 @@ def open_problem(
     if regressors and not by_prior:
         raise ValueError("regressors need input_effect='prior', which is the default.")
     channels = source_channels(inst.info, given.noise_cov, given.forward)
-    for fault in forward_faults(inst.info, given.forward, channels):
+    parts = getattr(inst, "evokeds", [inst])
+    faults = (forward_faults(part.info, given.forward, channels) for part in parts)
+    for fault in dict.fromkeys(sum(faults, [])):
         tell(fault)
     # Sorted channels make even the rounding independent of their order.
     whitener = make_whitener(given.noise_cov, inst.info, sorted(channels), given.rank)

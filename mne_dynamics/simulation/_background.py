@@ -4,6 +4,10 @@ import mne
 import numpy as np
 from scipy import fft
 
+from .._data.montage import lead_field
+from .._data.subspace import scales_by_type
+from .._data.whitening import covariance_matrix
+
 # Sensor noise of a modern system, per square root of a hertz.
 _DENSITY = dict(grad=3e-13, mag=4e-15, eeg=5e-8)
 # Each rhythm's frequency in Hz, relative amplitude, and direction from the brain's
@@ -13,21 +17,16 @@ _RHYTHM_SOURCES = 20  # independent ones, in the tenth of the cortex that lies t
 
 
 def fixed_gain(forward: mne.Forward, info: mne.Info) -> np.ndarray:
-    """Get the gain of sources normal to the cortex, in the channel order of info."""
+    """Get the lead field of sources normal to the cortex, for info's channels."""
     fixed = mne.convert_forward_solution(
         forward, surf_ori=True, force_fixed=True, verbose=False
     )
-    rows = mne.pick_channels(fixed["sol"]["row_names"], info["ch_names"], ordered=True)
-    return fixed["sol"]["data"][rows].astype(float)
+    return lead_field(fixed, info["ch_names"]).astype(float)
 
 
 def type_scales(data: np.ndarray, info: mne.Info) -> np.ndarray:
-    """Give each channel the RMS of its type in data of shape (n_channels, ...)."""
-    types = np.array(info.get_channel_types())
-    scales = np.empty((len(types), 1))
-    for kind in set(types):
-        scales[types == kind] = np.sqrt(np.mean(data[types == kind] ** 2))
-    return scales
+    """Give each channel the RMS of its type in data of shape (n_channels, n)."""
+    return scales_by_type(np.mean(data**2, axis=1), info.get_channel_types())[:, None]
 
 
 def simulate_noise(
@@ -41,7 +40,7 @@ def simulate_noise(
 ) -> np.ndarray:
     """Simulate ongoing activity, shape (n_channels, n_times).
 
-    Each background source has a 1/f-like spectrum of its own slope, and a
+    Each background source has a 1/f-like spectrum with its own exponent, and a
     quarter of them an alpha rhythm too. Together they are ``ratio`` times as strong
     as the sensor noise, which is white in time.
     """
@@ -50,8 +49,7 @@ def simulate_noise(
         density = np.array([_DENSITY[kind] for kind in info.get_channel_types()])
         sensor *= density[:, None] * np.sqrt(info["sfreq"] / 2)
     else:
-        cov = mne.pick_channels_cov(sensor_cov, info["ch_names"], [], verbose=False)
-        matrix = np.diag(cov.data) if cov["diag"] else cov.data
+        matrix = covariance_matrix(sensor_cov, info["ch_names"])
         std = np.sqrt(np.diag(matrix))
         values, vectors = np.linalg.eigh(matrix / np.outer(std, std))
         sensor = (std[:, None] * vectors * np.sqrt(np.maximum(values, 0))) @ sensor

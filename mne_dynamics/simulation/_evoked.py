@@ -89,7 +89,7 @@ def simulate_evoked(
         quarter of the cortex that the sensors see worst.
     centers : array-like, shape (n_patches, 3) | None
         Where the patches lie, in head coordinates, in place of ``n_patches`` random
-        places. Each is moved to the nearest source.
+        locations. Each is moved to the nearest source.
     mirrored : bool
         Whether every second patch lies at the mirror image of the one before it, in
         the other hemisphere. Both are then 2 cm or more from the midline.
@@ -140,10 +140,8 @@ def simulate_evoked(
     check_int("n_patches", n_patches)
     check_int("n_trials", n_trials)
     check_int("n_background", n_background, 0)
-    check_number("radius", radius, 0)
-    for name, value in dict(
-        snr=snr, jitter=jitter, rhythms=rhythms, drift=drift
-    ).items():
+    given = dict(radius=radius, snr=snr, jitter=jitter, rhythms=rhythms, drift=drift)
+    for name, value in given.items():
         check_number(name, value, 0)
     check_number("interval", interval, 0, strict=True)
     check_number("tmin", tmin, maximum=0)
@@ -156,7 +154,7 @@ def simulate_evoked(
     points = source_positions(src)
     if centers is None:
         seen = gain / type_scales(gain, info)
-        seeds = _place_patches(seen, points, n_patches, mirrored, rng)
+        seeds = _draw_patches(seen, points, n_patches, mirrored, rng)
     else:
         seeds = _nearest(points, centers, mirrored)
         n_patches = len(seeds)
@@ -193,28 +191,28 @@ def simulate_evoked(
 
     average = cut().average()
     scales = type_scales(average.data[:, lags >= 0], info)
-    fields = gain @ weights.T
-    seen = mne.EvokedArray(fields, info.copy(), verbose=False)
+    topographies = gain @ weights.T
+    seen = mne.EvokedArray(topographies, info.copy(), verbose=False)
     seen = seen.apply_proj(verbose=False).data / scales
     # A patch's strength is that at the sensors, however deep it lies.
     trials *= (sizes / np.linalg.norm(seen, axis=0))[:, None]
     trials *= snr / np.sqrt(np.mean((seen @ trials.mean(axis=0)[:, lags >= 0]) ** 2))
-    courses = trials.mean(axis=0)
+    time_courses = trials.mean(axis=0)
     for onset, trial in zip(onsets, trials, strict=True):
         window = slice(onset + lags[0], onset + lags[-1] + 1)
-        raw[:, window] = raw[:, window][0] + fields @ trial
+        raw[:, window] = raw[:, window][0] + topographies @ trial
     stc = mne.SourceEstimate(
-        weights.T @ courses,
+        weights.T @ time_courses,
         [part["vertno"] for part in src],
         lags[0] / sfreq,
         1 / sfreq,
         src[0].get("subject_his_id"),
     )
-    return EvokedSimulation(raw, events, cut(), stc, points[seeds], courses)
+    return EvokedSimulation(raw, events, cut(), stc, points[seeds], time_courses)
 
 
 def _nearest(points: np.ndarray, centers: Any, mirrored: bool) -> np.ndarray:
-    """Find the sources at some given places."""
+    """Find the sources at some given locations."""
     centers = np.asarray(centers, float)
     if centers.ndim != 2 or centers.shape[1:] != (3,) or not len(centers) or mirrored:
         raise ValueError(
@@ -229,7 +227,7 @@ def _nearest(points: np.ndarray, centers: Any, mirrored: bool) -> np.ndarray:
     return distances.argmin(axis=1)
 
 
-def _place_patches(
+def _draw_patches(
     gain: np.ndarray,
     points: np.ndarray,
     n_patches: int,

@@ -165,17 +165,16 @@ def simulate_tones(
     courses, paths = _loop(np.array(inputs), (0.8, -0.7), sfreq, rng)
 
     gain, points = fixed_gain(forward, info), source_positions(forward["src"])
-    fields = gain[
-        :, [visible_source(gain, points, [x, 0, 0.055]) for x in (-0.065, 0.065)]
-    ]
+    sources = [visible_source(gain, points, [x, 0, 0.055]) for x in (-0.065, 0.065)]
+    topographies = gain[:, sources]
     picks = []
-    for field in fields.T:
-        # Scale the source so that its best pair's principal component is its course.
-        pair = np.linalg.norm(field.reshape(-1, 2), axis=1).argmax()
-        own = field[2 * pair : 2 * pair + 2]
-        field /= np.linalg.norm(own) * np.sign(own[abs(own).argmax()])
+    for column in topographies.T:
+        # Scale the source so that its best pair's principal component is its signal.
+        pair = np.linalg.norm(column.reshape(-1, 2), axis=1).argmax()
+        own = column[2 * pair : 2 * pair + 2]
+        column /= np.linalg.norm(own) * np.sign(own[abs(own).argmax()])
         picks.append(tuple(info["ch_names"][2 * pair : 2 * pair + 2]))
-    clean = fields @ courses
+    clean = topographies @ courses
     noise = simulate_noise(gain, info, len(pulses), 30, None, rng, ratio=ratio)
     clean *= type_scales(noise, info) / type_scales(clean, info) / 2
     raw, clean = (

@@ -97,10 +97,8 @@ def misplace_head(
     info : mne.Info
         A copy in which the sensors have moved.
     """
-    rng, scatter = (
-        np.random.default_rng(rng),
-        check_number("scatter (in metres)", scatter, 0, 0.1),
-    )
+    check_number("scatter (in metres)", scatter, 0, 0.1)
+    rng = np.random.default_rng(rng)
     ways = rng.standard_normal((2, 3))
     axis, direction = ways / np.linalg.norm(ways, axis=1, keepdims=True)
     turn = Rotation.from_rotvec(check_number("angle", angle) * axis, degrees=True)
@@ -156,7 +154,7 @@ def make_forward(
     forward : mne.Forward
         The forward solution, with free orientations on a surface source space.
     """
-    # Two hemispheres of 10 × 4 ** grade sources have three fields each, and copies.
+    # Two hemispheres of 10 × 4 ** grade sources have three columns each, and copies.
     each = 2 * 10 * 3 * 3 * 8.0 * info["nchan"]
     check_size(
         "grade", check_int("grade", grade), lambda n: each * 4**n, most=_MAX_GRADE

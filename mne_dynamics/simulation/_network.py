@@ -179,9 +179,8 @@ class TappingSimulation:
 
 def visible_source(gain: np.ndarray, points: np.ndarray, target: list[float]) -> int:
     """Find the source that the sensors see best among the nearest to a point."""
-    near = np.linalg.norm(points - target, axis=1).argsort()[
-        : max(len(points) // 100, 3)
-    ]
+    distances = np.linalg.norm(points - target, axis=1)
+    near = distances.argsort()[: max(len(points) // 100, 3)]
     return int(near[np.linalg.norm(gain[:, near], axis=0).argmax()])
 
 
@@ -225,7 +224,7 @@ def simulate_tapping(
     sources = [visible_source(scaled, points, [x, 0, 0.095]) for x in (-0.04, 0.04)]
     since = times - onsets[np.maximum(np.searchsorted(onsets, times + 0.6) - 1, 0)]
 
-    def bump(center: float, width: float) -> np.ndarray:
+    def gaussian(center: float, width: float) -> np.ndarray:
         return np.exp(-0.5 * ((since - center) / width) ** 2)
 
     def rhythm(drive: np.ndarray, freq: float, width: float) -> np.ndarray:
@@ -236,18 +235,17 @@ def simulate_tapping(
     first = rhythm(first, 20, 8)
     second = 0.7 * rhythm(second, 12, 15) + 0.7 * np.roll(first, round(0.015 * sfreq))
     courses = [
-        first + 5 * bump(0.02, 0.03) - 2 * bump(0.12, 0.03),
-        second + 3 * bump(0.1, 0.03),
+        first + 5 * gaussian(0.02, 0.03) - 2 * gaussian(0.12, 0.03),
+        second + 3 * gaussian(0.1, 0.03),
     ]
-    shared = 0.98 * bump(0.1, 0.08)
+    shared = 0.98 * gaussian(0.1, 0.08)
     drives = rng.standard_normal((13, len(times)))
     drives = np.sqrt(1 - shared) * drives[1:] + np.sqrt(shared) * drives[0]
     distances = np.linalg.norm(points - points[sources[0]], axis=1)
     around = rng.choice(np.flatnonzero((distances > 0.03) & (points[:, 0] < -0.03)), 12)
     data = simulate_noise(gain, info, len(times), 300, None, rng)
-    data += 1e-8 * gain[:, sources] @ courses + 2e-8 * gain[:, around] @ rhythm(
-        drives, 25, 60
-    )
+    followers = 2e-8 * gain[:, around] @ rhythm(drives, 25, 60)
+    data += 1e-8 * gain[:, sources] @ courses + followers
 
     raw = mne.io.RawArray(data, info.copy(), verbose=False)
     raw.add_channels([emg.raw], force_update_info=True)
