@@ -201,9 +201,10 @@ def test_inverse_names_a_forward_for_other_sensors(scene):
     cov = mne.compute_covariance(truth.epochs, tmax=0)
     with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
         md.apply_kalman_em(moved, forward, cov)
-    moved.comment = "moved"
+    other = moved.copy()
+    other.comment = "moved"
     with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
-        md.KalmanEMInverse(forward, cov).fit([own, moved])
+        md.KalmanEMInverse(forward, cov).fit([own, other])
     inverse = md.KalmanEMInverse(forward, cov).fit(own)
     with pytest.warns(RuntimeWarning, match="sensors lie 20 mm"):
         inverse.apply(moved)

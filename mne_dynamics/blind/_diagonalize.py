@@ -21,21 +21,23 @@ def _rotate(matrices: np.ndarray, rotation: np.ndarray) -> np.ndarray:
 
 
 def _derivatives(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Get the slope of the criterion in each pair's angle, and a positive curvature."""
+    """Get the gradient in each pair's angle, and a positive curvature."""
     diagonals = np.einsum("kii->ki", matrices)
     weighted = np.einsum("kij,kj->ij", matrices, diagonals)
     gram = diagonals.T @ diagonals
     gaps = np.diag(gram) + np.diag(gram)[:, None] - 2 * gram
-    slope = weighted - weighted.T
+    gradient = weighted - weighted.T
     curvature = np.hypot(
-        gaps - 4 * np.einsum("kij,kij->ij", matrices, matrices), 4 * slope
+        gaps - 4 * np.einsum("kij,kij->ij", matrices, matrices), 4 * gradient
     )
-    return slope, np.maximum(curvature, 0.3 * gaps + 1e-12 * gaps.max() + 1e-300)
+    return gradient, np.maximum(curvature, 0.3 * gaps + 1e-12 * gaps.max() + 1e-300)
 
 
-def _direction(slope: np.ndarray, curvature: np.ndarray, memory: deque) -> np.ndarray:
+def _direction(
+    gradient: np.ndarray, curvature: np.ndarray, memory: deque
+) -> np.ndarray:
     """Run the two loops of L-BFGS."""
-    step, weights = slope.copy(), []
+    step, weights = gradient.copy(), []
     for moved, change, size in reversed(memory):
         weights.append(np.vdot(moved, step) / size)
         step -= weights[-1] * change
@@ -57,12 +59,12 @@ def joint_diagonalize(
     rotation = sorted_eigh(matrices.reshape(-1, n).T @ matrices.reshape(-1, n))[1]
     matrices, identity = _rotate(matrices, rotation), np.eye(n)
     fit, memory = np.sum(np.einsum("kii->ki", matrices) ** 2), deque[tuple](maxlen=10)
-    slope, curvature = _derivatives(matrices)
+    gradient, curvature = _derivatives(matrices)
     for iteration in range(max_iter + 1):
-        left = float(np.sum(slope**2 / curvature) / total)
+        left = float(np.sum(gradient**2 / curvature) / total)
         if left <= tol or iteration == max_iter:
             break
-        step = _direction(slope, curvature, memory)
+        step = _direction(gradient, curvature, memory)
         step /= max(2 * abs(step).max(), 1)
         for _ in range(30):
             # Cayley's transform of a skew matrix is a rotation.
@@ -71,10 +73,10 @@ def joint_diagonalize(
             if (better := np.sum(np.einsum("kii->ki", turned) ** 2)) >= fit:
                 break
             step /= 2
-        rotation, matrices, fit, before = rotation @ turn, turned, better, slope
-        slope, curvature = _derivatives(matrices)
-        if (size := np.vdot(step, before - slope)) > 0:
-            memory.append((step, before - slope, size))
+        rotation, matrices, fit, before = rotation @ turn, turned, better, gradient
+        gradient, curvature = _derivatives(matrices)
+        if (size := np.vdot(step, before - gradient)) > 0:
+            memory.append((step, before - gradient, size))
         else:
             memory.clear()
     return rotation, iteration, left

@@ -86,7 +86,7 @@ def _given_others(
     std = _WIDER * np.minimum(np.sqrt(variances), _MAX_STD)
     # Standard normal points that are evenly spread, and the same each time.
     normal = norm.ppf(qmc.Sobol(3, scramble=False).random(_N_DRAWS) + 0.5 / _N_DRAWS)
-    draws, gains = search.field.gains(center + normal * std @ axes.T)
+    draws, gains = search.lead_field.gains(center + normal * std @ axes.T)
     near, far = search.scan(index, gains, _N_DRAWS), search.scan(index, search.grid[1])
     shifts, logs = np.vstack([draws, search.grid[0]]) - center, np.r_[near[0], far[0]]
     drawn = _N_DRAWS * norm.pdf(shifts @ axes, scale=std).prod(axis=1)

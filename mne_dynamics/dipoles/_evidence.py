@@ -158,9 +158,9 @@ class Evidence:
     ) -> tuple[float, float]:
         """Get the residual's power over the noise model's, and its degrees of freedom.
 
-        What moves a dipole is noise with a field like one of the (n, 3, n_components)
+        What moves a dipole is noise with a topography like one of the (n, 3, n)
         ``gains`` and a time course like the dipole's, so only that is measured. The
-        rows of ``fitted`` are the fields in which the fit has absorbed the noise.
+        rows of ``fitted`` are the topographies in which the fit has absorbed the noise.
         """
         groups = self.groups
         left = self.projections - matvec(self.grams[groups], columns.T @ weights)

@@ -75,7 +75,7 @@ def fit_dipoles(
         away from the centre of the head, ``"long"`` along the dipole, and
         ``"trans"`` across both. ``"vol"`` is the volume of the 95% region, in m³.
     residual : mne.Evoked
-        The data in the window, less the dipoles' fields.
+        The data in the window, less what the dipoles explain.
 
     See Also
     --------
@@ -133,13 +133,13 @@ def fit_dipoles(
         unmixing = model.unmixing @ projector * np.sqrt(nave)
         baseline = _baseline(evoked, unmixing @ data)
     evidences, inside = _weigh(unmixing @ data, model, centered, window, baseline)
-    field = LeadField(head, unmixing)
-    search = DipoleSearch(evidences, field, orientation == "fixed")
+    lead_field = LeadField(head, unmixing)
+    search = DipoleSearch(evidences, lead_field, orientation == "fixed")
     search.run(n_dipoles)
     points, moments = search.points(), search.moments()[..., inside]
-    fields = field.at_sensors(points).mT @ moments
+    signals = lead_field.at_sensors(points).mT @ moments
     cropped = evoked.copy().crop(times[window[0]], times[window[-1]], verbose="error")
-    residual = projector @ (data[:, window] - fields.sum(axis=0))
+    residual = projector @ (data[:, window] - signals.sum(axis=0))
     misfit = np.sum((spatial @ residual) ** 2, axis=0)
     total = np.sum((spatial @ data[:, window]) ** 2, axis=0)
     gof = 100 * np.maximum(1 - misfit / np.maximum(total, 1e-300), 0)
@@ -162,7 +162,7 @@ def fit_dipoles(
         )
         dipoles.append(dipole)
     logger.info("Fitted %d dipole(s), at best %.1f%% explained", n_dipoles, gof.max())
-    order = np.argsort(-np.sum((spatial @ fields) ** 2, axis=(1, 2)))
+    order = np.argsort(-np.sum((spatial @ signals) ** 2, axis=(1, 2)))
     return [dipoles[k] for k in order], with_data(cropped, names, residual)
 
 

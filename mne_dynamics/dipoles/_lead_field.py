@@ -103,9 +103,9 @@ class HeadModel:
         return cube[self.inside(cube)]
 
     def samples(self) -> np.ndarray:
-        """Choose points from whose fields all others can be interpolated.
+        """Choose points from whose gains all others can be interpolated.
 
-        In a sphere, those on the boundary settle the rest. A BEM's fields are rough
+        In a sphere, those on the boundary settle the rest. A BEM's gains are rough
         near its vertices, so there the points fill the volume.
         """
         if self.trans is not None:
@@ -117,7 +117,7 @@ class HeadModel:
         return self.center + self.radius * rays
 
     def gains(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Keep the points that MNE does, and give their (n, 3, n_channels) fields."""
+        """Keep the points that MNE does, and give their (n, 3, n_channels) gains."""
         sources = dict(rr=points, nn=np.tile([0.0, 0.0, 1.0], (len(points), 1)))
         kinds = dict(meg=self.types != {"eeg"}, eeg="eeg" in self.types)
         with mne.use_log_level("error"):

@@ -25,16 +25,18 @@ class Source:
     std: float  # of the prior of its time course
 
     def columns(self) -> np.ndarray:
-        """Get its fields, shape (n_columns, n_components)."""
+        """Get its topographies, shape (n_columns, n_components)."""
         return self.moments.T @ self.gain
 
 
 class DipoleSearch:
     """The state of a search for dipoles."""
 
-    def __init__(self, bases: list[Evidence], field: LeadField, fixed: bool) -> None:
-        self.bases, self.field, self.fixed = bases, field, fixed
-        self.grid = field.gains(field.head.grid(SCAN_STEP))
+    def __init__(
+        self, bases: list[Evidence], lead_field: LeadField, fixed: bool
+    ) -> None:
+        self.bases, self.lead_field, self.fixed = bases, lead_field, fixed
+        self.grid = lead_field.gains(lead_field.head.grid(SCAN_STEP))
         # A fine basis holds slow time courses too, so the first scan uses one.
         self.evidence = bases[len(bases) // 3]
         self.sources: list[Source] = []
@@ -103,14 +105,14 @@ class DipoleSearch:
         # The prior is tuned again after each round.
         self._refine(_STEPS[:2])
         self._refine(_STEPS[2:3])
-        while self.field.make_exact(self.points()):
+        while self.lead_field.make_exact(self.points()):
             self._refine(_STEPS[2:])
 
     def _refine(self, steps: tuple[float, ...]) -> None:
         """Move the dipoles in turn to their best neighbours, on ever finer grids."""
         for step in steps:
             for _ in range(MAX_ROUNDS):
-                cubes = [self.field.gains(p + step * CUBE) for p in self.points()]
+                cubes = [self.lead_field.gains(p + step * CUBE) for p in self.points()]
                 if not any([self._move(k, *cube) for k, cube in enumerate(cubes)]):
                     break
         self._tune()
@@ -137,9 +139,9 @@ class DipoleSearch:
         fitted = []
         for source, moment in zip(self.sources, self._weighted_moments(), strict=True):
             main = np.linalg.svd(moment, full_matrices=False)[0][:, 0]
-            changes = SCAN_STEP * main @ self.field.derivatives(source.point)
-            fields = np.vstack([source.gain, changes])
-            fitted.append(fields / np.linalg.norm(fields))
+            changes = SCAN_STEP * main @ self.lead_field.derivatives(source.point)
+            rows = np.vstack([source.gain, changes])
+            fitted.append(rows / np.linalg.norm(rows))
         columns, weights = self._stack(self.sources)[0], np.vstack([*self._weights()])
         return self.evidence.excess(columns, weights, self.grid[1], np.vstack(fitted))
 
@@ -151,7 +153,7 @@ class DipoleSearch:
         changes = []
         for source, moment in zip(self.sources, self._weighted_moments(), strict=True):
             time_course = np.linalg.svd(moment, full_matrices=False)[0][:, 0] @ moment
-            changes.append(self.field.derivatives(source.point).mT @ moment)
+            changes.append(self.lead_field.derivatives(source.point).mT @ moment)
             # A free orientation is already a part of the time courses.
             changes.append(self.fixed * source.gain[:, :, None] * time_course)
         return self.evidence.information(*self._stack(self.sources), np.vstack(changes))

@@ -61,8 +61,8 @@ def simulate_noise(
     alpha = np.exp(-0.5 * (freqs - rng.uniform(8.5, 11.5, column)) ** 2)
     power += alpha * (rng.random(column) < 0.25)
     white = fft.rfft(rng.standard_normal((n_background, n_times)))
-    courses = fft.irfft(white * np.sqrt(power), n_times)
-    brain = gain[:, rng.integers(gain.shape[1], size=n_background)] @ courses
+    signals = fft.irfft(white * np.sqrt(power), n_times)
+    brain = gain[:, rng.integers(gain.shape[1], size=n_background)] @ signals
     ratio *= np.median(type_scales(sensor, info) / type_scales(brain, info))
     return sensor + ratio * brain
 
@@ -72,8 +72,8 @@ def narrowband(
 ) -> np.ndarray:
     """Draw rows of unit variance with a Gaussian spectrum, in cycles a sample."""
     amplitude = np.exp(-0.25 * ((fft.rfftfreq(shape[1]) - freq) / width) ** 2)
-    courses = fft.irfft(fft.rfft(rng.standard_normal(shape)) * amplitude, shape[1])
-    return courses / courses.std(axis=1, keepdims=True)
+    signals = fft.irfft(fft.rfft(rng.standard_normal(shape)) * amplitude, shape[1])
+    return signals / signals.std(axis=1, keepdims=True)
 
 
 def simulate_rhythms(
@@ -89,8 +89,8 @@ def simulate_rhythms(
         along = points @ direction
         region = np.flatnonzero(along >= np.quantile(along, 0.9))
         rate = freq / sfreq
-        courses = narrowband((_RHYTHM_SOURCES, n_times), rate, rate / 10, rng)
-        total += size * gain[:, rng.choice(region, _RHYTHM_SOURCES)] @ courses
+        signals = narrowband((_RHYTHM_SOURCES, n_times), rate, rate / 10, rng)
+        total += size * gain[:, rng.choice(region, _RHYTHM_SOURCES)] @ signals
     return total
 
 

@@ -162,7 +162,7 @@ def simulate_tones(
         phase = (times - latency) / 0.02
         wave = np.exp(-0.5 * phase**2) - 0.5 * np.exp(-0.5 * ((phase - 4) / 1.7) ** 2)
         inputs.append(lfilter(size * wave, 1, pulses))
-    courses, paths = _loop(np.array(inputs), (0.8, -0.7), sfreq, rng)
+    signals, paths = _loop(np.array(inputs), (0.8, -0.7), sfreq, rng)
 
     gain, points = fixed_gain(forward, info), source_positions(forward["src"])
     sources = [visible_source(gain, points, [x, 0, 0.055]) for x in (-0.065, 0.065)]
@@ -174,7 +174,7 @@ def simulate_tones(
         own = column[2 * pair : 2 * pair + 2]
         column /= np.linalg.norm(own) * np.sign(own[abs(own).argmax()])
         picks.append(tuple(info["ch_names"][2 * pair : 2 * pair + 2]))
-    clean = topographies @ courses
+    clean = topographies @ signals
     noise = simulate_noise(gain, info, len(pulses), 30, None, rng, ratio=ratio)
     clean *= type_scales(noise, info) / type_scales(clean, info) / 2
     raw, clean = (

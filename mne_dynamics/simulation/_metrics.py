@@ -55,14 +55,14 @@ def score_localization(
     distances = cdist(source_positions(src), simulation.centers)
     nearest, distance = distances.argmin(axis=1), distances.min(axis=1)
     errors, own_errors, correlations = [], [], []
-    for patch, course in enumerate(truth):
+    for patch, current in enumerate(truth):
         cell = np.flatnonzero(nearest == patch)
         peaks = cell[energy[cell] == energy[cell].max()]
         errors.append(distance[peaks].mean())
         own = np.sum(size[np.ix_(cell, active[patch])] ** 2, axis=1)
         own_errors.append(distance[cell[own == own.max()]].mean())
         found = size[peaks[0]]
-        correlations.append(np.corrcoef(found, course)[0, 1] if np.ptp(found) else 0)
+        correlations.append(np.corrcoef(found, current)[0, 1] if np.ptp(found) else 0)
     weights = energy if energy.any() else None
     return dict(
         peak_error=float(np.mean(errors)),

@@ -119,25 +119,25 @@ def simulate_network(
     n_times = round(sfreq * check_number("duration", duration, 1))
     check_number("snr", snr, 0, strict=True)
     check_duration("duration", n_times, sfreq, 40.0 * (info["nchan"] + 300))
-    courses, links = rng.laplace(size=(4, n_times)), np.diag([True, True, False], 1)
+    signals, links = rng.laplace(size=(4, n_times)), np.diag([True, True, False], 1)
     for k, (_, freq, width) in enumerate(_REGIONS.values()):
         if links[k - 1, k]:
-            courses[k] += 0.6 * np.roll(courses[k - 1], round(0.02 * sfreq))
-        courses[k] = lfilter([1], resonance(freq, width, sfreq), courses[k])
-        courses[k] /= courses[k].std()
+            signals[k] += 0.6 * np.roll(signals[k - 1], round(0.02 * sfreq))
+        signals[k] = lfilter([1], resonance(freq, width, sfreq), signals[k])
+        signals[k] /= signals[k].std()
     gain, src = fixed_gain(forward, info), forward["src"]
     points, scaled = source_positions(src), gain / type_scales(gain, info)
     sources = [visible_source(scaled, points, at) for at, *_ in _REGIONS.values()]
     # Each source is as strong at the sensors as the others.
     sizes = np.linalg.norm(scaled[:, sources], axis=0)
-    courses *= 2e-8 * sizes.mean() / sizes[:, None]
-    data = gain[:, sources] @ courses
+    signals *= 2e-8 * sizes.mean() / sizes[:, None]
+    data = gain[:, sources] @ signals
     noise = simulate_noise(gain, info, n_times, 300, None, rng)
     data += noise * type_scales(data, info) / type_scales(noise, info) / snr
     names = list(_REGIONS)
     return NetworkSimulation(
         mne.io.RawArray(data, info.copy(), verbose=False),
-        mne.io.RawArray(courses, mne.create_info(names, sfreq), verbose=False),
+        mne.io.RawArray(signals, mne.create_info(names, sfreq), verbose=False),
         [_label(src, points[k], name) for k, name in zip(sources, names, strict=True)],
         links,
     )
@@ -234,7 +234,7 @@ def simulate_tapping(
     first, second = rng.standard_normal((2, len(times)))
     first = rhythm(first, 20, 8)
     second = 0.7 * rhythm(second, 12, 15) + 0.7 * np.roll(first, round(0.015 * sfreq))
-    courses = [
+    signals = [
         first + 5 * gaussian(0.02, 0.03) - 2 * gaussian(0.12, 0.03),
         second + 3 * gaussian(0.1, 0.03),
     ]
@@ -245,7 +245,7 @@ def simulate_tapping(
     around = rng.choice(np.flatnonzero((distances > 0.03) & (points[:, 0] < -0.03)), 12)
     data = simulate_noise(gain, info, len(times), 300, None, rng)
     followers = 2e-8 * gain[:, around] @ rhythm(drives, 25, 60)
-    data += 1e-8 * gain[:, sources] @ courses + followers
+    data += 1e-8 * gain[:, sources] @ signals + followers
 
     raw = mne.io.RawArray(data, info.copy(), verbose=False)
     raw.add_channels([emg.raw], force_update_info=True)

@@ -18,7 +18,7 @@ def posterior_of(log_density, information, excess=1.0):
     grid = np.stack(np.meshgrid(line, line, line), -1).reshape(-1, 3)
     search = SimpleNamespace(
         sources=[SimpleNamespace(point=np.zeros(3))] * 2,
-        field=SimpleNamespace(gains=lambda points: (points, points)),
+        lead_field=SimpleNamespace(gains=lambda points: (points, points)),
         grid=(grid, grid),
         scan=lambda index, points, n_exact=None: (log_density(points), None),
         excess=lambda: (excess, 1e6),
