@@ -41,3 +41,8 @@ def quadratic(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Compute M v for stacks of both, as NumPy does from version 2.2."""
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def vecmat(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Compute v' M likewise, for real vectors."""
+    return matvec(matrices.mT, vectors)

@@ -7,7 +7,6 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._data.noise_level import helmert_contrasts
 from ..._data.segments import Segments
 from ..._data.spans import chunk_spans
 from ..._data.whitening import Whitener, fitted_rows

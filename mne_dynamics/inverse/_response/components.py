@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import invert
+from ..._utils.linalg import invert, matvec
 from .._inputs.head import Rows
 from .filter import Filter
 from .foci import Foci
@@ -41,8 +41,8 @@ class ComponentFilter(Filter):
         self, coefficients: np.ndarray, ratios: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Compute p for (n, n_atoms, m) coefficients with ``ratios`` times N."""
-        seen = np.matvec(self._duals, coefficients)
-        left = coefficients - np.matvec(self._posterior(ratios), seen) @ self.fields
+        seen = matvec(self._duals, coefficients)
+        left = coefficients - matvec(self._posterior(ratios), seen) @ self.fields
         pulls = self.frame.by_band(left, invert(self.noise))
         return pulls / np.asarray(ratios)[..., None]
 
