@@ -124,15 +124,15 @@ def real_errors():
     print_head(f"Real people, {N_RUNS} runs", "random signs (%)", "random groups (%)")
     for people, forward, cov in real_studies():
         group, found = md.GroupInverse(forward, cov).fit(people), []
-        (a, b), pulls = group.conditions_, list(group._study.pulls)
+        (a, b), pulls = group.conditions_, list(group._study.scores)
         test = partial(group.test_response, {a: 1, b: -1}, n_permutations=99)
         for seed in range(N_RUNS):
             rng = np.random.default_rng([1, seed])
-            group._study.pulls[:] = pulls
+            group._study.scores[:] = pulls
             apart = test(
                 between=rng.permutation(len(people)) < len(people) / 3, rng=seed
             )
-            group._study.pulls[:] = [each[:: rng.choice([-1, 1])] for each in pulls]
+            group._study.scores[:] = [each[:: rng.choice([-1, 1])] for each in pulls]
             found.append([p.data.min() <= LEVEL for p in (test(rng=seed), apart)])
         print_row(f"{b} less {a}", *100 * np.mean(found, axis=0))
 

@@ -33,8 +33,8 @@ B       Parameters.inputs       only where B is free or given, without a prior
 Q       Parameters.q            the process noise of each source
 R       Parameters.noise        the sensor noise of each component
 N       Noise.matrices          all that is not the response, in one trial
-f       ComponentFilter.fields  the field of a component, whose course is b
-h       Filter.profiles         when, and in which bands, that component is
+f       ComponentFilter         its topographies, whose time courses are b
+h       Filter.gammas           when, and in which bands, that component is
 s, q    Rhythms.spectra, .q     the spectrum and the source variances of a process
 ======  ======================  ====================================================
 

@@ -14,11 +14,11 @@ from ._study.study import Study
 
 _PRIOR = Schema(
     SharedPrior,
-    "profiles",
     ("frame", FRAME),
+    profiles="gammas",
     noise_levels="levels",
     source_variances="variances",
-    diffuse_shares="keep",
+    diffuse_shares="wiener_gain",
 )
 _ANATOMY = Schema(
     Anatomy,
@@ -29,7 +29,8 @@ _ANATOMY = Schema(
 )
 _STUDY = Schema(
     Study,
-    "conditions codes tmin sfreq samples lags onset places counts",
+    "conditions codes tmin sfreq samples lags onset counts",
+    places="locations",
     template="src",
     people=("anatomies", each(_ANATOMY)),
 )
@@ -52,7 +53,7 @@ _GROUP = EstimatorSchema(GroupInverse, ("noise_cov", Codec(_write_noise, _read_n
 def _write(group: GroupInverse) -> Record:
     study = group._study
     record = _GROUP.write(group) | _STUDY.write(study)
-    for subject, scores in zip(record["people"], study.pulls, strict=True):
+    for subject, scores in zip(record["people"], study.scores, strict=True):
         subject["pulls"] = scores
     return record | dict(prior=_PRIOR.write(study.prior))
 
@@ -62,7 +63,7 @@ def _read(record: Record) -> GroupInverse:
     prior = _PRIOR.read(record["prior"], frame=frame)
     scores = [subject["pulls"] for subject in record["people"]]
     group = _GROUP.read(record, noise_cov=None)
-    group._keep(_STUDY.read(record, prior=prior, pulls=scores))
+    group._keep(_STUDY.read(record, prior=prior, scores=scores))
     return group
 
 

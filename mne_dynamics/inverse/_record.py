@@ -52,16 +52,19 @@ _FITTED = Schema(
 )
 _FILTER = Schema(
     SpreadFilter,
-    "count noise profiles",
+    "count noise",
     ("frame", FRAME),
+    profiles="gammas",
     noise_levels="levels",
     source_variances="variances",
     diffuse_variances="diffuse",
     diffuse_filters="passing",
-    diffuse_shares="keep",
+    diffuse_shares="wiener_gain",
 )
 _FOCI = Schema(Foci, "parts probabilities moments squares")
-_COMPONENTS = Schema(ComponentFilter, "fields currents", ("foci", _FOCI))
+_COMPONENTS = Schema(
+    ComponentFilter, "currents", ("foci", _FOCI), fields="topographies"
+)
 _SMOOTHER = Schema(
     Smoother,
     transition="A",
@@ -74,7 +77,7 @@ _SEPARABLE = Schema(SeparablePrior, "variances basis", ("smoother", _SMOOTHER))
 _POSTERIOR = Schema(
     SeparableResponse, "fields basis weights information", variances="prior"
 )
-_RESPONSE = Schema(Response, "pulls", effective_counts="counts")
+_RESPONSE = Schema(Response, pulls="scores", effective_counts="counts")
 _LOCKED = Schema(
     Locked,
     "conditions counts regressors samples tmin events",

@@ -148,8 +148,8 @@ def test_family_wise_error(monkeypatch):
         data = np.array(
             [[e.get_data(whitener.names).T for e in person] for person in draw()]
         )
-        group._study.pulls[:] = map(
-            fit.pull, fit.frame.analyze(data @ whitener.matrix.T)
+        group._study.scores[:] = map(
+            fit.score, fit.frame.analyze(data @ whitener.matrix.T)
         )
         tests = dict(contrast={"a": 1, "b": -1}), dict(contrast="a", between=few)
         smallest.append(

@@ -62,12 +62,12 @@ def test_filter_is_the_posterior_of_each_atom(forward, noise_cov, evoked):
     fit, frame = fitted.prior, fitted.prior.frame
     C = fitted.head.gain[: fit.m]
     y = fitted.whitener.matrix @ evoked.get_data(fitted.whitener.names)
-    F, J, means, noises, sums = fit.fields, fit.currents, [], [], []
+    F, J, means, noises, sums = fit.topographies, fit.currents, [], [], []
     for a, data in enumerate(frame.analyze(y[: fit.m].T)):
-        h, band = fit.profiles[:, a], frame.bands[a]
+        h, band = fit.gammas[:, a], frame.bands[a]
         precision = np.linalg.inv(F.T * h @ F + fit.noise[band])
         focal = J.T * h @ F @ precision
-        diffuse = fit.diffuse[:, None] * C.T @ fit.passing[band] * fit.keep[a]
+        diffuse = fit.diffuse[:, None] * C.T @ fit.passing[band] * fit.wiener_gain[a]
         whole = focal + diffuse @ precision
         means.append(whole @ data)
         noises.append(fit.levels[a] * np.diag(focal @ fit.noise[band] @ focal.T))
@@ -129,7 +129,7 @@ def test_held_out_score_and_sparsity(forward, noise_cov, simulation):
     assert inverse.cv_score_ == pytest.approx(1 - left / total, abs=0.02)
     assert fixed.fit(epochs.average()).cv_score_ is None
     loose, tight = (
-        len(fixed.set_params(sparsity=s).fit(average)._model().prior.fields)
+        len(fixed.set_params(sparsity=s).fit(average)._model().prior.topographies)
         for s in (1, 20)
     )
     assert tight < loose

@@ -21,52 +21,56 @@ from .foci import Foci
 class ComponentFilter(Filter):
     """Each part has one pattern of currents."""
 
-    fields: np.ndarray  # (n_parts, m), F
+    topographies: np.ndarray  # (n_parts, m), F
     currents: np.ndarray  # (n_parts, n_states), J, in A·m
     foci: Foci
 
     @cached_property
     def _duals(self) -> np.ndarray:
         """F N⁻¹ for each atom."""
-        return (self.fields @ invert(self.noise))[self.frame.bands]
+        return (self.topographies @ invert(self.noise))[self.frame.bands]
 
     def _posterior(self, ratios: np.ndarray | float = 1.0) -> np.ndarray:
         """Get the covariance of b for each atom, S = (F N⁻¹F' + ratio / h)⁻¹."""
-        root = np.sqrt(self.profiles.T / np.asarray(ratios)[..., None])
+        root = np.sqrt(self.gammas.T / np.asarray(ratios)[..., None])
         outer = root[..., None, :] * root[..., None]
-        inner = self._duals @ self.fields.T * outer + np.eye(len(self.fields))
+        inner = self._duals @ self.topographies.T * outer + np.eye(
+            len(self.topographies)
+        )
         return np.linalg.inv(inner) * outer
 
-    def pull(
+    def score(
         self, coefficients: np.ndarray, ratios: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Compute p for (n, n_atoms, m) coefficients with ``ratios`` times N."""
         seen = matvec(self._duals, coefficients)
-        left = coefficients - matvec(self._posterior(ratios), seen) @ self.fields
-        pulls = self.frame.by_band(left, invert(self.noise))
-        return pulls / np.asarray(ratios)[..., None]
+        left = coefficients - matvec(self._posterior(ratios), seen) @ self.topographies
+        scores = self.frame.by_band(left, invert(self.noise))
+        return scores / np.asarray(ratios)[..., None]
 
-    def courses(self, pulls: np.ndarray) -> np.ndarray:
+    def time_courses(self, scores: np.ndarray) -> np.ndarray:
         """Get b, shape (..., n_lags, n_parts)."""
-        return self.frame.synthesize(pulls @ self.fields.T * self.profiles.T)
+        return self.frame.synthesize(scores @ self.topographies.T * self.gammas.T)
 
-    def part_rows(self, pulls: np.ndarray, rows: Rows) -> np.ndarray:
+    def part_rows(self, scores: np.ndarray, rows: Rows) -> np.ndarray:
         """Sum the parts' currents for (n_atoms, m) pulls, shape (n_rows, n_lags)."""
-        return rows(self.currents.T) @ self.courses(pulls).T
+        return rows(self.currents.T) @ self.time_courses(scores).T
 
-    def part_fields(self, pulls: np.ndarray) -> np.ndarray:
+    def parts_at_sensors(self, scores: np.ndarray) -> np.ndarray:
         """Sum their fields for (n, n_atoms, m) pulls, in all whitened components."""
-        return self.courses(pulls) @ (self.currents @ self.head.gain.T)
+        return self.time_courses(scores) @ (self.currents @ self.head.gain.T)
 
     def part_sums(self, rows: Rows) -> np.ndarray:
         """Get each part's covariance of the summed rows with the data."""
-        return rows.total(rows(self.currents.T)).T[..., None] * self.fields[:, None]
+        return (
+            rows.total(rows(self.currents.T)).T[..., None] * self.topographies[:, None]
+        )
 
-    def course_errors(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def time_course_errors(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split the variance of (n, n_parts) sums of b into missed and noise."""
         whole = self._posterior()
-        noise = whole @ self._duals @ self.fields.T @ whole
-        size = len(self.fields) ** 2
+        noise = whole @ self._duals @ self.topographies.T @ whole
+        size = len(self.topographies) ** 2
         pairs = (patterns[:, None] * patterns[..., None]).reshape(len(patterns), size)
         missed, noise = (x.reshape(len(x), size).T for x in (whole - noise, noise))
         return pairs @ missed, pairs @ noise
@@ -77,6 +81,6 @@ class ComponentFilter(Filter):
         What is missed includes the doubt about the places.
         """
         patterns = rows(self.currents.T)
-        missed, noise = self.course_errors(patterns)
+        missed, noise = self.time_course_errors(patterns)
         second = (self.variances[:, rows.owners] * rows.variances()).T
-        return missed + (second - patterns**2).clip(0) @ self.profiles, noise
+        return missed + (second - patterns**2).clip(0) @ self.gammas, noise

@@ -37,10 +37,10 @@ class Filter(ABC):
     noise: np.ndarray  # (n_bands, m, m), N
     levels: np.ndarray  # (n_atoms,), of the noise, by which profiles are divided
     variances: np.ndarray  # (n_parts, n_sources), g, in (A·m)²
-    profiles: np.ndarray  # (n_parts, n_atoms), h
+    gammas: np.ndarray  # (n_parts, n_atoms), h
     diffuse: np.ndarray  # (n_sources,), d
     passing: np.ndarray  # (n_bands, m, m), B
-    keep: np.ndarray  # (n_atoms,)
+    wiener_gain: np.ndarray  # (n_atoms,)
 
     @property
     def m(self) -> int:
@@ -48,17 +48,17 @@ class Filter(ABC):
         return self.noise.shape[1]
 
     @abstractmethod
-    def pull(
+    def score(
         self, coefficients: np.ndarray, ratios: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Compute p for (n, n_atoms, m) coefficients with ``ratios`` times N."""
 
     @abstractmethod
-    def part_rows(self, pulls: np.ndarray, rows: Rows) -> np.ndarray:
+    def part_rows(self, scores: np.ndarray, rows: Rows) -> np.ndarray:
         """Sum the parts' currents for (n_atoms, m) pulls, shape (n_rows, n_lags)."""
 
     @abstractmethod
-    def part_fields(self, pulls: np.ndarray) -> np.ndarray:
+    def parts_at_sensors(self, scores: np.ndarray) -> np.ndarray:
         """Sum their fields for (n, n_atoms, m) pulls, in all whitened components."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Filter(ABC):
 
     def source_variances(self) -> np.ndarray:
         """Get each source's prior variance, on average over the window."""
-        power = self.profiles @ (self.frame.weights * self.levels) / self.frame.n_lags
+        power = self.gammas @ (self.frame.weights * self.levels) / self.frame.n_lags
         return power @ self.variances / self.count
 
     def estimate(self, averages: Averages) -> "Response":
@@ -79,20 +79,20 @@ class Filter(ABC):
         coefficients = self.frame.analyze(averages.means[..., : self.m])
         return Response(
             filter=self,
-            pulls=self.pull(coefficients, self.frame.by_atom(averages.ratios())),
+            scores=self.score(coefficients, self.frame.by_atom(averages.ratios())),
             counts=averages.counts,
             n_slopes=averages.n_slopes,
         )
 
     def misfits(self, coefficients: np.ndarray) -> np.ndarray:
         """Compute y'N⁻¹y / level for standardised (..., n_atoms, m) coefficients."""
-        pulls = self.frame.by_band(coefficients, invert(self.noise))
-        return np.vecdot(pulls, coefficients) / self.levels
+        scores = self.frame.by_band(coefficients, invert(self.noise))
+        return np.vecdot(scores, coefficients) / self.levels
 
-    def remainder(self, pulls: np.ndarray) -> np.ndarray:
+    def remainder(self, scores: np.ndarray) -> np.ndarray:
         """Get what diag(d) C' multiplies, shape (..., n_lags, m)."""
-        passed = self.frame.by_band(pulls, self.passing.mT)
-        return self.frame.synthesize(self.keep[:, None] * passed)
+        passed = self.frame.by_band(scores, self.passing.mT)
+        return self.frame.synthesize(self.wiener_gain[:, None] * passed)
 
     def diffuse_rows(self, rows: Rows) -> np.ndarray:
         """Get some rows of diag(d) C'."""
@@ -102,13 +102,15 @@ class Filter(ABC):
         """Get the variance of the noise that it passes, shape (n_rows, n_atoms)."""
         passed = self.passing @ invert(self.noise) @ self.passing.mT
         by_band = np.array([quadratic(diffuse_rows, matrix) for matrix in passed])
-        return by_band[self.frame.bands].T * self.keep**2
+        return by_band[self.frame.bands].T * self.wiener_gain**2
 
     def summed_noise(self, rows: Rows) -> np.ndarray:
         """Get the variance that noise gives ``rows.total``, shape (n, n_atoms)."""
         passed = (rows.total(self.diffuse_rows(rows)) @ self.passing)[self.frame.bands]
-        seen = np.tensordot(self.profiles.T, self.part_sums(rows), 1)
-        gains = self.pull((seen + self.keep[:, None, None] * passed).swapaxes(0, 1))
+        seen = np.tensordot(self.gammas.T, self.part_sums(rows), 1)
+        gains = self.score(
+            (seen + self.wiener_gain[:, None, None] * passed).swapaxes(0, 1)
+        )
         return np.vecdot(self.frame.by_band(gains, self.noise), gains)
 
     def over_lags(self, variances: np.ndarray) -> np.ndarray:
@@ -127,7 +129,7 @@ class Response:
     """What a filter finds in some averages."""
 
     filter: Filter
-    pulls: np.ndarray  # (n_conditions, n_atoms, m)
+    scores: np.ndarray  # (n_conditions, n_atoms, m)
     counts: np.ndarray  # (n_conditions,), of trials
     n_slopes: int = 0  # how many of the last conditions are slopes
 
@@ -135,18 +137,20 @@ class Response:
         """Get the response, shape (n_conditions * n_lags, n_components)."""
         fit = self.filter
         diffuse = (fit.head.gain @ fit.diffuse_rows(Rows(fit.head))).T
-        fields = fit.part_fields(self.pulls) + fit.remainder(self.pulls) @ diffuse
+        fields = (
+            fit.parts_at_sensors(self.scores) + fit.remainder(self.scores) @ diffuse
+        )
         return np.vstack(fields)
 
     def left(self) -> np.ndarray:
         """Get the coefficients N p that the parts leave, shaped as the pulls."""
-        return self.filter.frame.by_band(self.pulls, self.filter.noise)
+        return self.filter.frame.by_band(self.scores, self.filter.noise)
 
     def mean(self, weights: np.ndarray, rows: Rows) -> np.ndarray:
         """Get a weighted sum of the conditions, shape (n_rows, n_lags)."""
-        fit, pulls = self.filter, np.tensordot(weights, self.pulls, 1)
-        found = fit.diffuse_rows(rows) @ fit.remainder(pulls).T
-        found += fit.part_rows(pulls, rows)
+        fit, scores = self.filter, np.tensordot(weights, self.scores, 1)
+        found = fit.diffuse_rows(rows) @ fit.remainder(scores).T
+        found += fit.part_rows(scores, rows)
         return found
 
     def combine(
@@ -168,7 +172,7 @@ class Response:
 
     def layout(self, rows: Rows, std: bool) -> Callable[[sparse.csr_array], np.ndarray]:
         """Give what lays the rows, or their variances, out over a design."""
-        each = np.eye(len(self.pulls))
+        each = np.eye(len(self.scores))
         if std:
             errors = self.filter.errors(rows)
             values = np.vstack([self.combine(weights, *errors).T for weights in each])

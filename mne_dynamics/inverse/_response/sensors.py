@@ -22,7 +22,7 @@ _RIDGE = 0.03
 class Sensors:
     """Fields in the first components. Each source's has unit power."""
 
-    fields: np.ndarray  # (n_sources, n_ori, m)
+    lead_fields: np.ndarray  # (n_sources, n_ori, m)
     norms: np.ndarray  # (n_sources,), the power by which they were divided
     diffuse: np.ndarray  # (n_sources,), the variances of diffuse currents, of sum 1
     mixing: np.ndarray  # (n_channels, m), to the scaled channels
@@ -31,7 +31,7 @@ class Sensors:
     @property
     def m(self) -> int:
         """The number of components."""
-        return self.fields.shape[2]
+        return self.lead_fields.shape[2]
 
     @cached_property
     def metric(self) -> np.ndarray:
@@ -41,7 +41,7 @@ class Sensors:
     @cached_property
     def diffuse_covariance(self) -> np.ndarray:
         """The covariance that diffuse currents give the components, of trace 1."""
-        return sensor_covariance(self.fields, self.diffuse)
+        return sensor_covariance(self.lead_fields, self.diffuse)
 
     @cached_property
     def own_covariance(self) -> np.ndarray:
@@ -55,10 +55,10 @@ class Sensors:
         ridge = _RIDGE * np.linalg.eigvals(product).real.max()
         return np.linalg.solve(product + ridge * np.eye(self.m), self.metric)
 
-    def currents(self, head: Head, pull: np.ndarray) -> np.ndarray:
+    def currents(self, head: Head, score: np.ndarray) -> np.ndarray:
         """Get the diffuse currents of a pull, shape (n_sources, n_ori)."""
         scales = self.diffuse / np.sqrt(self.norms)
-        return np.matvec(head.frames, self.fields @ pull) * scales[:, None]
+        return np.matvec(head.frames, self.lead_fields @ score) * scales[:, None]
 
 
 def make_sensors(head: Head, mixing: np.ndarray) -> Sensors:
@@ -70,7 +70,7 @@ def make_sensors(head: Head, mixing: np.ndarray) -> Sensors:
     relative = norms / np.median(norms)
     diffuse = relative * np.maximum(relative, WEAKEST) ** -_DEPTH
     return Sensors(
-        fields=fields / np.sqrt(norms)[:, None, None],
+        lead_fields=fields / np.sqrt(norms)[:, None, None],
         norms=norms,
         diffuse=diffuse / diffuse.sum(),
         mixing=mixing[:, :m],

@@ -32,8 +32,10 @@ def _of_places(response: Response, weights: np.ndarray, rows: Selection) -> np.n
     means, squares = (
         x[:, rows.sources].sum(axis=1) for x in (fit.foci.moments, fit.foci.squares)
     )
-    courses = fit.courses(np.tensordot(weights, response.pulls, 1))[:, fit.foci.parts]
-    missed = fit.over_lags(fit.course_errors(rows.total(rows(fit.currents.T)))[0])
+    courses = fit.time_courses(np.tensordot(weights, response.scores, 1))[
+        :, fit.foci.parts
+    ]
+    missed = fit.over_lags(fit.time_course_errors(rows.total(rows(fit.currents.T)))[0])
     spread = (squares - means**2).clip(0).T @ courses.T**2
     return spread + response.combine(weights, missed, 0.0)
 

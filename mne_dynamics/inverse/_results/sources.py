@@ -34,7 +34,7 @@ class FocalSource:
     moment: np.ndarray  # (3, n_times), in A·m
 
     @property
-    def place(self) -> int:
+    def point(self) -> int:
         """The most probable point."""
         return int(self.probabilities.argmax())
 
@@ -78,9 +78,9 @@ def focal_sources(response: Response, weights: np.ndarray) -> list[FocalSource]:
             "This fit was made by an older release, and has no posterior over the "
             "places of its sources. Fit again."
         )
-    foci, n_parts = fit.foci, len(fit.fields)
-    courses = fit.courses(np.tensordot(weights, response.pulls, 1)).T
-    noise = fit.over_lags(fit.course_errors(np.eye(n_parts))[1])
+    foci, n_parts = fit.foci, len(fit.topographies)
+    courses = fit.time_courses(np.tensordot(weights, response.scores, 1)).T
+    noise = fit.over_lags(fit.time_course_errors(np.eye(n_parts))[1])
     shown = courses**2 > _MIN_SCORE**2 * response.combine(weights, 0.0, noise)
     masses = foci.probabilities.sum(axis=1)
     kept = np.flatnonzero((masses > 0.5) & shown.any(axis=1)[foci.parts])
@@ -170,7 +170,7 @@ def list_sources(
     head, sources = response.filter.head, by_size(focal_sources(response, weights))
     fields = response.at_sensors().reshape(len(weights), len(times), -1)
     fits = [
-        dipole_fit(head, s.place, weights @ fields[:, s.sizes.argmax()])
+        dipole_fit(head, s.point, weights @ fields[:, s.sizes.argmax()])
         for s in sources
     ]
     return SourceList(sources=sources, fits=fits, times=times, points=head.points)

@@ -28,7 +28,7 @@ def _is_steady(application: Application) -> bool:
         return True
     if not isinstance(response, Response):
         return False
-    fields = response.filter.part_fields(response.pulls)
+    fields = response.filter.parts_at_sensors(response.scores)
     power = np.sum(abs(rfft(fields, axis=1)) ** 2, axis=(0, 2))
     around = maximum_filter(power, footprint=abs(np.arange(-4, 5)) > 2, mode="nearest")
     lines = power > np.maximum(_LINE_RATIO * around, _LINE_SHARE * power.sum())

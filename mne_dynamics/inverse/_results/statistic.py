@@ -94,7 +94,7 @@ class _Statistic:
         self.frame, sensors = learner.frame, learner.sensors
         powers = noise.powers(sensors.metric)[:, None, None]
         weighting = invert(noise.matrices) if white else sensors.metric / powers
-        self.weighting, self.fields = single(weighting), single(sensors.fields.T)
+        self.weighting, self.fields = single(weighting), single(sensors.lead_fields.T)
         self.courses = single(courses * self.frame.weights / noise.levels)
         passed = grams.traces(weighting @ noise.matrices @ weighting)
         modelled = np.sum(courses**2, axis=1) / noise.levels @ self.frame.members.T
@@ -102,7 +102,7 @@ class _Statistic:
         means = (1 - _OWN) * modelled @ passed
         means += _OWN * grams.traces(each.mT @ each) / len(trials)
         self.scales = single(1 / np.maximum(means, 1e-12 * means.max()))
-        some = evenly(len(sensors.fields), _COARSE)
+        some = evenly(len(sensors.lead_fields), _COARSE)
         self.coarse = single(self.fields[..., some]), self.scales[:, some]
 
     def _filtered(self, contrasts: np.ndarray) -> np.ndarray:
@@ -147,7 +147,7 @@ def permute(
     some, trials = trials[evenly(len(trials), MAX_DEVIATIONS)], single(trials)
     noise = trial_noise(learner.sensors, frame, some, None)
     make = partial(
-        _Statistic, learner, SourceGrams(learner.sensors.fields), some, noise
+        _Statistic, learner, SourceGrams(learner.sensors.lead_fields), some, noise
     )
     effect = np.tensordot(single(contrast.weights), trials, 1)
     every = [make(frame.analyze(peaks.T).T[:, None], white) for white in (True, False)]

@@ -39,8 +39,8 @@ def _components(
     prior = getattr(response, "filter", None)
     if isinstance(prior, ComponentFilter):
         topographies = prior.currents @ head.gain[:m].T
-        topographies[:, : prior.m] = prior.fields
-        return prior.currents.T, topographies, prior.courses(response.pulls)
+        topographies[:, : prior.m] = prior.topographies
+        return prior.currents.T, topographies, prior.time_courses(response.scores)
     # The priors of older files have no components, so take the principal ones.
     at_sensors = response.at_sensors()[:, :m]
     basis = np.linalg.svd(at_sensors, full_matrices=False)[0][:, :MAX_COMPONENTS]

@@ -111,13 +111,14 @@ def group_test(
 ) -> np.ndarray:
     """Compute the p-values, shape (n_sources, n_times)."""
     check_permutations(n_permutations)
-    rng, contrast = np.random.default_rng(rng), make_contrast(between, len(study.pulls))
-    tested, n_sources = study.lags >= study.onset, study.places.shape[1]
+    rng = np.random.default_rng(rng)
+    contrast = make_contrast(between, len(study.scores))
+    tested, n_sources = study.lags >= study.onset, study.locations.shape[1]
     peaks = make_peaks(int(tested.sum()), study.sfreq)
     each = 4.0 * 8 * len(peaks) * n_sources
     check_size(
         "The number of people",
-        len(study.pulls),
+        len(study.scores),
         lambda n: n * each,
         remedy="Or use a coarser source space.",
     )

@@ -45,10 +45,10 @@ class Person:
     lags: np.ndarray
     frame: Frame
     levels: np.ndarray  # (n_atoms,), the noise of an average, as a current in (A·m)²
-    keep: np.ndarray  # (n_atoms,)
+    wiener_gain: np.ndarray  # (n_atoms,)
     variances: np.ndarray  # (n_parts, n_sources), which times the profiles are the
-    profiles: np.ndarray  # (n_parts, n_atoms), mean square currents of an average
-    places: np.ndarray  # (n_foci, n_sources), the probabilities of focal sources
+    gammas: np.ndarray  # (n_parts, n_atoms), mean square currents of an average
+    locations: np.ndarray  # (n_foci, n_sources), the probabilities of focal sources
     sizes: np.ndarray  # (n_foci,), their peaks
     faults: list[str]  # what to warn of
 
@@ -119,7 +119,9 @@ def read_person(
         spacing=head.spacing,
     )
     sources = focal_sources(response, averages.counts / averages.counts.sum())
-    places = np.reshape([source.probabilities for source in sources], (-1, len(rows)))
+    locations = np.reshape(
+        [source.probabilities for source in sources], (-1, len(rows))
+    )
     powers = np.einsum("sii->s", fit.noise)[fit.frame.bands] / fit.m
     anatomy = Anatomy(
         head=whole,
@@ -138,10 +140,10 @@ def read_person(
         lags=recording.timing.lags,
         frame=fit.frame,
         levels=powers * fit.levels / fit.count / anatomy.sensitivity,
-        keep=fit.keep,
+        wiener_gain=fit.wiener_gain,
         variances=spread(fit.variances.T).T,
-        profiles=fit.profiles * fit.levels / fit.count,
-        places=spread(places.T).T,
+        gammas=fit.gammas * fit.levels / fit.count,
+        locations=spread(locations.T).T,
         sizes=np.array([source.sizes.max() for source in sources]),
         faults=faults + find_faults(problem, learner, averages, response.at_sensors()),
     )

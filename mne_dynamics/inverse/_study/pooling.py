@@ -37,8 +37,8 @@ class SharedPrior:
     frame: Frame
     levels: np.ndarray
     variances: np.ndarray
-    profiles: np.ndarray
-    keep: np.ndarray
+    gammas: np.ndarray
+    wiener_gain: np.ndarray
 
     def filter_for(self, anatomy: Anatomy) -> SpreadFilter:
         """Make one person's filter."""
@@ -98,42 +98,44 @@ def pool_prior(people: Sequence[Person], blur: sparse.csr_array) -> SharedPrior:
     transfers = [_transfer(person.frame, frame) for person in people]
     # Currents are weighed by their fields, so that deep ones do not take all parts.
     seen = visibility([person.anatomy for person in people])
-    totals = [p.variances @ seen @ p.profiles @ p.frame.weights for p in people]
+    totals = [p.variances @ seen @ p.gammas @ p.frame.weights for p in people]
     matrix = np.zeros((len(seen), len(frame.weights)))
     for person, transfer, factor in zip(
         people, transfers, _capped(np.array(totals)), strict=True
     ):
         matrix += (person.variances * seen @ blur).T @ (
-            factor * person.profiles @ transfer
+            factor * person.gammas @ transfer
         )
-    variances, profiles = _factor(matrix / len(people))
+    variances, gammas = _factor(matrix / len(people))
 
     pairs = list(zip(people, transfers, strict=True))
     levels = np.median([person.levels @ transfer for person, transfer in pairs], axis=0)
     levels = levels.clip(min(person.levels.min() for person in people))
-    keep = np.mean([person.keep @ transfer for person, transfer in pairs], axis=0)
+    wiener_gain = np.mean(
+        [person.wiener_gain @ transfer for person, transfer in pairs], axis=0
+    )
     return SharedPrior(
         frame=frame,
         levels=levels,
         variances=variances / seen,
-        profiles=profiles / levels,
-        keep=keep.clip(0, 1),
+        gammas=gammas / levels,
+        wiener_gain=wiener_gain.clip(0, 1),
     )
 
 
-def pool_places(people: Sequence[Person], blur: sparse.csr_array) -> np.ndarray:
+def pool_locations(people: Sequence[Person], blur: sparse.csr_array) -> np.ndarray:
     """Get where a person has each source that many have, (n_found, n_sources)."""
-    places = np.vstack([person.places for person in people])
+    locations = np.vstack([person.locations for person in people])
     owners = np.repeat(range(len(people)), [len(person.sizes) for person in people])
-    if not len(places):
-        return places
+    if not len(locations):
+        return locations
     sizes = np.concatenate([p.sizes / p.sizes.max(initial=1e-300) for p in people])
-    blurred = places @ blur
+    blurred = locations @ blur
     # The posterior that most others agree with leads.
     agreement = np.sqrt(blurred) @ (sizes @ np.sqrt(blurred))
     found = [
-        np.average(places[group], axis=0, weights=sizes[group])
+        np.average(locations[group], axis=0, weights=sizes[group])
         for group in gather(blurred, sizes * agreement)
         if len(set(owners[group])) >= max(_MIN_PEOPLE * len(people), 2)
     ]
-    return np.reshape(found, (-1, places.shape[1]))
+    return np.reshape(found, (-1, locations.shape[1]))

@@ -17,7 +17,7 @@ from .._results.estimate import on_samples
 from .._results.selection import Selection
 from .._results.sources import FocalSource, SourceList, by_size, credible, dipole_fit
 from .person import Anatomy, Person
-from .pooling import SharedPrior, pool_places, pool_prior, visibility
+from .pooling import SharedPrior, pool_locations, pool_prior, visibility
 
 _REGION = 0.95  # the level of the region whose currents are a source's moment
 
@@ -35,9 +35,9 @@ class Study:
     lags: np.ndarray  # those of the response
     onset: int  # the first that a test covers
     prior: SharedPrior
-    places: np.ndarray  # (n_found, n_sources), where people have the shared sources
+    locations: np.ndarray  # (n_found, n_sources), where people have the shared sources
     anatomies: list[Anatomy]
-    pulls: list[np.ndarray]  # each (n_conditions, n_atoms, m)
+    scores: list[np.ndarray]  # each (n_conditions, n_atoms, m)
     counts: np.ndarray  # (n_people, n_conditions)
 
     @property
@@ -53,7 +53,7 @@ class Study:
     def response(self, k: int) -> Response:
         """Get one person's responses."""
         fit = self.prior.filter_for(self.anatomies[k])
-        return Response(filter=fit, pulls=self.pulls[k], counts=self.counts[k])
+        return Response(filter=fit, scores=self.scores[k], counts=self.counts[k])
 
     def weights(self, condition: Condition, k: int) -> np.ndarray:
         """Weigh the conditions of one person."""
@@ -68,7 +68,7 @@ class Study:
         self, condition: Condition, pick_ori: str | None, label: Any
     ) -> Iterator[np.ndarray]:
         """Give each person's currents, shape (n_rows, n_lags)."""
-        for k in progress(range(len(self.pulls)), "People"):
+        for k in progress(range(len(self.scores)), "People"):
             rows = self.select(pick_ori, label, k)
             yield self.response(k).mean(self.weights(condition, k), rows)
 
@@ -87,9 +87,9 @@ class Study:
 
     def sources(self, condition: Condition, vectors: np.ndarray) -> SourceList:
         """Share out the group's vector currents among the sources, by their regions."""
-        vectors = vectors.reshape(self.places.shape[1], 3, -1)
-        mine = credible(self.places, _REGION) & (
-            self.places >= self.places.max(axis=0, initial=0)
+        vectors = vectors.reshape(self.locations.shape[1], 3, -1)
+        mine = credible(self.locations, _REGION) & (
+            self.locations >= self.locations.max(axis=0, initial=0)
         )
         having = np.sum([anatomy.present for anatomy in self.anatomies], axis=0).clip(1)
         points = np.sum([anatomy.head.points for anatomy in self.anatomies], axis=0)
@@ -101,22 +101,22 @@ class Study:
                     position=points[p.argmax()],
                     moment=vectors[inside].sum(axis=0),
                 )
-                for p, inside in zip(self.places, mine, strict=True)
+                for p, inside in zip(self.locations, mine, strict=True)
                 if vectors[inside].any()
             ]
         )
         fits = np.zeros(len(found))
-        for k in range(len(self.pulls)):
+        for k in range(len(self.scores)):
             response = self.response(k)
             fields = response.at_sensors().reshape(
                 len(self.conditions), len(self.lags), -1
             )
             field = np.tensordot(self.weights(condition, k), fields, 1)
             head = response.filter.head
-            fits += [dipole_fit(head, s.place, field[s.sizes.argmax()]) for s in found]
+            fits += [dipole_fit(head, s.point, field[s.sizes.argmax()]) for s in found]
         return SourceList(
             sources=found,
-            fits=list(fits / len(self.pulls)),
+            fits=list(fits / len(self.scores)),
             times=self.times,
             points=points,
         )
@@ -140,11 +140,11 @@ def make_study(
     first, points = people[0], source_positions(src)
     # One person's source lies this far from another's.
     blur = gaussian_kernel(points, points, max(np.sqrt(2) * scatter, 1e-6))
-    prior, pulls, counts = pool_prior(people, blur), [], []
+    prior, scores, counts = pool_prior(people, blur), [], []
     for person in progress(people, "Applying the shared prior"):
         order = [person.conditions.index(name) for name in first.conditions]
         coefficients = prior.frame.analyze(person.means[order])
-        pulls.append(prior.filter_for(person.anatomy).pull(coefficients))
+        scores.append(prior.filter_for(person.anatomy).score(coefficients))
         counts.append(person.counts[order])
     return Study(
         src=src,
@@ -152,9 +152,9 @@ def make_study(
         codes=first.codes,
         lags=first.lags,
         prior=prior,
-        places=pool_places(people, blur),
+        locations=pool_locations(people, blur),
         anatomies=[person.anatomy for person in people],
-        pulls=pulls,
+        scores=scores,
         counts=np.array(counts),
         **timing,
     )
