@@ -43,6 +43,13 @@ def line_noise(rng, link, size, drift=0.0):
     return signals(rng, 4, 12_000, link=link) + size * np.sin(phase)
 
 
+def spliced(rng, link):
+    """Add 50 Hz whose phase jumps every 3 s, as where recordings were joined."""
+    jumps = np.roll(rng.uniform(0, 7, 16).repeat(750), 110) + rng.uniform(0, 7, (4, 1))
+    line = np.sin(2 * np.pi * 50 * np.arange(12_000) / SFREQ + jumps)
+    return wrap(signals(rng, 4, 12_000, link=link) + line)
+
+
 def deflection(rng, times):
     """Make a response, at another latency in each channel."""
     return 4 * np.exp(-0.5 * ((times - rng.uniform(60, 75, (4, 1))) / 3) ** 2)
@@ -115,6 +122,7 @@ CASES = {
         {},
         {},
     ),
+    "Line noise with splices": (spliced, {}, {}),
     "Drift": (drift, {}, {}),
     "Spikes in all channels": (glitches, {}, {}),
     "Evoked response": (response, {}, {}),

@@ -1,6 +1,7 @@
 """The speed of MVAR, a real seizure, sensor noise, and links between sources.
 
-Usage: python benchmarks/mvar.py [peers] [whole_head] [seizure] [noise] [sources]
+Usage: python benchmarks/mvar.py [peers] [whole_head] [scaling] [seizure] [noise]
+       [sources]
 """
 
 import tempfile
@@ -72,8 +73,27 @@ def whole_head():
         print_row(seconds, bare, seconds / bare, peak_memory(fit))
 
 
+def scaling():
+    """Compare the time and the memory of the tests at 2000 and 20,000 trials."""
+    rng, rows, model = np.random.default_rng(0), {}, md.MVAR(3)
+    options = dict(freqs=[10, 20], rng=0)
+    for count in 20, 2000, 20_000:  # the first pays for imports
+        x = lfilter([1], [1, -0.5], rng.laplace(size=(count, 4, 50)))
+        epochs = mne.EpochsArray(x, mne.create_info(4, 100, "eeg"))
+        both = model.fit(epochs), epochs[: count // 5], epochs[count // 5 :], "pdc"
+        for name, job in dict(
+            test_links=partial(model.test_links, epochs),
+            confidence_bands=partial(model.confidence_bands, epochs, "pdc", **options),
+            compare_connectivity=partial(md.compare_connectivity, *both, **options),
+        ).items():
+            rows.setdefault(name, []).append((timed(job), peak_memory(job)))
+    print_head("test", "2000 trials (s)", "(GB)", "20,000 trials (s)", "(GB)")
+    for name, (_, fewer, more) in rows.items():
+        print_row(name, *fewer, *more)
+
+
 def seizure():
-    """Follow s through a seizure that starts at 10.23 s."""
+    """Follow the log determinant through a seizure that starts at 10.23 s."""
     raw = mne.io.read_raw(DATA / "ecog_seizure/sample_ecog.edf")
     raw.info["bads"] = ["EKGL", "EKGR"]
     sliding = md.SlidingMVAR(3, window=2, step=2).fit(raw)
@@ -100,7 +120,7 @@ def noise(n_runs=10):
         print_row(size, *100 * np.mean(rows, axis=0))
 
 
-def courses(network, forward):
+def time_courses(network, forward):
     """Give four signals that stand for the sources, by each route."""
     raw = network.raw.apply_proj()
     yield "sensors", raw.get_data()
@@ -126,7 +146,7 @@ def sources(n_runs=10):
         for seed in range(1000, 1000 + n_runs):
             network = md.simulation.simulate_network(forward, info, rng=seed)
             absent = ~network.links & ~np.eye(4, dtype=bool)
-            for name, x in courses(network, forward if n_channels > 16 else None):
+            for name, x in time_courses(network, forward if n_channels > 16 else None):
                 alike = abs(np.corrcoef(network.sources.get_data(), x)[:4, 4:])
                 matched = linear_sum_assignment(alike, maximize=True)
                 x, row = x[matched[1]], [alike[matched].min()]
@@ -140,4 +160,4 @@ def sources(n_runs=10):
 
 
 if __name__ == "__main__":
-    run_parts(peers, whole_head, seizure, noise, sources)
+    run_parts(peers, whole_head, scaling, seizure, noise, sources)

@@ -229,7 +229,9 @@ class Autoregressive(SavedEstimator):
         links, power = np.ix_(rows, rows), self._power(freqs)[1][rows]
         values = abs(values[links]) if method == "csd" else values[links]
         bounds = [each.get_data("dense")[links] for each in bands or ()]
-        return _viz.Grid(method, names, freqs, values, power, bounds)
+        return _viz.Grid(
+            method, names, freqs, values, power, bounds, len(self.ch_names_)
+        )
 
     def plot_order(self, *, show: bool = True) -> Figure:
         """Plot the criteria against the order.

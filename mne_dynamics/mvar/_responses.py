@@ -48,8 +48,8 @@ def shared_amounts(
     With G[c] the products of signal c's trials, amounts that several signals share are
     eigenvectors of Σ G[c] G[d], over c ≠ d. They count if they exceed what remains when
     each signal has its trials in an order of its own. Sums over ``width`` samples bring
-    out smooth courses. Returns the matrices that take trials to those amounts,
-    (n_courses, n_trials), and back. Lanczos's method never forms a G.
+    out smooth time courses. Returns the matrices that take trials to those amounts,
+    (n_found, n_trials), and back. Lanczos's method never forms a G.
     """
     levels = np.sqrt(np.mean(white**2, axis=(0, 2))).clip(FLAT**0.5)
     sums = (np.add.reduceat(white, np.arange(0, len(white), width)) / levels[:, None]).T

@@ -33,6 +33,7 @@ class Grid:
     values: np.ndarray
     power: np.ndarray  # [channel, frequency, window]
     bands: list[np.ndarray]  # the lower and the upper bound, if there are any
+    n_channels: int  # of the model, which may have more than are drawn
 
 
 def _open_grid(
@@ -48,6 +49,7 @@ def _open_grid(
         top.set_title(plain(f"to{space}{lines}"), fontsize="medium")
         label = plain(f"from{space}{lines}")
         left.set_ylabel(label, rotation=0, ha="right", va="center")
+    note += f"; {n} of {grid.n_channels} channels" * (n < grid.n_channels)
     figure.suptitle(f"{_TITLES[grid.method]}{at}\n(log power on the diagonal{note})")
     figure.supxlabel(xlabel, fontsize="medium")
     return figure, axes

@@ -149,7 +149,7 @@ class MVARICA(Decomposition):
         draft._keep(principal, np.eye(n))
         components = draft.get_sources(inst)
         with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
-            # The fit of the sources below has the same doubts, and voices them.
+            # The fit of the sources below gives the same warnings.
             first = copy(model).set_params(verbose="error").fit(components)
         residuals = _residuals(first, components)
         unmixing, n_iter = self._separate(residuals)

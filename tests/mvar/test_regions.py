@@ -78,3 +78,4 @@ def test_the_names_of_an_atlas_do_not_collide():
         boxes = [text.get_window_extent() for text in texts]
         assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
         assert all(figure.bbox.contains(*box.min) for box in boxes)
+    assert "2 of 6 channels" in model.plot_connectivity(picks=[0, 5]).get_suptitle()
