@@ -14,6 +14,7 @@ from ._sensor_noise import likelihood
 from ._space import Space
 
 N_PARTS = 200  # into which the bootstrap cuts the data, unless trials are more
+_MEMORY = 0.25  # s, for which the residuals of a rhythm like alpha stay correlated
 _BOUNDED = ("coh", "imcoh", "pcoh", "pdc", "gpdc", "dtf")
 
 
@@ -47,9 +48,10 @@ class Refit:
 
 def bootstrap_band(sample: Sample, refit: Refit, bootstrap: Bootstrap) -> np.ndarray:
     """Get a measure's lower and upper bound, by resampling trials or parts of them."""
-    order = sample.order
-    blocks = sample.cut(max(sample.count() // N_PARTS, 2 * order)).blocks
-    parts = TrialSums(blocks, order)
+    order, count = sample.order, sample.count()
+    longest = count // (LEAST_TRIALS + len(sample.trials()))  # that leaves enough parts
+    length = max(count // N_PARTS, 2 * order, min(int(_MEMORY * sample.sfreq), longest))
+    parts = TrialSums(sample.cut(length).blocks, order)
     if (size := len(parts.counts)) < LEAST_TRIALS:
         raise ValueError(
             f"The data are too short for a bootstrap at order {order}: they make "

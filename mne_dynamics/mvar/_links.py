@@ -33,10 +33,10 @@ def link_statistics(sample: Sample, backward: bool = False) -> tuple[np.ndarray,
     return values * dof / nominal, dof
 
 
-def link_pvalues(sample: Sample) -> tuple[np.ndarray, str]:
+def link_pvalues(sample: Sample, may_be_white: bool = True) -> tuple[np.ndarray, str]:
     """Test each link, and name the null. The F test is exact where it holds at all."""
     values, dof = link_statistics(sample)
-    if are_white_noise(sample.channel_errors()):
+    if may_be_white and are_white_noise(sample.channel_errors()):
         return stats.f.sf(values, sample.order, dof), "F"
     return paired_pvalues(sample), "pairing"
 

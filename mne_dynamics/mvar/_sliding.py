@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from .._ar.autoregression import Regression
-from .._ar.lags import LagSums, lag_sums
+from .._ar.lags import LagSums, lag_sums, whitened
 from .._data.containers import make_container
 from .._data.series import Series, as_instance, listed, raw_start
 from .._data.whitening import channel_rows
@@ -20,6 +20,7 @@ from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, progress
 from .._utils.parallel import run_jobs
 from . import _diagnostics, _links, _viz
+from ._confounds import are_white_noise
 from ._estimator import Autoregressive, Split
 from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order
@@ -310,7 +311,11 @@ class SlidingMVAR(Autoregressive):
         samples = split(without_interference(whole) if clean else whole)
         fewest = min(sample.count() for sample in samples)
         check_order(self.order_, self.n_components_, fewest, 0, "Lengthen the window.")
-        jobs = [(sample, time_reversed) for sample in samples]
+        # One short window seldom shows that residuals are not white. Together they do.
+        apart = samples[:: int(np.ceil(self.window / self._step))]
+        errors = [e for sample in apart for e in whitened(sample.channel_errors())]
+        white = are_white_noise(errors)
+        jobs = [(sample, white, time_reversed) for sample in samples]
         pvalues = np.dstack(run_jobs(_test_window, jobs, n_jobs, "Windows"))
         if not time_reversed:
             # Field spread lasts, so the window with the most links speaks for all.
@@ -497,8 +502,8 @@ class SlidingMVAR(Autoregressive):
         }
 
 
-def _test_window(sample: Sample, time_reversed: bool) -> np.ndarray:
-    pvalues = _links.link_pvalues(sample)[0]
+def _test_window(sample: Sample, white: bool, time_reversed: bool) -> np.ndarray:
+    pvalues = _links.link_pvalues(sample, white)[0]
     return np.maximum(pvalues, _links.reversal_pvalues(sample) if time_reversed else 0)
 
 
