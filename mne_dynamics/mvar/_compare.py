@@ -136,20 +136,14 @@ def compare_connectivity(
 
 def _check_trials(first: Any, second: Any) -> None:
     """Require trials that can be exchanged."""
-    if any(map(are_joined_trials, (first, second))):
-        raise ValueError(
-            "Only trials of one length can be exchanged. Crop them alike, or cut them."
-        )
-    if not all(isinstance(each, mne.BaseEpochs) for each in (first, second)):
+    ragged = any(map(are_joined_trials, (first, second)))
+    if not ragged and not all(isinstance(x, mne.BaseEpochs) for x in (first, second)):
         raise TypeError(
             "Both conditions must be trials. Cut a continuous recording with "
             "mne.make_fixed_length_epochs."
         )
-    if len(first.times) != len(second.times):
-        raise ValueError(
-            f"The trials must have one length, got {len(first.times)} and "
-            f"{len(second.times)} samples. Crop them alike."
-        )
+    if ragged or len(first.times) != len(second.times):
+        raise ValueError("Only trials of one length can be exchanged. Crop them alike.")
     if comb(len(first) + len(second), len(first)) <= 40:
         warn(
             f"{len(first)} and {len(second)} trials have too few permutations for "

@@ -7,8 +7,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from .._ar.autoregression import Process, Regression
-from .._ar.sensor_noise import NoisyFit
+from .._ar.autoregression import Process, Regression, yule_walker
 from .._data.containers import make_container
 from .._data.instances import with_data
 from .._data.picks import pick_names
@@ -35,7 +34,7 @@ from ._measures import BAND_POINTS
 from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order
 from ._sample import Sample, series_sums
-from ._sensor_noise import fit_noise, noisy_predictor, wald_pvalues
+from ._sensor_noise import fit_noise, wald_pvalues
 from ._whiteness import whiteness
 
 
@@ -185,7 +184,7 @@ class MVAR(Autoregressive):
         check_option("sensor_noise", self.sensor_noise, (False, True))
         inst = as_instance(inst, sfreq, names, tmin, self.subtract_evoked)
         series, space = self._open(inst)
-        n, setting = len(space.unmixing), self.order
+        (n, n_channels), setting = space.unmixing.shape, self.order
         order = highest = highest_order(setting, self.max_order, n, series.count)
         remedy = "Lower the order or n_components, or use ridge='auto'."
         name = "max_order" if isinstance(setting, str) else "order"
@@ -202,12 +201,12 @@ class MVAR(Autoregressive):
             sums = series_sums(series, space, order)
             regression = Regression(sums, n, ridge)
         _diagnostics.warn_rescued(regression.rescued)
-        if noisy is None or not noisy.noise.any():
-            noise = np.zeros(len(series.names))
-            noisy, n_lags = NoisyFit(regression.process(), noise, 0), order
-        process = noisy.process
+        if noisy is not None and noisy.noise.any():
+            process, noise = noisy.process, noisy.noise
+        else:
+            process, noise, n_lags = regression.process(), np.zeros(n_channels), order
         both = space.synchronization(process.cov, regression.power)
-        logger.info("Order %d for %d channels of rank %d", order, len(series.names), n)
+        logger.info("Order %d for %d channels of rank %d", order, n_channels, n)
         if isinstance(setting, str) and n_lags == order:
             _diagnostics.warn_of_late_link(series, space, process, highest)
         self._keep(series, space, n_lags, ridge)
@@ -218,7 +217,7 @@ class MVAR(Autoregressive):
         self.intercept_ -= channels.coefs.sum(axis=0) @ series.mean
         self.synchronization_, self.normalized_synchronization_ = both
         self.criteria_ = {k: curve + space.log_volume for k, curve in criteria.items()}
-        self.sensor_noise_, self.n_samples_ = noisy.noise, sums.count
+        self.sensor_noise_, self.n_samples_ = noise, sums.count
         self._processes, self._tmin = [process], float(series.inst.times[0])
         self._complete()
         return self
@@ -563,7 +562,9 @@ class MVAR(Autoregressive):
         process, noise = self._processes[0], self.sensor_noise_
         if not noise.any():
             return process
-        return noisy_predictor(process, self._space, noise, self._n_lags)
+        lagged, unmixing = process.autocovariances(self._n_lags), self._space.unmixing
+        lagged[0] += unmixing * noise @ unmixing.T
+        return yule_walker(lagged)
 
     def simulate(
         self, duration: float, *, rng: int | np.random.Generator | None = None

@@ -103,10 +103,12 @@ class Sample:
     def segments(self) -> "Sample":
         """Cut into stationary segments, or longer ones if there are enough trials.
 
-        Whole trials are independent, as the parts of one are not.
+        Whole trials are independent, as the parts of one are not. Short data are cut
+        finer unless they have lines, which would bias the links if fitted in so little.
         """
         enough = sum(x.shape[1] for x in self.blocks) >= LEAST_PARTS
-        return self.cut(2 * self.segment if enough else self.segment)
+        most = self.segment if len(self.lines) else max(self.count() // LEAST_PARTS, 1)
+        return self.cut(min(self.segment, most) * (2 if enough else 1))
 
     def with_local_lines(self) -> "Sample":
         """Give any lines an amplitude and a phase of their own in each segment."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from .._ar.autoregression import Process, Regression, information_criteria, yule_walker
+from .._ar.autoregression import Regression, information_criteria
 from .._ar.lags import LagSums
 from .._ar.sensor_noise import NoisyFit, Whittle
 from .._data.series import Series
@@ -74,15 +74,6 @@ def fit_noise(
     if isinstance(order, str):
         return best, n_lags, {k: np.r_[plain[k][0], criteria[k]] for k in plain}
     return best, n_lags, plain
-
-
-def noisy_predictor(
-    process: Process, space: Space, noise: np.ndarray, order: int
-) -> Process:
-    """Get the best prediction of the noisy channels from so many samples."""
-    lagged = process.autocovariances(order)
-    lagged[0] += space.unmixing * noise @ space.unmixing.T
-    return yule_walker(lagged)
 
 
 def _sample_likelihood(sample: Sample) -> Whittle:

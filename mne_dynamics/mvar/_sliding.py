@@ -314,9 +314,8 @@ class SlidingMVAR(Autoregressive):
         # One short window seldom shows that residuals are not white. Together they do.
         apart = samples[:: int(np.ceil(self.window / self._step))]
         errors = [e for sample in apart for e in whitened(sample.channel_errors())]
-        white = are_white_noise(errors)
-        jobs = [(sample, white, time_reversed) for sample in samples]
-        pvalues = np.dstack(run_jobs(_test_window, jobs, n_jobs, "Windows"))
+        test = partial(_test_window, are_white_noise(errors), time_reversed)
+        pvalues = np.dstack(run_jobs(test, list(zip(samples)), n_jobs, "Windows"))
         if not time_reversed:
             # Field spread lasts, so the window with the most links speaks for all.
             at = int(np.sum(_links.adjust(pvalues, "holm") < LEVEL, (0, 1)).argmax())
@@ -502,7 +501,7 @@ class SlidingMVAR(Autoregressive):
         }
 
 
-def _test_window(sample: Sample, white: bool, time_reversed: bool) -> np.ndarray:
+def _test_window(white: bool, time_reversed: bool, sample: Sample) -> np.ndarray:
     pvalues = _links.link_pvalues(sample, white)[0]
     return np.maximum(pvalues, _links.reversal_pvalues(sample) if time_reversed else 0)
 
