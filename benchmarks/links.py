@@ -366,7 +366,7 @@ def compare(n_runs=60):
         print_row(name, 100 * np.mean(found))
 
 
-def unequal(n_runs=200):
+def unequal(n_runs=100):
     """Give each test 100 trials, of which the first ones may have more noise."""
     links, freqs = ~np.eye(3, dtype=bool), [8, 24, 60]
 
@@ -391,7 +391,7 @@ def unequal(n_runs=200):
         p = md.compare_connectivity(md.MVAR(2), *both, "pdc", **options)[1]
         return p.get_data().min() <= 0.05
 
-    scenes = [(50, 1), (20, 1), (50, 1.5), (20, 1.5), (20, 3)]
+    scenes = [(50, 1), (20, 1), (20, 1.5), (20, 3)]
     print_head("false (%)", *(f"{k} trials at {gain} times" for k, gain in scenes))
     for name, (test, share) in {
         "test_links": (false_links(md.MVAR(2)), 2),
