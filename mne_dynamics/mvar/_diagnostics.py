@@ -27,13 +27,13 @@ _SOURCE_NAME = re.compile(r"(lh|rh|vol\d+) \d+|.+-[lr]h")  # of a vertex or a la
 
 
 def warn_if_low_passed(series: Series) -> None:
-    """Warn if the band of the data, or that in their header, is oversampled."""
-    sfreq = series.sfreq
-    if (edge := min(series.inst.info["lowpass"], series.edge() * sfreq)) < sfreq / 5:
+    """Warn if the top third of the band is empty, or the header's cutoff is low."""
+    sfreq, cutoff = series.sfreq, series.inst.info["lowpass"]
+    if (stop := series.edge() * sfreq) < sfreq / 3 or cutoff < sfreq / 5:
         warn(
             f"The data are low-passed far below the Nyquist frequency of {sfreq / 2:g} "
             "Hz, so the model will mostly describe the filter. Resample to about "
-            f"{2.5 * edge:.3g} Hz, or fit unfiltered data."
+            f"{2.5 * min(cutoff, stop):.3g} Hz, or fit unfiltered data."
         )
 
 

@@ -354,7 +354,8 @@ def test_bad_input(raw, model, monkeypatch):
     with pytest.warns(RuntimeWarning, match="largest tried, 1"):
         md.MVAR(max_order=1, picks=["a", "d"]).fit(raw)
     filtered = raw.copy().filter(None, 8)
-    for inst in (filtered, like(raw, filtered.get_data())):
+    gentle = raw.copy().filter(None, 24, method="iir")
+    for inst in (filtered, like(raw, filtered.get_data()), gentle):
         with pytest.warns(RuntimeWarning, match="low-passed.*Resample"):
             md.MVAR(2).fit(inst)
     sines = np.sin(np.outer([0.3, 1, 2, 3], np.arange(2000)))
