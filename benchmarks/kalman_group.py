@@ -35,15 +35,17 @@ NEAR = 0.025  # m from a source's place on the template
 
 
 def real_study(**conditions):
-    """Give each person's averages, a forward solution and the noise of an average."""
+    """Give each subject's averages, a forward solution and the noise of an average."""
     first = next(iter(conditions.values()))
-    people = [[] for _ in first]
+    subjects = [[] for _ in first]
     for name, epochs in conditions.items():
-        for person, evoked in zip(people, epochs.iter_evoked(copy=True), strict=True):
+        for subject, evoked in zip(
+            subjects, epochs.iter_evoked(copy=True), strict=True
+        ):
             evoked.comment = name
-            person.append(evoked.apply_baseline())
+            subject.append(evoked.apply_baseline())
     cov = mne.compute_covariance(first, tmax=0, method="shrunk")
-    return people, visual_forward(first.info), cov
+    return subjects, visual_forward(first.info), cov
 
 
 def real_studies():
@@ -53,15 +55,15 @@ def real_studies():
 
 
 def halves():
-    """Compare the maps of odd and even people."""
+    """Compare the maps of odd and even subjects."""
     print_head("replication / area", "GroupInverse", "eLORETA")
-    for people, forward, cov in real_studies():
-        groups = [md.GroupInverse(forward, cov).fit(people[k::2]) for k in (0, 1)]
+    for subjects, forward, cov in real_studies():
+        groups = [md.GroupInverse(forward, cov).fit(subjects[k::2]) for k in (0, 1)]
         a, b = groups[0].conditions_
         for name, weights in {a: [1, 0], b: [0, 1], f"{b} less {a}": [-1, 1]}.items():
             contrast = dict(zip((a, b), weights, strict=True))
             ours = [group.get_response(contrast, pick_ori="vector") for group in groups]
-            effects = [mne.combine_evoked(person, weights) for person in people]
+            effects = [mne.combine_evoked(subject, weights) for subject in subjects]
             means = [mne.combine_evoked(effects[k::2], "equal") for k in (0, 1)]
             theirs = [eloreta(mean, forward, cov) for mean in means]
             print_row(
@@ -89,23 +91,23 @@ def errors():
     few = np.arange(14) < 5
     tests = {
         "Conditions of 200 and 50 trials": dict(contrast={"a": 1, "b": -1}),
-        "5 people with a quarter of the trials of 9": dict(contrast="a", between=few),
+        "5 subjects with a quarter of the trials of 9": dict(contrast="a", between=few),
         "The same, for the difference": dict(contrast={"a": 1, "b": -1}, between=few),
         "A covariate": dict(contrast="a", between=np.arange(14) ** 2),
     }
     found, course = [], np.exp(-0.5 * ((noise.times - 0.15) / 0.03) ** 2)
     for seed in range(N_RUNS):
-        rng, people = np.random.default_rng(seed), []
+        rng, subjects = np.random.default_rng(seed), []
         field = gain[:, rng.integers(gain.shape[1])]
         field = field * noise.get_data().std() / field.std() / 2
         for count in np.where(few, 50, 200):
             signal = rng.normal(1, 0.15) * np.outer(field, course)
             counts = {"a": count, "b": count // 4}
-            people.append(
+            subjects.append(
                 [noisy_average(noise, signal, n, rng, c) for c, n in counts.items()]
             )
         test = partial(
-            md.GroupInverse(forward, cov).fit(people).test_response,
+            md.GroupInverse(forward, cov).fit(subjects).test_response,
             n_permutations=199,
             rng=seed,
         )
@@ -116,30 +118,30 @@ def errors():
 
 
 def real_errors():
-    """Measure it on real people, whose effects get random signs or random groups.
+    """Measure it on real subjects, whose effects get random signs or random groups.
 
-    The prior does not see the signs, so one fit serves: each person's pair of
+    The prior does not see the signs, so one fit serves: each subject's pair of
     conditions is given to the test as a contrast with a random weight.
     """
-    print_head(f"Real people, {N_RUNS} runs", "random signs (%)", "random groups (%)")
-    for people, forward, cov in real_studies():
-        group, found = md.GroupInverse(forward, cov).fit(people), []
-        (a, b), pulls = group.conditions_, list(group._study.scores)
+    print_head(f"Real subjects, {N_RUNS} runs", "random signs (%)", "random groups (%)")
+    for subjects, forward, cov in real_studies():
+        group, found = md.GroupInverse(forward, cov).fit(subjects), []
+        (a, b), scores = group.conditions_, list(group._study.scores)
         test = partial(group.test_response, {a: 1, b: -1}, n_permutations=99)
         for seed in range(N_RUNS):
             rng = np.random.default_rng([1, seed])
-            group._study.scores[:] = pulls
+            group._study.scores[:] = scores
             apart = test(
-                between=rng.permutation(len(people)) < len(people) / 3, rng=seed
+                between=rng.permutation(len(subjects)) < len(subjects) / 3, rng=seed
             )
-            group._study.scores[:] = [each[:: rng.choice([-1, 1])] for each in pulls]
+            group._study.scores[:] = [each[:: rng.choice([-1, 1])] for each in scores]
             found.append([p.data.min() <= LEVEL for p in (test(rng=seed), apart)])
         print_row(f"{b} less {a}", *100 * np.mean(found, axis=0))
 
 
 @cache
 def heads():
-    """Give the template, and for 16 people on two anatomies a forward and noise."""
+    """Give the template, and for 16 subjects on two anatomies a forward and noise."""
     with tempfile.TemporaryDirectory() as folder:  # MNE writes its morph maps there.
         subjects = shutil.copytree(
             SUBJECTS, Path(folder, "subjects"), copy_function=shutil.copyfile
@@ -149,7 +151,7 @@ def heads():
         other = mne.morph_source_spaces(src, "sample_ecog", subjects_dir=subjects)
         second = mne.make_bem_model("sample_ecog", 3, [0.3], subjects)
     first = mne.read_bem_surfaces(SUBJECTS / "fsaverage5/bem/fsaverage5-1280-bem.fif")
-    trans, people = real_forward("ico3")["mri_head_t"], []
+    trans, subjects = real_forward("ico3")["mri_head_t"], []
     for k, (sources, surfaces) in enumerate([(src, first), (other, second)]):
         bem, own = mne.make_bem_solution(surfaces), trans.copy()
         shift = first[0]["rr"].mean(axis=0) - surfaces[0]["rr"].mean(axis=0)
@@ -162,24 +164,24 @@ def heads():
             options = dict(snr=0, n_trials=100, sensor_cov=empty_room(), rng=seed)
             noise = md.simulation.simulate_evoked(forward, info, **options).epochs
             cov = mne.compute_covariance(noise, tmax=0)
-            people.append(
+            subjects.append(
                 (forward, noise, cov, make_inverse_operator(info, forward, cov))
             )
-    return src, people
+    return src, subjects
 
 
 def simulate_study(seed, size):
     """Give 16 averages of a patch that scatters by 1 cm, and its template place."""
-    (src, people), rng = heads(), np.random.default_rng(seed)
+    (src, subjects), rng = heads(), np.random.default_rng(seed)
     points = np.vstack([part["rr"][part["vertno"]] for part in src])
     gains = np.linalg.norm(
-        people[0][0]["sol"]["data"].T.reshape(len(points), -1), axis=1
+        subjects[0][0]["sol"]["data"].T.reshape(len(points), -1), axis=1
     )
     center, evokeds = (
         points[rng.choice(np.flatnonzero(gains > np.median(gains[gains > 0])))],
         [],
     )
-    for forward, noise, *_ in people:
+    for forward, noise, *_ in subjects:
         fixed = mne.convert_forward_solution(forward, True, True)
         own = points[template_order(forward, src)]
         peak = cdist(own, [center + 0.01 / 3**0.5 * rng.standard_normal(3)]).argmin()
@@ -205,11 +207,11 @@ def template_order(forward, src):
 
 def cluster_test(evokeds, seed):
     """Run MNE's cluster test on signed dSPM, and give the significant sources."""
-    src, people = heads()
+    src, subjects = heads()
     after = evokeds[0].times >= 0
-    values = np.zeros((len(people), after.sum(), sum(part["nuse"] for part in src)))
+    values = np.zeros((len(subjects), after.sum(), sum(part["nuse"] for part in src)))
     for row, evoked, (forward, *_, operator) in zip(
-        values, evokeds, people, strict=True
+        values, evokeds, subjects, strict=True
     ):
         stc = apply_inverse(evoked, operator, 1 / 9, "dSPM", pick_ori="normal")
         row[:, template_order(forward, src)] = stc.data[:, after].T
@@ -227,8 +229,8 @@ def cluster_test(evokeds, seed):
 
 def power():
     """Count the studies in which a source is found, and the significant sources."""
-    src, people = heads()
-    forwards, _, covs, _ = map(list, zip(*people, strict=True))
+    src, subjects = heads()
+    forwards, _, covs, _ = map(list, zip(*subjects, strict=True))
     print_head("nA·m", "Test", "found (%)", "significant sources", "near (%)")
     for size in (150, 400):
         rows = {"GroupInverse": [], "dSPM clusters": []}
@@ -247,16 +249,18 @@ def power():
 
 
 def cost():
-    """Time a fit and a test at ico-4, for 10 and for 30 people."""
+    """Time a fit and a test at ico-4, for 10 and for 30 subjects."""
     forward, info = real_forward("ico4"), real_info("meg", 200)
     options = dict(centers=[[0.05, 0, 0.06]], sensor_cov=empty_room())
     simulate = partial(md.simulation.simulate_evoked, forward, info, **options)
     cov = mne.compute_covariance(simulate(rng=30).epochs, tmax=0)
-    people = [simulate(rng=seed).epochs for seed in range(30)]
+    subjects = [simulate(rng=seed).epochs for seed in range(30)]
     group = md.GroupInverse(forward, cov)
-    print_head("People", "fit (s)", "test (s)", "memory of the fit (GB)", "of the test")
+    print_head(
+        "Subjects", "fit (s)", "test (s)", "memory of the fit (GB)", "of the test"
+    )
     for count in (10, 30):
-        jobs = partial(group.fit, people[:count]), partial(group.test_response, rng=0)
+        jobs = partial(group.fit, subjects[:count]), partial(group.test_response, rng=0)
         print_row(count, *map(timed, jobs), *map(peak_memory, jobs))
 
 

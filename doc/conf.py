@@ -108,8 +108,6 @@ if runpy.run_path(str(checkout / "tests" / "rendering.py"))["set_up_3d"]():
 
 def can_run(script):
     """Tell whether all the data that a tutorial names are at hand."""
-    if script.name.startswith("sample_"):
-        return mne.datasets.has_dataset("sample")
     download = os.environ.get("MNE_DYNAMICS_DOWNLOAD") == "1"
     names = real_data["named_sets"](script)
     return all(real_data["is_whole"](name, download) for name in names)

@@ -7,7 +7,6 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from helpers import read_visual
 from real_data import is_whole, named_sets
 from rendering import set_up_3d
 
@@ -32,41 +31,6 @@ def test_tutorial_draws_its_figures(script, tmp_path, monkeypatch):
     if has_3d:
         mne.viz.close_all_3d_figures()
     assert plt.get_fignums()
-
-
-@pytest.fixture
-def sample(data_dir, tmp_path):
-    """Lay the visual EEG out as MNE's sample data, with the template as its cortex."""
-    folder, subjects = tmp_path / "MEG" / "sample", tmp_path / "subjects"
-    folder.mkdir(parents=True)
-    subjects.mkdir()
-    (subjects / "sample").symlink_to(data_dir / "subjects" / "fsaverage5")
-    raw, events = read_visual(data_dir)
-    raw.filter(0.5, 30).save(folder / "sample_audvis_filt-0-40_raw.fif")
-    events[::2, 2] = 2
-    mne.write_events(folder / "sample_audvis_filt-0-40_raw-eve.fif", events)
-    src = mne.setup_source_space("sample", "ico2", "white", subjects, False)
-    for part in src:
-        part["rr"] += [0, 0.018, -0.012]  # to the middle of the electrodes
-    sphere = mne.make_sphere_model((0, 0, 0), 0.105)
-    forward = mne.make_forward_solution(raw.info, None, src, sphere)
-    forward.save(folder / "sample_audvis-meg-eeg-oct-6-fwd.fif")
-    return tmp_path
-
-
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_real_recording(sample, monkeypatch):
-    monkeypatch.setattr(mne.datasets.sample, "data_path", lambda: sample)
-    path = TUTORIALS / "1_sources" / "sample_auditory.py"
-    has_3d = set_up_3d()
-    found = runpy.run_path(str(path))
-    if has_3d:
-        mne.viz.close_all_3d_figures()
-    assert found["inverse"].cv_score_ > 0.5
-    assert found["found"].data.min() < 0.005
-    # The two conditions are alternate trials of one.
-    assert found["p"].data.min() > 0.05
-    assert np.all(found["std"].get_data(tmin=0) > 0)
 
 
 def test_estimates_are_drawn_in_3d(backend_3d, data_dir):

@@ -22,8 +22,8 @@ import mne_dynamics as md
 mne.set_log_level("WARNING")
 info = md.simulation.make_info()
 fine = md.simulation.make_forward(info, grade=4)
-places = [[-0.05, 0.02, 0.07], [0.04, -0.04, 0.08]]
-simulation = md.simulation.simulate_evoked(fine, info, centers=places, rng=0)
+centers = [[-0.05, 0.02, 0.07], [0.04, -0.04, 0.08]]
+simulation = md.simulation.simulate_evoked(fine, info, centers=centers, rng=0)
 
 evoked = simulation.epochs.average()
 forward = md.simulation.make_forward(info, grade=3)
@@ -46,11 +46,13 @@ for name, estimate in estimates.items():
     )
 
 # %%
-# The estimator tells more: which sources there are, and how sure their places
+# The estimator tells more: which sources there are, and how sure their locations
 # are. With an MRI, ``stc.plot()`` draws the currents in 3D.
 
 inverse = md.KalmanEMInverse(forward, noise_cov).fit(evoked)
 fig = inverse.plot_response(show=False)
 fig.savefig("quickstart.png", dpi=100)
-print("The true places, in mm:", *(1e3 * simulation.centers).round())
+print(
+    "The true locations, in mm in the head frame:", *(1e3 * simulation.centers).round()
+)
 print("The figure is in quickstart.png.")

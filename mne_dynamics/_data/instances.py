@@ -4,6 +4,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from .whitening import channel_rows
 
@@ -34,3 +35,30 @@ def with_data(inst: Any, names: list[str], data: np.ndarray) -> Any:
     result.apply_function(lambda _: data, "all", channel_wise=False, verbose=False)
     kept = set(names)
     return result.reorder_channels([name for name in inst.ch_names if name in kept])
+
+
+def with_currents(
+    inst: Any, names: list[str], data: np.ndarray, kept: list[str]
+) -> Any:
+    """Make a copy with (n_trials, n_names, n_times) currents and the kept channels."""
+    # MNE's functions pass over any type that is not of a sensor, so these are virtual
+    # depth electrodes, whose unit tells that they hold currents.
+    info = mne.create_info(names, inst.info["sfreq"], "seeg")
+    for channel in info["chs"]:
+        channel["unit"] = FIFF.FIFF_UNIT_AM
+    result, carried = (
+        inst.copy(),
+        kept or [n for n in inst.ch_names if n not in names][:1],
+    )
+    if isinstance(inst, mne.Evoked):
+        new = mne.EvokedArray(data[0], info, inst.tmin)
+    elif isinstance(inst, mne.io.BaseRaw):
+        new = mne.io.RawArray(data[0], info, inst.first_samp)
+        result.pick(carried).load_data()
+    else:
+        new = mne.EpochsArray(data, info, tmin=inst.tmin)
+        result.load_data()
+    result.pick(carried).add_channels([new], force_update_info=True)
+    # add_channels leaves MNE's cached projector too small, and no public call drops it.
+    result._projector = None
+    return result.pick(names + kept)

@@ -4,6 +4,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from .._utils.checks import list_names
 
@@ -22,6 +23,12 @@ def _types_in(group: str) -> tuple[str, ...]:
 
 _GROUPS = {group: _types_in(group) for group in ("data", "meg", "fnirs", "eyetrack")}
 DATA_TYPES = _GROUPS["data"]
+
+
+def signal_types(info: mne.Info) -> list[str]:
+    """List the channels' types, with "dipole" for any that holds a source's current."""
+    pairs = zip(info["chs"], info.get_channel_types(), strict=True)
+    return ["dipole" if c["unit"] == FIFF.FIFF_UNIT_AM else kind for c, kind in pairs]
 
 
 def pick_names(info: mne.Info, picks: Any) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._utils.checks import check_average, check_finite
 from .instances import loaded_epochs
+from .picks import signal_types
 from .spans import Span, split_raw
 from .whitening import channel_rows, check_live
 
@@ -32,7 +33,7 @@ class Segments:
         self._real = real
         self.inst = loaded_epochs(inst) if isinstance(inst, mne.BaseEpochs) else inst
         self.names, self.rows = list(names), channel_rows(inst.ch_names, names)
-        self.types = inst.info.get_channel_types(self.rows)
+        self.types = np.take(signal_types(inst.info), self.rows).tolist()
         self.sfreq = float(inst.info["sfreq"])
         self.is_raw = isinstance(inst, mne.io.BaseRaw)
         self.n_segments = len(self.inst) if isinstance(inst, mne.BaseEpochs) else 1

@@ -12,7 +12,7 @@ from .._utils.limits import check_duration, check_size
 from .._utils.log import warn
 from .band import find_edge
 from .instances import loaded_epochs
-from .picks import pick_names
+from .picks import pick_names, signal_types
 from .segments import Segments
 from .spans import Span, chunk_spans
 from .subspace import without_rounding
@@ -182,10 +182,10 @@ def warn_of_units(
 def signal_names(info: mne.Info, picks: Any) -> list[str]:
     """Pick channels; if there are no data channels, None takes the miscellaneous.
 
-    Time courses of sources, of type "dipole", come with the channels kept beside them.
+    Time courses of sources come with the channels kept beside them.
     """
     types = set(info.get_channel_types())
-    if picks is None and "dipole" in types:
+    if picks is None and "dipole" in signal_types(info):
         picks = sorted(types - {"stim"})
     elif picks is None and "misc" in types:
         try:

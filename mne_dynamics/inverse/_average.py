@@ -1,4 +1,4 @@
-"""The inverse of one person's averages, in one call."""
+"""The inverse of one subject's averages, in one call."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -43,7 +43,7 @@ def apply_kalman_em(
     Parameters
     ----------
     evoked : mne.Evoked | list of mne.Evoked
-        The average, or several of one person, which then share one linear filter.
+        The average, or several of one subject, which then share one linear filter.
     forward : mne.Forward
         The forward solution.
     noise_cov : mne.Covariance
@@ -72,7 +72,7 @@ def apply_kalman_em(
     -----
     **The sizes from separate calls cannot be compared.** Each call learns its own
     filter, which shrinks a noisy average more than a clean one. To compare conditions
-    pass them in one list, and to compare people use :class:`GroupInverse`.
+    pass them in one list, and to compare subjects use :class:`GroupInverse`.
 
     Examples
     --------

@@ -8,9 +8,9 @@ from .._io.storage import FileName, read_object, register
 from ._group import GroupInverse
 from ._inputs.head import Head
 from ._record import FRAME, NOISE, SOURCES
-from ._study.person import Anatomy
 from ._study.pooling import SharedPrior
 from ._study.study import Study
+from ._study.subject import Anatomy
 
 _PRIOR = Schema(
     SharedPrior,
@@ -29,7 +29,7 @@ _ANATOMY = Schema(
 )
 _STUDY = Schema(
     Study,
-    "conditions codes tmin sfreq samples lags onset counts",
+    "conditions codes regressors tmin sfreq samples lags onset counts",
     places="locations",
     template="src",
     people=("anatomies", each(_ANATOMY)),

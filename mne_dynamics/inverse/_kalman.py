@@ -38,9 +38,12 @@ from ._results.fitted import Fitted
 from ._results.minimum_norm import make_operator
 from ._results.moment import region_moment
 from ._results.permutation import permutation_test
+from ._results.power import power_test
+from ._results.regions import extract_label_data
 from ._results.selection import Selection, for_labels, region_mask
 from ._results.sources import SourceList, list_sources
 from ._results.spectrum import source_psd
+from ._results.table import describe_sources
 from ._stream import KalmanStream
 
 OUTPUTS = ("current", "std", "zscore")
@@ -268,7 +271,7 @@ class KalmanEMInverse(SavedEstimator):
         ----------
         inst : mne.Evoked | list of mne.Evoked | mne.Epochs | mne.io.Raw
             The recording. Each condition of Epochs has a response of its own, as has
-            each of one person's averages, whose comment names it.
+            each of one subject's averages, whose comment names it.
         events : ndarray, shape (n_events, 3) | None
             For Raw, the stimuli, whose responses may overlap. Each code is a
             condition. Without them the model has no input term. Epochs have their
@@ -294,7 +297,7 @@ class KalmanEMInverse(SavedEstimator):
         Notes
         -----
         One linear filter serves all conditions of a fit. **The sizes from separate fits
-        cannot be compared**, as each shrinks by its own noise. To compare people use
+        cannot be compared**, as each shrinks by its own noise. To compare subjects use
         :class:`GroupInverse`.
         """
         check_y(y, inst)
@@ -572,6 +575,45 @@ class KalmanEMInverse(SavedEstimator):
         """
         return self._sources(condition).to_mne(self._select(None, None), level)
 
+    def describe_sources(
+        self,
+        condition: Condition = None,
+        *,
+        labels: Any = None,
+        p: Any = None,
+        frame: str = "mri",
+        subjects_dir: Any = None,
+    ) -> Any:
+        """Tabulate the sources of :meth:`find_sources`.
+
+        Parameters
+        ----------
+        condition : str | int | list | dict | None
+            A condition, a contrast or a regressor, as in :meth:`get_response`.
+        labels : list of mne.Label | None
+            The parcels of an atlas, or regions of a volume as in :meth:`get_moment`.
+        p : mne.SourceEstimate | None
+            A result of :meth:`test_response` for that condition.
+        frame : "head" | "mri" | "mni"
+            The frame of the coordinates. ``"mri"`` is FreeSurfer's surface RAS.
+        subjects_dir : path-like | None
+            Where to find the subject's Talairach transform, for ``"mni"``.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            A row for each source, in SI units: the ``time`` and the ``amplitude`` of
+            its peak; ``x``, ``y``, ``z`` and their ``frame``; ``region_size``, the
+            points in its 95% credible region; ``region_radius``, the distance within
+            which it lies with 95% probability; the ``label`` that holds it; and ``p``,
+            the least in its region while it is above half its peak. The last two are
+            missing values without ``labels`` and ``p``.
+        """
+        found, forward = self._sources(condition), self._fitted.forward
+        return describe_sources(
+            found, forward["src"], forward, labels, p, frame, subjects_dir
+        )
+
     def plot_response(
         self,
         condition: Condition = None,
@@ -579,6 +621,7 @@ class KalmanEMInverse(SavedEstimator):
         tmin: float | None = None,
         tmax: float | None = None,
         level: float = 0.95,
+        mask: Any = None,
         show: bool = True,
     ) -> Figure:
         """Plot a response from three sides, with its sources and their time courses.
@@ -591,6 +634,9 @@ class KalmanEMInverse(SavedEstimator):
             The times over which each point's largest current is shown.
         level : float
             The probability that a region holds.
+        mask : mne.SourceEstimate | None
+            A result of :meth:`test_response`. The map then shows only currents with
+            p ≤ 0.05, and time courses are bold at such times.
         show : bool
             Whether to show the figure.
 
@@ -598,18 +644,21 @@ class KalmanEMInverse(SavedEstimator):
         -------
         fig : matplotlib.figure.Figure
             The figure. Each view looks through the whole brain. Up to four sources that
-            are active in those times have their regions outlined, and are numbered as
-            in :meth:`find_sources`.
+            are active in those times are marked, and numbered as in
+            :meth:`find_sources`. A circle holds a source with the probability
+            ``level``. A radius above 4 cm is only given in the legend.
         """
         stc = self.get_response(condition)
         placed = isinstance(self._model().prior, ComponentFilter)
         return plot_response(
             self._fitted.forward["src"],
+            self._fitted.forward,
             stc,
             self._sources(condition) if placed else None,
             tmin=tmin,
             tmax=tmax,
             level=level,
+            mask=mask,
             condition=condition,
             show=show,
         )
@@ -712,6 +761,103 @@ class KalmanEMInverse(SavedEstimator):
             fitted, epochs, events, contrast, n_permutations, rng
         )
         return selection.wrap(pvalues, tmin, fitted.timing.sfreq)
+
+    @logged
+    def test_power(
+        self,
+        epochs: mne.BaseEpochs,
+        contrast: Condition = None,
+        *,
+        fmin: float,
+        fmax: float,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        baseline: tuple[float | None, float | None] | None = None,
+        window: float | None = None,
+        n_permutations: int = 1000,
+        rng: int | np.random.Generator | None = None,
+        verbose: Verbose = None,
+    ) -> tuple[Any, Any]:
+        """Test where and when induced power changes, by sign flips.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            The trials. Of the fit only the sources, the whitening and the names of any
+            regressors are used.
+        contrast : str | int | list | dict | None
+            Conditions and weights as in :meth:`test_response`, or a column of the
+            metadata. Without a baseline, the weights of conditions must sum to zero.
+        fmin, fmax : float
+            The band, in Hz.
+        tmin, tmax : float | None
+            The times to test. None is the end of the epoch, but with a baseline the
+            test starts after that, and not before 0.
+        baseline : tuple of float | None
+            Two times. The contrast is then of each trial's change from that period.
+        window : float | None
+            The length in seconds of successive windows. None is one window.
+        n_permutations : int
+            The number of permutations.
+        rng : int | numpy.random.Generator | None
+            The seed or generator.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        change : mne.SourceEstimate
+            The change in dB, or in dB for one unit of a regressor, along the direction
+            that changes most at each source. The times are the windows' centres.
+        pvalues : mne.SourceEstimate
+            Two-sided, and corrected over all sources and windows.
+
+        Notes
+        -----
+        Each condition's evoked response is subtracted. One beamformer serves all trials
+        and windows, and is blind to the conditions. A significant source shows a change
+        near it, not at exactly that point. The direction is chosen from the data, so
+        small changes are overstated; the p-values do not depend on that choice.
+        """
+        check_type("epochs", epochs, mne.BaseEpochs, "Epochs")
+        selection, timing = self._select(None, None), (tmin, tmax, baseline, window)
+        change, pvalues, *times = power_test(
+            self._fitted, epochs, contrast, (fmin, fmax), timing, n_permutations, rng
+        )
+        return selection.wrap(change, *times), selection.wrap(pvalues, *times)
+
+    @logged
+    def extract_label_data(
+        self, inst: _Data, labels: Any, *, keep: str | Sequence[str] | None = None
+    ) -> Any:
+        """Turn a recording into one with a signed channel for each region.
+
+        Parameters
+        ----------
+        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+            The recording.
+        labels : list of mne.Label
+            The regions, as in :meth:`get_moment`. Their names are the channels'.
+        keep : str | list of str | None
+            Channels to copy after those, such as an EMG.
+
+        Returns
+        -------
+        signals : mne.Evoked | mne.Epochs | mne.io.Raw
+            With the times, events, metadata and annotations of ``inst``. Regions are
+            in A·m: the first principal component of their currents, scaled to one
+            source, and positive along their normals. Their type is ``"seeg"``, so
+            that MNE takes them for data; its plots mislabel the unit.
+
+        Notes
+        -----
+        The filter is fixed and instantaneous, so it adds no lag. Regions still leak
+        into each other: test links with time reversal, and use no more regions in an
+        :class:`MVAR` than the data have dimensions.
+        """
+        _check_inst(inst, None)
+        with mne.use_log_level("warning"):
+            return extract_label_data(self._model(), inst, labels, keep)
 
     @logged
     def compute_source_psd(

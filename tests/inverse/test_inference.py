@@ -6,6 +6,7 @@ import pytest
 from helpers import around, assert_close
 from scipy.spatial.distance import cdist
 from scipy.stats import binom
+from sklearn.base import clone
 
 import mne_dynamics as md
 from mne_dynamics.inverse._results import statistic
@@ -77,13 +78,24 @@ def test_family_wise_error(contrast, monkeypatch):
     )
     data, cov = sim.epochs.get_data(), mne.compute_covariance(sim.epochs[:50], tmax=0)
     inverse, smallest = md.KalmanEMInverse(forward, cov).fit(sim.epochs[:16]), []
+    response = data.mean(axis=0)
     for seed, part in enumerate(np.split(data, n_runs)):
+        # In every other run, the rare condition is twice as noisy.
+        part[:4] += seed % 2 * (part[:4] - response)
         epochs = as_epochs(part, info, np.repeat([1, 2], [4, 12]))
         p = inverse.test_response(epochs, contrast, n_permutations=99, rng=seed)
         smallest.append(p.data.min())
     for level in (0.05, 0.25):
         low, high = binom.ppf([0.005, 0.995], n_runs, [level * 2 / 3, level])
         assert low <= np.sum(np.array(smallest) <= level + 1e-9) <= high
+
+
+def test_a_noisier_condition_counts_for_fewer_trials(study, info):
+    data, codes = study[1].get_data(), study[1].events[:, 2]
+    data[codes == 3] *= 2
+    inverse = clone(study[2]).set_params(tol=1).fit(as_epochs(data, info, codes, NAMES))
+    left, _, flash = inverse._fitted.locked.response.counts
+    assert left / flash == pytest.approx(4, rel=0.2)
 
 
 def test_bad_tests(study):

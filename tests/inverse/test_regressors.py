@@ -7,6 +7,7 @@ import pytest
 from helpers import around, assert_close, relative_error
 from scipy.signal import fftconvolve, lfilter
 from scipy.stats import binom
+from sklearn.base import clone
 
 import mne_dynamics as md
 from mne_dynamics.simulation import make_forward, make_info, simulate_evoked
@@ -291,3 +292,20 @@ def test_lists_of_labels(trials, forward):
     assert_close(
         inverse.get_moment(labels)[1][1].data, inverse.get_moment(labels[1])[1].data
     )
+
+
+@pytest.mark.parametrize("absent", [0, np.nan])
+def test_a_regressor_belongs_to_the_conditions_that_have_it(scene, trials, absent):
+    """Code 2 has neither a duration nor a response."""
+    (noise, truths, fields), codes = scene, np.tile([1, 2], 50)
+    seconds = np.random.default_rng(0).uniform(2, 4, 100) * (codes == 1)
+    data = noise.epochs.get_data() + seconds[:, None, None] * fields[0]
+    durations = pd.to_timedelta(np.where(codes == 1, seconds, absent), "s")
+    events, table = np.c_[range(100), 0 * codes, codes], pd.DataFrame(dict(d=durations))
+    epochs = mne.EpochsArray(data, noise.epochs.info, events, -0.2, metadata=table)
+    inverse = clone(trials[1]).set_params(tol=1).fit(epochs, regressors=table.columns)
+    sizes = [size(inverse, name, truths[0], fields[0]) for name in (1, 2, "d")]
+    assert sizes == pytest.approx([3, 0, 1], abs=0.25)
+    epochs.metadata.loc[0, "d"] = pd.NaT
+    with pytest.raises(ValueError, match="'d' is missing or infinite in 1 of"):
+        inverse.fit(epochs, regressors=["d"])

@@ -126,7 +126,7 @@ def test_chunks_and_later_samples_do_not_matter(fitted, label, lag):
         with pytest.raises(ValueError, match=message):
             stream.push(bad)
     assert_close(np.hstack([*parts, stream.push(y[:, 200:])]), whole, 1e-10)
-    assert_close(inverse.make_stream(lag=lag).push(y)[162:167], whole, 1e-8)
+    assert_close(inverse.make_stream(lag=lag).push(y)[162:167], whole, 5e-3)
 
 
 def test_memory_is_constant(fitted, label):

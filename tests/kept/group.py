@@ -9,10 +9,10 @@ from .inverse import head, recording
 
 
 def fit():
-    people = [recording("epochs", seed) for seed in range(6)]
-    covs = [mne.compute_covariance(epochs, tmax=0) for epochs in people]
-    covs[1] = md.compute_structured_covariance(people[1], tmax=0, model="kronecker")
-    return md.GroupInverse(head()[1], covs, loose=0).fit(people)
+    subjects = [recording("epochs", seed) for seed in range(6)]
+    covs = [mne.compute_covariance(epochs, tmax=0) for epochs in subjects]
+    covs[1] = md.compute_structured_covariance(subjects[1], tmax=0, model="kronecker")
+    return md.GroupInverse(head()[1], covs, loose=0).fit(subjects)
 
 
 CASES = dict(group=(md.read_group_inverse, fit))

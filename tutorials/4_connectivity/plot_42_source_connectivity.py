@@ -1,12 +1,17 @@
 """
-Which regions drive which?
-==========================
+From a recording to parcels, their spectra and their links
+==========================================================
 
-Every sensor sees every source, so links between sensors mostly show field spread. Two
-routes lead to the sources: an inverse solution, and a blind separation. Here occipital
-cortex drives parietal cortex, that drives frontal cortex, and a temporal source is
-alone.
+Every electrode sees every source, so links between electrodes mostly show volume
+conduction. This example takes a minute of rest with closed eyes to eight parcels of an
+atlas, and tests which of them drive which.
 """
+
+# %%
+# The recording and the head
+# --------------------------
+# A high-pass filter removes drift, and a projector removes eye movements. Do not
+# low-pass the data: the autoregression would describe the filter.
 
 import matplotlib.pyplot as plt
 import mne
@@ -15,67 +20,59 @@ import numpy as np
 import mne_dynamics as md
 
 mne.set_log_level("WARNING")
-info = md.simulation.make_info(meg=None, eeg="biosemi64", sfreq=100)
-forward = md.simulation.make_forward(info, grade=2)
-network = md.simulation.simulate_network(forward, info, duration=60, rng=0)
-raw, names = network.raw, network.sources.ch_names
+folder = md.datasets.data_path("eeg_rest_motor")
+raw = mne.io.read_raw(folder / "S001R02.edf").crop(0, 60).load_data()
+mne.datasets.eegbci.standardize(raw)
+raw.set_montage("colin27_1005").set_eeg_reference(projection=True).filter(1, None)
+eyes = mne.preprocessing.compute_proj_eog(raw, ch_name="Fpz", n_eeg=1, reject=None)
+raw.add_proj(eyes[0])
+
+template = md.datasets.data_path("subjects/fsaverage5")
+src = mne.setup_source_space("fsaverage5", "ico3", "white", template.parent, False)
+layers = mne.read_bem_surfaces(template / "bem" / "fsaverage5-1280x3-bem.fif")
+bem = mne.make_bem_solution(layers)
+forward = mne.make_forward_solution(raw.info, "fsaverage", src, bem)
 
 # %%
-# At the sensors
-# --------------
-# Take an electrode over each source. The test finds links that do not exist, and warns.
+# One signal for each parcel
+# --------------------------
+# Choose a few parcels that lie well apart. The result is a Raw like any other.
 
-sensors = md.MVAR(picks=["O1", "CP3", "F4", "T8"]).fit(raw)
-print((sensors.test_links(raw).get_data() < 0.05).sum(), "of 12 links have p < 0.05")
+names = "lateraloccipital|superiorparietal|precentral|rostralmiddlefrontal"
+labels = mne.read_labels_from_annot(
+    "fsaverage5", regexp=names, subjects_dir=template.parent
+)
+inverse = md.KalmanEMInverse(forward, mne.make_ad_hoc_cov(raw.info)).fit(raw)
+signals = inverse.extract_label_data(raw, labels)
 
-# %%
-# From the inverse to regions
-# ---------------------------
-# Label time courses go in as an array, with their labels as ``names``. A list of them,
-# from Epochs, would be taken as trials that start at ``tmin``.
-
-noise_cov = mne.make_ad_hoc_cov(info, std=0.05 * raw.get_data().std())
-stc = md.KalmanEMInverse(forward, noise_cov, loose=0).fit(raw).apply(raw)
-courses = stc.extract_label_time_course(network.labels, forward["src"], "pca_flip")
-regions = md.MVAR().fit(courses, sfreq=stc.sfreq, names=network.labels)
-
-# %%
-# Regions still leak into one another. Time reversal guards the test against that: a
-# true link turns round when time runs backwards, and leakage does not.
-
-pvalues = regions.test_links(courses, time_reversed=True)
-for source, target in np.argwhere(pvalues.get_data("dense") < 0.05):
-    print(pvalues.names[source], "→", pvalues.names[target])
+spectrum = signals.compute_psd(fmin=2, fmax=40, n_fft=320)
+fig, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
+ax.semilogy(spectrum.freqs, 1e18 * spectrum.get_data().T, label=signals.ch_names)
+ax.set(xlabel="Frequency (Hz)", ylabel="Power ((nA·m)²/Hz)")
+legend = fig.legend(loc="outside right upper")
 
 # %%
-# Without a head model
-# --------------------
-# :class:`~mne_dynamics.MVARICA` unmixes the residuals of an autoregression by
-# independent component analysis (ICA). It is an MNE ICA, with the sources' model in
-# ``mvar_``.
+# Which drives which?
+# -------------------
+# Parcels still leak into one another, and other sources leak into all of them. The
+# plain test then finds most links, true or not. **Test with time reversal**: a true
+# link turns round when time runs backwards, and leakage does not.
 
-ica = md.MVARICA(4, rng=0).fit(raw)
-fig = ica.plot_components()
+model = md.MVAR().fit(signals)
+p = model.test_links(signals, time_reversed=True).get_data("dense")
+for source, target in np.argwhere(p < 0.05):
+    print(signals.ch_names[source], "→", signals.ch_names[target])
 
 # %%
-# Side by side
-# ------------
-# Components come in an order of their own, so each is matched to its true source.
+# Granger causality shows the frequencies at which each link acts. One subject at rest
+# has no known truth, so take these for hypotheses that a group must confirm.
 
-found = ica.get_sources(raw).get_data()
-order = abs(np.corrcoef(network.sources.get_data(), found)[:4, 4:]).argmax(axis=1)
-models = {
-    "True sources": (md.MVAR().fit(network.sources), range(4)),
-    "Sensors": (sensors, range(4)),
-    "Regions": (regions, range(4)),
-    "MVARICA": (ica.mvar_, order),
-}
-fig, axes = plt.subplots(1, 4, figsize=(10, 3.4), sharey=True, layout="constrained")
-for ax, (title, (model, rows)) in zip(axes, models.items(), strict=True):
-    values = model.granger_causality().get_data("dense")[np.ix_(rows, rows)]
-    image = ax.imshow(values, cmap="Reds", vmin=0, vmax=0.25)
-    ax.set(title=title, xlabel="Target")
-    ax.set_xticks(range(4), names, rotation=90)
-axes[0].set_yticks(range(4), names)
-axes[0].set_ylabel("Source")
-fig.colorbar(image, ax=axes, label="Granger causality", shrink=0.8)
+fig = model.plot_connectivity("gc", freqs=range(2, 41))
+
+# %%
+# Without a head model, :class:`~mne_dynamics.MVARICA` finds sources by independent
+# component analysis. It is an MNE ICA, with the sources' model in ``mvar_``::
+#
+#     ica = md.MVARICA(8, rng=0).fit(raw)
+#     ica.plot_components()
+#     ica.mvar_.plot_connectivity("gc")

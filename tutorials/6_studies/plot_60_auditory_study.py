@@ -8,10 +8,10 @@ amplitudes for further statistics.
 """
 
 # %%
-# The people
-# ----------
-# Each person is a list of averages, whose comments name the conditions. In these
-# files an epoch is one person's average. Their numbers of trials are not known,
+# The subjects
+# ------------
+# Each subject is a list of averages, whose comments name the conditions. In these
+# files an epoch is one subject's average. Their numbers of trials are not known,
 # so the fit takes the level of the noise from each baseline.
 
 import matplotlib.pyplot as plt
@@ -23,76 +23,81 @@ import mne_dynamics as md
 
 mne.set_log_level("WARNING")
 folder = md.datasets.data_path("group_auditory")
-people = [[] for _ in range(32)]
+subjects = [[] for _ in range(32)]
 for name in ("novel", "standard"):
     epochs = mne.read_epochs_eeglab(folder / f"ad-{name[:3]}.set", verbose="error")
-    epochs.drop_channels(["IO1", "LO1", "LO2"])
+    epochs.drop_channels(["IO1", "LO1", "LO2"]).set_montage("colin27_1005")
     epochs.crop(None, 0.5).decimate(4, verbose="error")
     epochs.set_eeg_reference(projection=True)
-    for k, person in enumerate(people):
-        person.append(epochs[k].average().apply_baseline())
-        person[-1].comment = name
+    for k, subject in enumerate(subjects):
+        subject.append(epochs[k].average().apply_baseline())
+        subject[-1].comment = name
 noise_cov = mne.compute_covariance(epochs.apply_baseline(), tmax=0, method="shrunk")
 
 # %%
-# There are no MRIs, so all share a grid in a sphere. With anatomies, pass a list
-# of forward solutions, and their template as ``src``.
+# There are no MRIs, so all share the template, with three layers. With anatomies,
+# pass a list of forward solutions, and their template as ``src``.
 
-sphere = mne.make_sphere_model("auto", "auto", epochs.info)
-src = mne.setup_volume_source_space(pos=15.0, sphere=sphere, exclude=20.0)
-forward = mne.make_forward_solution(epochs.info, None, src, sphere)
+template = md.datasets.data_path("subjects/fsaverage5")
+src = mne.setup_source_space("fsaverage5", "ico3", "white", template.parent, False)
+layers = mne.read_bem_surfaces(template / "bem" / "fsaverage5-1280x3-bem.fif")
+bem = mne.make_bem_solution(layers)
+forward = mne.make_forward_solution(epochs.info, "fsaverage", src, bem)
 
 # %%
 # Fit
 # ---
+# No subject should have a large share of the effect alone.
 
-group = md.GroupInverse(forward, noise_cov).fit(people)
-group
+novelty = {"novel": 1, "standard": -1}
+group = md.GroupInverse(forward, noise_cov).fit(subjects)
+group.describe_subjects(novelty).nlargest(3, "share")
 
 # %%
-# With the ``dask`` extra, the people can be spread over Dask, for the same result.
+# With the ``dask`` extra, the subjects can be spread over Dask, for the same result.
 # ``Client("tcp://scheduler:8786")`` would use a cluster::
 #
 #     import joblib
 #     from distributed import Client
 #
 #     with Client(processes=False), joblib.parallel_config(backend="dask"):
-#         group = md.GroupInverse(forward, noise_cov, n_jobs=-1).fit(people)
+#         group = md.GroupInverse(forward, noise_cov, n_jobs=-1).fit(subjects)
 
 # %%
 # The N1 to standard sounds
 # -------------------------
 # The N1 is known to come from both temporal lobes. But two such sources and one in
-# the middle give much the same field at 28 electrodes, and a mean over people
-# blurs them. So read the map together with the sources and their regions.
+# the middle give much the same field at 28 electrodes, and a mean over subjects
+# blurs them. So read the map together with the sources and their radii.
+# The bands are 95% intervals of the mean over subjects.
 
 fig = group.plot_response("standard", tmin=0.08, tmax=0.12)
 
 # %%
 # Novel against standard sounds
 # -----------------------------
-# People are a random effect, and the p-values are corrected over sources and
+# Subjects are a random effect, and the p-values are corrected over sources and
 # times.
 
-novelty = {"novel": 1, "standard": -1}
-fig = group.plot_response(novelty)
 p = group.test_response(novelty, rng=0)
+fig = group.plot_response(novelty, mask=p)
+atlas = mne.read_labels_from_annot("fsaverage5", subjects_dir=template.parent)
+group.describe_sources(novelty, labels=atlas, p=p, frame="mni")
 
 # %%
 # Amplitudes
 # ----------
-# Choose regions and times beforehand. These are the two sides of the brain, in
-# the window of the P3a. On a cortex, pass labels from an atlas.
+# Choose regions and times beforehand: here the superior temporal gyri, in the window
+# of the P3a. With ``contrast``, amplitudes follow the direction of that effect.
 
-x = forward["source_rr"][:, 0]
-table = group.to_data_frame([x < -0.025, x > 0.025], 0.22, 0.32)
-table["label"] = table["label"].map({"0": "Left", "1": "Right"})
+gyri = [label for label in atlas if label.name.startswith("superiortemporal")]
+table = group.to_data_frame(gyri, 0.22, 0.32, contrast=novelty)
 table.head()
 
 # %%
 # What a paper would say
 # ----------------------
-# A sphere and standard electrode positions cannot tell the auditory cortex from
+# A template and standard electrode positions cannot tell the auditory cortex from
 # its neighbours, nor from a source in the middle. The test shows that there is an
 # effect, and not when it begins or ends.
 

@@ -47,25 +47,23 @@ print("The sensors that respond best:", ", ".join(names[:3]))
 
 cov = md.compute_structured_covariance(epochs, tmax=-0.2, model="orthogonal")
 inverse = md.KalmanEMInverse(forward, cov).fit(epochs)
-stc = inverse.get_response(pick_ori="normal")
-courses = stc.extract_label_time_course(labels, forward["src"], mode="pca_flip")
+signals = inverse.extract_label_data(epochs, labels)
 
 fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
-ax.plot(stc.times, 1e9 * courses.T, label=[label.name for label in labels])
+ax.plot(signals.times, 1e9 * signals.average().data.T, label=signals.ch_names)
 ax.set(xlabel="Time from the muscle's onset (s)", ylabel="Current (nA·m)")
 legend = ax.legend()
 
 # %%
 # Does one drive the other?
 # -------------------------
-# Single-trial estimates hold the ongoing activity too. The left source drives the
-# right one at 20 Hz. Any inverse mixes sources a little, and a smoother mixes past
-# and future, so read the difference between the directions, not a weak link.
+# Single trials hold the ongoing activity too. In this simulation the left source
+# drives the right one at 20 Hz. Any inverse mixes sources a little, so the links are
+# tested with time reversal.
 
-stcs = inverse.apply(epochs, pick_ori="normal", return_generator=True)
-trials = mne.extract_label_time_course(stcs, labels, forward["src"], mode="mean_flip")
-model = md.MVAR(8, subtract_evoked=True)
-model.fit(trials, sfreq=raw.info["sfreq"], names=[label.name for label in labels])
+model = md.MVAR(8, subtract_evoked=True).fit(signals)
+p = model.test_links(signals, time_reversed=True).get_data("dense")
+print(f"Left to right: p = {p[0, 1]:.2g}. Right to left: p = {p[1, 0]:.2g}.")
 fig = model.plot_connectivity("gc", freqs=range(3, 61))
 
 # %%

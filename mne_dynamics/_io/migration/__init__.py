@@ -36,6 +36,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Record], Record]]] = {
         SlidingMVAR=mvar.to_version_3,
     ),
     4: dict(
+        GroupInverse=lambda record: record | dict(regressors=[]),
         SlidingMVAR=mvar.sliding_to_version_4,
     ),
 }

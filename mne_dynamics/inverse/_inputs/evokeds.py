@@ -1,4 +1,4 @@
-"""Several averages of one person, as one recording."""
+"""Several averages of one subject, as one recording."""
 
 from collections.abc import Sequence
 

@@ -1,17 +1,19 @@
-"""A map from three sides, as through a brain of glass, with its sources' courses."""
+"""A map from three sides, as through a brain of glass, with its time courses."""
 
 from typing import Any
 
 import mne
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from ..._data.cortex import source_positions
+from ..._stats.permutation import LEVEL
 from ..._utils.checks import check_number
 from ..._utils.figures import Figure, finish, plain
 from .._inputs.forward import source_spacing
 from .conditions import Condition
 from .sources import SourceList
+from .table import in_mri_frame, mri_positions, radii, read_pvalues, source_pvalues
 
 # The title of each view, its axes across and up, and the labels of its left and right.
 _VIEWS = (
@@ -22,6 +24,7 @@ _VIEWS = (
 _PIXEL = 0.001  # m
 _FAINT = 0.2  # of the map's peak, below which it fades out
 _MAX_TRIANGLES = 50_000  # of a hemisphere: a finer mesh is drawn through its sources
+_MAX_RADIUS = 0.04  # m: a wider circle would cross the whole view, so it is left out
 _COLORS = "tab:blue", "tab:green", "tab:purple", "tab:cyan"
 
 
@@ -46,15 +49,12 @@ class _View:
         )
         return ndimage.gaussian_filter(image, size / 2.5).T
 
-    def outline(self, ax: Any, mask: np.ndarray, **style: Any) -> None:
-        """Draw the border of some sources."""
-        ax.contour(self.image(mask), [0.4], extent=self.extent, **style)
-
     def draw_brain(self, ax: Any) -> None:
         """Shade the cortex from the near side, or else outline the volume."""
         parts = [part for part in self.src if part["type"] == "surf"]
         if not parts:
-            self.outline(ax, np.ones(len(self.pixels)), colors="0.5", linewidths=1)
+            image = self.image(np.ones(len(self.pixels)))
+            ax.contour(image, [0.4], extent=self.extent, colors="0.5", linewidths=1)
             return
         points, normals = (np.vstack([p[key] for p in parts]) for key in ("rr", "nn"))
         starts = np.cumsum([0] + [len(part["rr"]) for part in parts[:-1]])
@@ -73,8 +73,11 @@ class _View:
 
 
 def _triangles(part: dict) -> np.ndarray:
-    coarse = len(part["tris"]) > _MAX_TRIANGLES and part["use_tris"] is not None
-    return part["use_tris" if coarse else "tris"]
+    coarse = part["use_tris"]
+    if len(part["tris"]) <= _MAX_TRIANGLES or coarse is None or not coarse.size:
+        return part["tris"]
+    # Morphing sends the corners that a template has lost to vertex 0.
+    return coarse[(coarse > 0).all(axis=1)]
 
 
 def _title(condition: Condition) -> str:
@@ -90,17 +93,20 @@ def _title(condition: Condition) -> str:
 
 def plot_response(
     src: mne.SourceSpaces,
+    forward: mne.Forward,
     stc: Any,
     found: SourceList | None,
     *,
     tmin: float | None,
     tmax: float | None,
     level: float,
+    mask: Any,
     condition: Condition,
     show: bool,
 ) -> Figure:
     """Draw an estimate between two times, and the largest sources that peak in them."""
     import matplotlib.pyplot as plt
+    from matplotlib.patches import Circle
 
     first = stc.times[0] if tmin is None else check_number("tmin", tmin)
     last = stc.times[-1] if tmax is None else check_number("tmax", tmax)
@@ -110,9 +116,15 @@ def plot_response(
             f"No sample lies from tmin={tmin} to tmax={tmax}. The response runs from "
             f"{stc.times[0]:g} to {stc.times[-1]:g} s."
         )
-    sizes = 1e9 * abs(stc.data[:, inside]).max(axis=1)
+    src, trans = in_mri_frame(src, forward)
+    currents = 1e9 * abs(stc.data)
+    if mask is not None:
+        currents *= read_pvalues("mask", mask, src, stc.times) <= LEVEL
+    sizes = currents[:, inside].max(axis=1)
     shown = [] if found is None else found.between(first, last)[: len(_COLORS)]
-    regions = np.empty(0) if found is None else found.regions(level)
+    if found is not None:
+        found.regions(level)
+        points, reach = mri_positions(found, src, trans), radii(found, level)
 
     figure = plt.figure(figsize=(9, 5.6), layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=(3, 2))
@@ -127,36 +139,63 @@ def plot_response(
         style = dict(origin="lower", extent=view.extent, cmap="YlOrRd", vmin=0)
         drawn = ax.imshow(image, alpha=opacity, **style)
         for k, color in zip(shown, _COLORS, strict=False):
-            view.outline(ax, regions[k] > 0, colors=color, linewidths=1)
-            place = source_positions(src)[regions[k].argmax(), view.axes]
-            ax.plot(*place, "o", color=color, mec="w")
+            ax.plot(*points[k, view.axes], "o", color=color, mec="w")
+            if reach[k] <= _MAX_RADIUS:
+                circle = Circle(
+                    tuple(points[k, view.axes]), reach[k], ec=color, fill=False
+                )
+                ax.add_artist(circle)
         ax.set_title(name, fontsize="medium")
         ax.set_axis_off()
         for x, side, align in zip((0.1, 0.9), sides, ("left", "right"), strict=True):
             ax.text(x, 0, side, ha=align, color="0.4", transform=ax.transAxes)
     upper.colorbar(drawn, ax=row, shrink=0.7, label="Largest current (nA·m)")
-    upper.suptitle(plain(_title(condition)))
-    _draw_courses(lower.subplots(), stc, found, shown, level)
-    if not inside.all():
-        lower.axes[0].axvspan(first, last, color="0.92", zorder=0)
-    return finish(figure, show)
+    upper.suptitle(plain(_title(condition)) + f" (p ≤ {LEVEL})" * (mask is not None))
 
-
-def _draw_courses(
-    ax: Any, stc: Any, found: SourceList | None, shown: list[int], level: float
-) -> None:
-    ax.axhline(0, color="0.7", lw=0.8)
+    ax, heading = lower.subplots(), "No focal source"
     if found is None or not shown:
-        largest = 1e9 * abs(stc.data).max(axis=0)
-        ax.plot(stc.times, largest, color="0.3", label="Largest current")
+        ax.plot(stc.times, currents.max(axis=0), color="0.3", label="Largest current")
     else:
+        frame = "head" if np.allclose(trans["trans"], np.eye(4)) else "MRI"
+        heading = f"Position ({frame} frame), {level:.0%} radius"
+        pvalues = np.ones((len(points), len(found.times)))
+        if mask is not None:
+            pvalues = source_pvalues(
+                found, read_pvalues("mask", mask, src, found.times)
+            )
         for k, color in zip(shown, _COLORS, strict=False):
-            source = found.sources[k]
-            peak = source.moment[:, source.sizes.argmax()]
-            course = 1e9 * peak @ source.moment / np.linalg.norm(peak)
-            x, y, z = np.round(1e3 * source.position).astype(int)
-            ax.plot(found.times, course, color=color, label=f"{k}: ({x}, {y}, {z}) mm")
-    heading = f"Sources, with {level:.0%} regions" if shown else "No focal source"
+            x, y, z = np.round(1e3 * points[k]).astype(int)
+            label = f"{k}: ({x}, {y}, {z}) ± {1e3 * reach[k]:.0f} mm"
+            _draw_time_course(ax, found, k, pvalues[k] <= LEVEL, level, color, label)
+    ax.axhline(0, color="0.7", lw=0.8, zorder=1)
     ax.legend(title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     ax.set(xlabel="Time (s)", ylabel="Moment (nA·m)", xlim=stc.times[[0, -1]])
     ax.spines[["top", "right"]].set_visible(False)
+    if not inside.all():
+        ax.axvspan(first, last, color="0.92", zorder=0)
+    return finish(figure, show)
+
+
+def _draw_time_course(
+    ax: Any,
+    found: SourceList,
+    k: int,
+    significant: np.ndarray,
+    level: float,
+    color: str,
+    label: str,
+) -> None:
+    """Draw a moment along its direction at the peak, with a band over any subjects."""
+    source = found.sources[k]
+    peak = source.moment[:, source.sizes.argmax()]
+    axis = 1e9 * peak / np.linalg.norm(peak)
+    course = axis @ source.moment
+    ax.plot(found.times, course, color=color, label=label)
+    if significant.any():
+        marked = np.where(significant, course, np.nan)
+        ax.plot(found.times, marked, ".-", color=color, lw=3.5)
+    if found.subjects is not None:
+        each = axis @ found.subjects[:, k]
+        half = stats.t.interval(level, len(each) - 1)[1] * stats.sem(each)
+        style = dict(color=color, alpha=0.2, lw=0)
+        ax.fill_between(found.times, course - half, course + half, **style)

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from ..._data.whitening import check_live
-from ..._stats.contrast import Contrast, linear_contrast
+from ..._stats.contrast import linear_contrast
 from ..._stats.permutation import check_permutations
 from ..._utils.checks import check_events
 from .._inputs.averages import MIN_DEVIATIONS, Averages
@@ -35,14 +35,34 @@ def _weights(recording: Trials | Continuous, contrast: Condition) -> np.ndarray:
     return condition_weights(pooled, *known, slopes)
 
 
+def held_regressors(
+    fitted: Fitted, epochs: mne.BaseEpochs, contrast: Condition
+) -> list[str]:
+    """List the fit's regressors that the epochs hold, and any that a contrast names."""
+    known = fitted.locked.regressors if fitted.locked else []
+    held = [] if epochs.metadata is None else list(epochs.metadata.columns)
+    keys = list(contrast) if isinstance(contrast, dict) else [contrast]
+    asked = [k for k in keys if isinstance(k, str) and k not in epochs.event_id]
+    names = [name for name in known if name in held + asked]
+    return names + [name for name in asked if name in held and name not in known]
+
+
+def contrast_design(
+    trials: Trials, contrast: Condition
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mark the trials of a contrast, and give their design and its weights."""
+    weights = _weights(trials, contrast)
+    # Every trial tells of a regressor's coefficient.
+    kept = (weights != 0) | bool(trials.regressors)
+    used = np.count_nonzero(trials.design[:, kept], axis=1) > 0
+    return used, trials.design[used][:, kept], weights[kept]
+
+
 def _open_trials(
     fitted: Fitted, epochs: mne.BaseEpochs, timing: Timing, contrast: Condition
 ) -> Trials:
-    """Open the epochs after their baseline, with those of the regressors they hold."""
-    names = fitted.locked.regressors if fitted.locked else []
-    asked = list(contrast) if isinstance(contrast, dict) else [contrast]
-    held = [] if epochs.metadata is None else list(epochs.metadata.columns)
-    names = [n for n in names if n in held + [a for a in asked if isinstance(a, str)]]
+    """Open the epochs after their baseline."""
+    names = held_regressors(fitted, epochs, contrast)
     trials = Trials(epochs, fitted.whitener, timing, names)
     lags = timing.lags[trials.covered()]
     lags = lags[lags >= timing.onset] if epochs.baseline else lags
@@ -54,28 +74,6 @@ def _open_trials(
         )
     trials.timing = replace(timing, lags=lags)
     return trials
-
-
-def _of_trials(
-    trials: Trials, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Contrast]:
-    """Give the trials that a contrast concerns, their design, and their weights."""
-    # Every trial tells of a regressor's coefficient.
-    kept = (weights != 0) | bool(trials.regressors)
-    used = trials.design[:, kept].any(axis=1)
-    design = trials.design[used][:, kept]
-    data = trials.window(trials.data if used.all() else trials.data[used])
-    return data, design, linear_contrast(design, weights[kept])
-
-
-def _of_stretches(
-    raw: Continuous, weights: np.ndarray, n_cosines: int
-) -> tuple[np.ndarray, np.ndarray, Contrast]:
-    """Give what each stretch of a Raw says of a contrast, likewise."""
-    size = max(-(-raw.n_usable // _N_STRETCHES), _MIN_WINDOWS * len(raw.timing.lags))
-    data = raw.pseudo_trials(weights, n_cosines, size)
-    design = np.ones((len(data), 1))
-    return data, design, linear_contrast(design, np.ones(1))
 
 
 def _estimate(
@@ -127,12 +125,15 @@ def permutation_test(
         recording.set_events(None if events is None else check_events(events))
         recording.set_regressors(locked.regressors)
     check_live(recording.spread, fitted.whitener.names, inst.info)
-    lags, weights = recording.timing.lags, _weights(recording, contrast)
+    lags = recording.timing.lags
     n_cosines = resolution(len(lags), recording.edge())
     if isinstance(recording, Trials):
-        data, design, tested = _of_trials(recording, weights)
+        used, design, weights = contrast_design(recording, contrast)
+        data = recording.window(recording.data if used.all() else recording.data[used])
     else:
-        data, design, tested = _of_stretches(recording, weights, n_cosines)
+        size = max(-(-recording.n_usable // _N_STRETCHES), _MIN_WINDOWS * len(lags))
+        data = recording.pseudo_trials(_weights(recording, contrast), n_cosines, size)
+        design, weights = np.ones((len(data), 1)), np.ones(1)
     least = MIN_DEVIATIONS + len(recording.scales) * (isinstance(recording, Trials))
     if len(data) <= least:
         kind = "trials" if isinstance(recording, Trials) else "stretches of 4 windows"
@@ -145,7 +146,7 @@ def permutation_test(
     learner = make_learner(
         fitted.head, fitted.normals, recording, n_cosines, None, sines=False
     )
-    seen = data[..., : learner.sensors.m]
+    tested, seen = linear_contrast(design, weights), data[..., : learner.sensors.m]
     estimate = _estimate(learner, data, design, tested.weights)
     pvalues = permute(
         learner, seen, tested, estimate, timing.sfreq, n_permutations, rng

@@ -99,18 +99,34 @@ def _subject(src: mne.SourceSpaces) -> str | None:
 
 def region_mask(src: mne.SourceSpaces, label: Any) -> np.ndarray:
     """Tell which sources lie in a region, which must hold some."""
-    if isinstance(label, mne.Label | mne.BiHemiLabel):
-        name, inside = repr(label.name), _on_surface(src, label)
-    elif isinstance(label, str | tuple | list | np.ndarray):
-        name, inside = "the label", _in_volume(src, label)
-    else:
-        raise TypeError(
-            "label must be an mne.Label or, in a volume, a name, a pair (atlas, "
-            f"name), vertex numbers or a mask, got {type(label).__name__}."
-        )
-    if not inside.any():
+    if not (inside := in_region(src, label)).any():
+        name = repr(label.name) if hasattr(label, "name") else "the label"
         raise ValueError(f"No source lies in {name}: use a larger label.")
     return inside
+
+
+def in_region(src: mne.SourceSpaces, label: Any) -> np.ndarray:
+    """Tell which sources lie in a region."""
+    if isinstance(label, mne.Label | mne.BiHemiLabel):
+        return _on_surface(src, label)
+    if isinstance(label, str | tuple | list | np.ndarray):
+        return _in_volume(src, label)
+    raise TypeError(
+        "label must be an mne.Label or, in a volume, a name, a pair (atlas, "
+        f"name), vertex numbers or a mask, got {type(label).__name__}."
+    )
+
+
+def label_list(labels: Any) -> tuple[list, list[str]]:
+    """Give one label or several as a list, with their names or else their numbers."""
+    found: list = []
+    for_labels(found.append, labels)
+    names = (
+        getattr(one, "name", one[1] if isinstance(one, tuple) else one) for one in found
+    )
+    return found, [
+        n if isinstance(n, str) and n else str(k) for k, n in enumerate(names)
+    ]
 
 
 def _on_surface(src: mne.SourceSpaces, label: Any) -> np.ndarray:

@@ -122,6 +122,7 @@ class SourceList:
     fits: list[float]  # the share of the field at each one's peak that it explains
     times: np.ndarray
     points: np.ndarray  # (n_sources, 3)
+    subjects: np.ndarray | None = None  # a group's (n_subjects, n_found, 3, n_times)
 
     def regions(self, level: float) -> np.ndarray:
         """Get the probabilities within each credible region, (n_found, n_sources)."""

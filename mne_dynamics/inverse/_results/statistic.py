@@ -21,6 +21,7 @@ from scipy.fft import dct
 
 from ..._stats.contrast import Contrast
 from ..._stats.permutation import corrected_pvalues
+from ..._stats.studentized import single
 from ..._utils.linalg import invert
 from .._inputs.averages import MAX_DEVIATIONS, evenly
 from .._response.frame import gaussian_peaks
@@ -69,11 +70,6 @@ def has_current(sizes: np.ndarray) -> np.ndarray:
     """
     largest = np.maximum(sizes.max(axis=0), sizes.max(axis=1)[:, None])
     return sizes >= _MIN_SHARE * largest.clip(_MIN_SHARE * sizes.max())
-
-
-def single(array: np.ndarray) -> np.ndarray:
-    """Lay an array out in single precision, which is twice as fast."""
-    return np.ascontiguousarray(array, np.float32)
 
 
 class _Statistic:

@@ -46,7 +46,7 @@ class CausalWiener:
     """The causal part of a Wiener filter with (n_bins, n_outputs, m) ``gains``."""
 
     def __init__(
-        self, operator: Any, gains: np.ndarray, lag: int, readout: np.ndarray | None
+        self, operator: Any, gains: np.ndarray, lag: int, readout: np.ndarray
     ) -> None:
         n_bins, n_outputs, m = gains.shape
         least, most = (
@@ -96,4 +96,4 @@ class CausalWiener:
         spans = chunk_spans([(0, len(data))], _SAMPLES_AT_ONCE)
         found = np.hstack([self.weights @ windows[a:b].copy().T for a, b in spans])
         self.past = held[len(data) :].copy()
-        return found if self.readout is None else self.readout @ found
+        return self.readout @ found

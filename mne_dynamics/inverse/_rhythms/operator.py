@@ -26,6 +26,7 @@ from .parameters import Rhythms, cosine_bins
 # Blocks start where the span does, so the times asked for do not change the result.
 _BLOCK, _MARGIN = 6.0, 1.0  # s
 _ROWS_AT_ONCE = 512
+_NEGLIGIBLE = 1e-6  # the share of the estimates' variance that a stream may leave out
 
 
 class SteadyVariance:
@@ -152,6 +153,25 @@ class WienerFilter:
                 for s, h in zip(self.rhythms.spectra.T, evoked.spectra.T, strict=True)
             ]
         )
-        if len(readout) > cross.shape[1]:
-            return CausalWiener(self, cross @ self.precisions, lag, readout)
-        return CausalWiener(self, readout @ cross @ self.precisions, lag, None)
+        if len(readout) < cross.shape[1]:
+            # Neighbouring sources are much alike, so a few combinations hold them all.
+            cross = readout @ cross
+            readout, reduction = _principal_rows(cross, self.precisions)
+            cross = reduction @ cross
+        return CausalWiener(self, cross @ self.precisions, lag, readout)
+
+
+def _principal_rows(
+    cross: np.ndarray, precisions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the matrices from and to the principal components of some estimates.
+
+    ``cross`` has their covariances with the data. All bins and all rows count alike.
+    """
+    gains = cross @ precisions
+    gains /= np.einsum("bij,bij->b", gains, cross)[:, None, None]
+    covariance = np.tensordot(gains, cross, ((0, 2), (0, 2)))
+    scales = np.sqrt(covariance.diagonal().clip(1e-300))[:, None]
+    values, vectors = np.linalg.eigh(covariance / scales / scales.T)
+    basis = vectors[:, values.cumsum() > _NEGLIGIBLE * values.sum()]
+    return scales * basis, (basis / scales).T

@@ -1,10 +1,11 @@
-"""One prior for all, from the second moments of each person's posterior.
+"""One prior for all, from the second moments of each subject's posterior.
 
-    V[i, a] = mean over people p of Σ_l (K g[p, l])[i] h[p, l, a] ≈ Σ_r g[r, i] h[r, a]
+    V[i, a] = mean_p Σ_l (K g[p, l])[i] h[p, l, a] ≈ Σ_r g[r, i] h[r, a]
 
-is the expected square of the current at the source i in the atom a. K blurs by the
-scatter of anatomy. V sees neither the sign of anyone's effect nor anyone's group, so a
-permutation test over people stays exact. Nobody counts for more than the median person.
+is the expected square of the current at the source i in the atom a, over the
+subjects p. K blurs by the scatter of anatomy. V sees neither the sign of anyone's
+effect nor anyone's group, so a permutation test over subjects stays exact. Nobody
+counts for more than the median subject.
 """
 
 import warnings
@@ -19,11 +20,11 @@ from sklearn.exceptions import ConvergenceWarning
 from .._response.frame import Frame
 from .._response.spread import SpreadFilter
 from .._results.sources import gather
-from .person import Anatomy, Person
+from .subject import Anatomy, Subject
 
 _N_PARTS = 8  # more added time, and no accuracy that we could measure
 _NEGLIGIBLE = 1e-3  # of a part's largest variance: sources with less are left out of it
-_MIN_PEOPLE = 1 / 4  # the share who must have a source for it to be the group's
+_MIN_SUBJECTS = 1 / 4  # the share who must have a source for it to be the group's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +32,7 @@ class SharedPrior:
     """All of a filter but the head.
 
     The noise has the pattern of each one's noise_cov. Its level is the same for all,
-    as a current: otherwise a noisier person's response would come out smaller.
+    as a current: otherwise a noisier subject's response would come out smaller.
     """
 
     frame: Frame
@@ -41,7 +42,7 @@ class SharedPrior:
     wiener_gain: np.ndarray
 
     def filter_for(self, anatomy: Anatomy) -> SpreadFilter:
-        """Make one person's filter."""
+        """Make one subject's filter."""
         shape = self.frame.bands[-1] + 1, *anatomy.least_norm.shape
         scale = anatomy.sensitivity
         return SpreadFilter(
@@ -92,27 +93,29 @@ def visibility(anatomies: Sequence[Anatomy]) -> np.ndarray:
     return np.mean(gains / gains.mean(axis=1, keepdims=True), axis=0).clip(_NEGLIGIBLE)
 
 
-def pool_prior(people: Sequence[Person], blur: sparse.csr_array) -> SharedPrior:
+def pool_prior(subjects: Sequence[Subject], blur: sparse.csr_array) -> SharedPrior:
     """Make the prior, given the share of each source's variance that goes to each."""
-    frame = max((person.frame for person in people), key=lambda f: f.atoms.shape[1])
-    transfers = [_transfer(person.frame, frame) for person in people]
+    frame = max((subject.frame for subject in subjects), key=lambda f: f.atoms.shape[1])
+    transfers = [_transfer(subject.frame, frame) for subject in subjects]
     # Currents are weighed by their fields, so that deep ones do not take all parts.
-    seen = visibility([person.anatomy for person in people])
-    totals = [p.variances @ seen @ p.gammas @ p.frame.weights for p in people]
+    seen = visibility([subject.anatomy for subject in subjects])
+    totals = [p.variances @ seen @ p.gammas @ p.frame.weights for p in subjects]
     matrix = np.zeros((len(seen), len(frame.weights)))
-    for person, transfer, factor in zip(
-        people, transfers, _capped(np.array(totals)), strict=True
+    for subject, transfer, factor in zip(
+        subjects, transfers, _capped(np.array(totals)), strict=True
     ):
-        matrix += (person.variances * seen @ blur).T @ (
-            factor * person.gammas @ transfer
+        matrix += (subject.variances * seen @ blur).T @ (
+            factor * subject.gammas @ transfer
         )
-    variances, gammas = _factor(matrix / len(people))
+    variances, gammas = _factor(matrix / len(subjects))
 
-    pairs = list(zip(people, transfers, strict=True))
-    levels = np.median([person.levels @ transfer for person, transfer in pairs], axis=0)
-    levels = levels.clip(min(person.levels.min() for person in people))
+    pairs = list(zip(subjects, transfers, strict=True))
+    levels = np.median(
+        [subject.levels @ transfer for subject, transfer in pairs], axis=0
+    )
+    levels = levels.clip(min(subject.levels.min() for subject in subjects))
     wiener_gain = np.mean(
-        [person.wiener_gain @ transfer for person, transfer in pairs], axis=0
+        [subject.wiener_gain @ transfer for subject, transfer in pairs], axis=0
     )
     return SharedPrior(
         frame=frame,
@@ -123,19 +126,21 @@ def pool_prior(people: Sequence[Person], blur: sparse.csr_array) -> SharedPrior:
     )
 
 
-def pool_locations(people: Sequence[Person], blur: sparse.csr_array) -> np.ndarray:
-    """Get where a person has each source that many have, (n_found, n_sources)."""
-    locations = np.vstack([person.locations for person in people])
-    owners = np.repeat(range(len(people)), [len(person.sizes) for person in people])
+def pool_locations(subjects: Sequence[Subject], blur: sparse.csr_array) -> np.ndarray:
+    """Get where a subject has each source that many have, (n_found, n_sources)."""
+    locations = np.vstack([subject.locations for subject in subjects])
+    owners = np.repeat(
+        range(len(subjects)), [len(subject.sizes) for subject in subjects]
+    )
     if not len(locations):
         return locations
-    sizes = np.concatenate([p.sizes / p.sizes.max(initial=1e-300) for p in people])
+    sizes = np.concatenate([p.sizes / p.sizes.max(initial=1e-300) for p in subjects])
     blurred = locations @ blur
     # The posterior that most others agree with leads.
     agreement = np.sqrt(blurred) @ (sizes @ np.sqrt(blurred))
     found = [
         np.average(locations[group], axis=0, weights=sizes[group])
         for group in gather(blurred, sizes * agreement)
-        if len(set(owners[group])) >= max(_MIN_PEOPLE * len(people), 2)
+        if len(set(owners[group])) >= max(_MIN_SUBJECTS * len(subjects), 2)
     ]
     return np.reshape(found, (-1, locations.shape[1]))

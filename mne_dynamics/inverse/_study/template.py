@@ -1,11 +1,22 @@
-"""The source space that people share, and where each one's sources lie in it."""
+"""The source space that subjects share, and where each one's sources lie in it."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+from scipy.spatial import KDTree
 
 _MIN_SHARED = 0.5  # of the template's sources: a forward with fewer has another grid
+_REACH = 0.75  # of a grid's spacing: a point further from all its sources lies in a gap
+
+
+class Match(NamedTuple):
+    """How a subject's sources and the template's correspond."""
+
+    rows: np.ndarray  # the template's source for each of the subject's
+    columns: np.ndarray  # the subject's for each of the template's, or else -1
 
 
 def _copy(src: mne.SourceSpaces, vertices: Sequence[np.ndarray]) -> mne.SourceSpaces:
@@ -26,9 +37,10 @@ def _same_mesh(a: dict, b: dict) -> bool:
         return False
     if a["type"] == "surf":
         return np.array_equal(a["tris"], b["tris"])
-    # A grid may be moved, turned and scaled, which leaves these radii as they are.
-    radii = [np.linalg.norm(p["rr"] - p["rr"].mean(axis=0), axis=1) for p in (a, b)]
-    return np.allclose(radii[0] * radii[1].max(), radii[1] * radii[0].max(), atol=1e-5)
+    # A grid may be moved, turned, and scaled along each axis.
+    ours, theirs = (part["rr"] - part["rr"].mean(axis=0) for part in (a, b))
+    mapped = ours @ np.linalg.lstsq(ours, theirs, rcond=None)[0]
+    return np.allclose(mapped, theirs, atol=1e-5)
 
 
 def make_template(
@@ -61,34 +73,60 @@ def _originals(part: dict, template: dict) -> np.ndarray | None:
     ours, theirs = part.get("use_tris"), template.get("use_tris")
     if ours is None or theirs is None or ours.shape != theirs.shape:
         return None
-    originals = np.full(part["np"], -1)
-    originals[ours] = theirs
+    # The corners at which the template has lost its sources tell nothing.
+    kept, originals = np.isin(theirs, template["vertno"]), np.full(part["np"], -1)
+    originals[ours[kept]] = theirs[kept]
     found = originals[part["vertno"]]
-    known = (
-        np.array_equal(originals[ours], theirs)
-        and np.isin(found, template["vertno"]).all()
-    )
+    known = np.array_equal(originals[ours[kept]], theirs[kept]) and found.min() >= 0
     return found if known else None
 
 
-def template_rows(
-    src: mne.SourceSpaces, template: mne.SourceSpaces, morphed: bool
-) -> np.ndarray:
-    """Find the row of the template for each source of a forward solution."""
-    rows, start = [], 0
-    for part, whole in zip(src, template, strict=False):
-        found = _originals(part, whole) if morphed or _same_mesh(part, whole) else None
-        if found is not None:
-            rows.append(start + np.searchsorted(whole["vertno"], found))
-        start += len(whole["vertno"])
-    if (
-        not len(rows) == len(src) == len(template)
-        or sum(map(len, rows)) < _MIN_SHARED * start
-    ):
-        raise ValueError(
-            "The source space of the forward solution is not that of "
-            f"{'src' if morphed else 'person 0'}, nor most of it. Make each forward "
-            "solution from one template, with mne.morph_source_spaces for other "
-            "anatomies, and pass that template as src."
+def _on_spheres(part: dict, template: dict, hemi: str, folder: Any) -> Match | None:
+    """Pair the nearest sources on FreeSurfer's registered spheres."""
+    names = [each.get("subject_his_id", "") for each in (part, template)]
+    if folder is None or not all(names) or {part["type"], template["type"]} != {"surf"}:
+        return None
+    ours, theirs = (
+        KDTree(
+            mne.read_surface(Path(folder, name, "surf", f"{hemi}.sphere.reg"))[0][
+                each["vertno"]
+            ]
         )
-    return np.concatenate(rows)
+        for name, each in zip(names, (part, template), strict=True)
+    )
+    spacing = max(np.median(t.query(t.data, [2])[0]) for t in (ours, theirs))
+    distances, columns = ours.query(theirs.data)
+    columns[distances > _REACH * spacing] = -1
+    return Match(theirs.query(ours.data)[1], columns)
+
+
+def match_sources(
+    src: mne.SourceSpaces, template: mne.SourceSpaces, given: bool, subjects_dir: Any
+) -> Match:
+    """Match a subject's sources to a ``given`` template, or else to the first's."""
+    rows, columns, start, own_start = [], [], 0, 0
+    folder = (subjects_dir or mne.get_config("SUBJECTS_DIR")) if given else None
+    for k, (part, whole) in enumerate(zip(src, template, strict=False)):
+        found = _originals(part, whole) if given or _same_mesh(part, whole) else None
+        if found is not None:
+            places = np.searchsorted(whole["vertno"], found)
+            match = Match(places, np.full(len(whole["vertno"]), -1))
+            match.columns[places] = np.arange(len(places))
+        elif nearest := _on_spheres(part, whole, ("lh", "rh")[k % 2], folder):
+            match = nearest
+        else:
+            break
+        rows.append(start + match.rows)
+        columns.append(np.where(match.columns < 0, -1, own_start + match.columns))
+        start, own_start = start + len(match.columns), own_start + len(match.rows)
+    if len(rows) == len(src) == len(template):
+        match = Match(np.concatenate(rows), np.concatenate(columns))
+        if np.mean(match.columns >= 0) >= _MIN_SHARED:
+            return match
+    raise ValueError(
+        "The source space of the forward solution is not that of "
+        f"{'src' if given else 'subject 0'}, nor most of it. Make each from one "
+        "template, with mne.morph_source_spaces, and pass that template as src. "
+        "For a cortex that was set up apart, was restricted after morphing, or has an "
+        "integer spacing, pass subjects_dir to fit as well."
+    )

@@ -1,0 +1,158 @@
+"""A test of induced power, corrected over sources and windows."""
+
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.stats import rankdata
+
+from ..._data.spans import time_slice
+from ..._data.whitening import check_live
+from ..._stats.contrast import linear_contrast
+from ..._stats.permutation import check_permutations, corrected_pvalues
+from ..._stats.studentized import AT_ONCE, StudentizedSum, single
+from ..._utils.checks import check_number, check_type
+from ..._utils.limits import check_size
+from .._inputs.averages import MIN_DEVIATIONS
+from .._inputs.trials import Trials
+from .beamformer import BandPower, band_tapers, robust_weights, separate
+from .conditions import Condition
+from .fitted import Fitted
+from .permutation import contrast_design, held_regressors
+
+_LOCAL = 0.5  # the share of the statistic's variance that is of its own source
+
+
+def _windows(
+    times: np.ndarray, tmin: Any, tmax: Any, baseline: Any, window: Any
+) -> tuple[list[range], list[range]]:
+    """Give the samples of each window, and of the baseline if there is one."""
+    before, every, step = [], range(len(times)), times[1] - times[0]
+    if baseline is not None:
+        check_type("baseline", baseline, (tuple, list, np.ndarray), "a pair of times")
+        before = [every[time_slice(times, *baseline)]]
+        if tmin is None and before[0].stop < len(times):
+            tmin = max(times[before[0].stop], 0)
+    tested = every[time_slice(times, tmin, tmax)]
+    size = (
+        len(tested)
+        if window is None
+        else round(check_number("window", window, 0) / step)
+    )
+    if not 0 < size <= len(tested):
+        raise ValueError(
+            f"window must be positive, and no longer than the {len(tested) * step:.3g} "
+            f"s from tmin to tmax, got {window}."
+        )
+    starts = range(0, len(tested) - size + 1, size)
+    return [tested[start : start + size] for start in starts], before
+
+
+def _check_band(fmin: Any, fmax: Any, n_times: int, info: mne.Info) -> None:
+    width = check_number("fmax", fmax) - check_number("fmin", fmin, 0)
+    top, duration = min(info["lowpass"], info["sfreq"] / 2), n_times / info["sfreq"]
+    if width <= 0 or fmin >= top or not info["highpass"] < fmax <= info["sfreq"] / 2:
+        raise ValueError(
+            f"fmin={fmin} and fmax={fmax} must be a band within that of the data, "
+            f"{info['highpass']:g} to {top:g} Hz."
+        )
+    if min(fmin, width) * (duration + 1 / info["sfreq"]) < 1:
+        raise ValueError(
+            f"A window or baseline of {duration:.3g} s cannot resolve {fmin:g} to "
+            f"{fmax:g} Hz. Lengthen it, or make both fmin and the width of the band "
+            f"{1 / duration:.3g} Hz or more."
+        )
+
+
+def _segments(periods: list[range], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cover some periods with segments of one size, so that their powers compare.
+
+    Gives the samples of each, and the (n_periods, n_segments) weights of their means.
+    """
+    each = [
+        np.linspace(p.start, p.stop - size, round(2 * len(p) / size) - 1)
+        for p in periods
+    ]
+    counts = [len(starts) for starts in each]
+    means = np.repeat(np.eye(len(each)) / counts, counts, axis=1)
+    return np.concatenate(each).round().astype(int)[:, None] + np.arange(size), means
+
+
+def _check_design(design: np.ndarray) -> None:
+    least = MIN_DEVIATIONS + design.shape[1]
+    if len(design) <= least or np.count_nonzero(design, axis=0).min() < 2:
+        raise ValueError(
+            f"A test of power needs two trials or more in each condition, and more "
+            f"than {least} in all, got {len(design)}. Merge codes, or reject fewer."
+        )
+
+
+def power_test(
+    fitted: Fitted,
+    epochs: mne.BaseEpochs,
+    contrast: Condition,
+    band: tuple[float, float],
+    timing: tuple,
+    n_permutations: int,
+    rng: Any,
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Get (n_sources, n_windows) changes and p-values, their first time and rate."""
+    check_permutations(n_permutations)
+    fitted.check_info(epochs.info)
+    sfreq, (windows, before) = fitted.timing.sfreq, _windows(epochs.times, *timing)
+    size = min(map(len, windows + before))
+    _check_band(*band, size, epochs.info)
+    samples, means = _segments(windows + before, size)
+    means = means[:-1] - means[-1] if before else means
+
+    names = held_regressors(fitted, epochs, contrast)
+    unchanged = replace(fitted.timing, center_trials=False)
+    trials = Trials(epochs, fitted.whitener, unchanged, names)
+    check_live(trials.spread, fitted.whitener.names, epochs.info)
+    used, design, weights = contrast_design(trials, contrast)
+    if not before and abs(weights[: -len(names) or None].sum()) > 1e-9:
+        raise ValueError(
+            "Power must be compared with something. Give a baseline, a regressor, or "
+            "a contrast whose weights sum to zero, such as {'a': 1, 'b': -1}."
+        )
+    tapers = band_tapers(size, band[0] / sfreq, band[1] / sfreq)
+    coefficients = np.array(
+        [tapers @ trials.data[k, samples] for k in np.flatnonzero(used)]
+    )
+    _check_design(design)
+    n_trials, m = len(design), coefficients.shape[-1]
+    induced, levels, precision = separate(
+        coefficients.reshape(n_trials, -1, m), design, np.linalg.pinv(trials.mixing)
+    )
+    coefficients = induced.reshape(coefficients.shape)
+    power = BandPower(fitted.head.fields(m), precision, coefficients, means)
+    check_size(
+        "The number of windows",
+        len(windows),
+        lambda n: 12.0 * n * n_trials * len(power.axes) * len(fitted.head.points),
+        remedy="Or use a coarser source space.",
+    )
+
+    values = power.along_axes()
+    tested, each = (
+        linear_contrast(design, weights),
+        weights @ robust_weights(design, levels),
+    )
+    change = power.largest_change(values, each)
+    for part in values.swapaxes(0, 1):
+        part[:] = tested.less_nuisance(part)
+        # Between trials, ranks give the symmetric errors that sign flips need.
+        if abs(tested.weights.sum()) < 1e-9:
+            part[:] = tested.less_nuisance(single(rankdata(part, axis=0)))
+    statistic = StudentizedSum(values, _LOCAL)
+    (pvalues,) = corrected_pvalues(
+        lambda drawn: [statistic.largest(drawn)],
+        [statistic.whole(tested.weights)],
+        tested,
+        n_permutations,
+        np.random.default_rng(rng),
+        AT_ONCE,
+    )
+    first = float(epochs.times[windows[0]].mean())
+    return change.T, pvalues.T, first, sfreq / len(windows[0])
