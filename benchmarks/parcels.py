@@ -5,6 +5,7 @@ Usage: python benchmarks/parcels.py
 
 import warnings
 from functools import cache
+from itertools import product
 
 import mne
 import numpy as np
@@ -20,7 +21,7 @@ PARCELS = [
     for hemi in ("lh", "rh")
 ]
 N_LINKS, N_OTHERS, N_PAIRS = 4, 300, 30
-SHARE = 0.5  # of the power at the electrodes that the parcels' own sources make
+SHARES = 0.5, 0.2  # of the power at the electrodes that the parcels' own sources make
 SENSOR_NOISE = 0.1  # of the RMS there
 
 
@@ -56,7 +57,7 @@ def rhythms(rng, count, links):
     return x
 
 
-def scene(rng, labels):
+def scene(rng, labels, share):
     """Give the EEG, each parcel's true time course, and the [source, target] links."""
     info, fine = head("ico4", 0.012)
     fine = mne.convert_forward_solution(fine, force_fixed=True)
@@ -81,7 +82,7 @@ def scene(rng, labels):
     rest = gain[:, others] @ rhythms(
         rng, N_OTHERS, np.arange(2 * N_PAIRS).reshape(-1, 2)
     )
-    x = SHARE**0.5 * own / own.std() + (1 - SHARE) ** 0.5 * rest / rest.std()
+    x = share**0.5 * own / own.std() + (1 - share) ** 0.5 * rest / rest.std()
     raw = mne.io.RawArray(
         1e-5 * (x + SENSOR_NOISE * rng.standard_normal(x.shape)), info
     )
@@ -101,12 +102,12 @@ def routes(raw, labels):
     yield "extract_label_data", inverse.extract_label_data(raw, labels).get_data()
 
 
-def links(n_runs=30, seed=1000):
+def links(n_runs=25, seed=1000):
     """Count the links with an uncorrected p < 0.05, with and without time reversal."""
     atlas = mne.read_labels_from_annot("fsaverage5", subjects_dir=SUBJECTS)
     labels, rows = [label for label in atlas if label.name in PARCELS], {}
-    for rng in np.random.default_rng(seed).spawn(n_runs):
-        raw, truth, true = scene(rng, labels)
+    for share, run in product(SHARES, range(n_runs)):
+        raw, truth, true = scene(np.random.default_rng(seed + run), labels, share)
         absent = ~true & ~np.eye(len(labels), dtype=bool)
         for name, x in [("The true sources", truth), *routes(raw, labels)]:
             row = [np.mean(abs(np.diag(np.corrcoef(truth, x), len(x))))]
@@ -116,11 +117,13 @@ def links(n_runs=30, seed=1000):
                     p = model.test_links(x, correction=None, time_reversed=reverse)
                     found = p.get_data("dense") < 0.05
                     row += [100 * found[absent].mean(), 100 * found[true].mean()]
-            rows.setdefault(name, []).append(row)
-    print_head("signals", "r", "reversed: false (%)", "true", "plain: false", "true")
-    for name, values in rows.items():
+            rows.setdefault((share, name), []).append(row)
+    print_head(
+        "share", "signals", "r", "reversed: false (%)", "true", "plain: false", "true"
+    )
+    for key, values in rows.items():
         means, errors = np.mean(values, 0), np.std(values, 0, ddof=1) / n_runs**0.5
-        print_row(name, *map("{:.3g} ± {:.2g}".format, means, errors))
+        print_row(*key, *map("{:.3g} ± {:.2g}".format, means, errors))
 
 
 if __name__ == "__main__":
