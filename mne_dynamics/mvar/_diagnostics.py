@@ -7,7 +7,7 @@ import numpy as np
 
 from .._ar import late
 from .._ar.autoregression import Process
-from .._data.picks import DATA_TYPES
+from .._data.picks import DATA_TYPES, signal_types
 from .._data.series import Series, combine, subtract_averages
 from .._stats.permutation import LEVEL
 from .._utils.checks import list_names
@@ -154,7 +154,7 @@ def warn_of_spread(
     suspect &= adjust(pvalues, "fdr") < LEVEL / 5
     if suspect.any():
         pair = np.unravel_index((alike * suspect).argmax(), alike.shape)
-        sensors = set(info.get_channel_types(pair)) <= set(DATA_TYPES)
+        sensors = {signal_types(info)[k] for k in pair} <= set(DATA_TYPES)
         warn(
             f"{suspect.sum()} link(s) look like field spread or a common input: they "
             "remain when time is reversed, and the residuals of "

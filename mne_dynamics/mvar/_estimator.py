@@ -9,7 +9,7 @@ import numpy as np
 
 from .._ar.autoregression import Process
 from .._data.containers import check_freqs, make_container
-from .._data.picks import pick_names
+from .._data.picks import pick_names, signal_types
 from .._data.series import (
     Series,
     are_joined_trials,
@@ -149,7 +149,7 @@ class Autoregressive(SavedEstimator):
         if method in _measures.OF_SIZES:
             sizes = np.linalg.norm(self._space.mixing, axis=1)
             harm = f"That inflates {method!r} into the larger one. Use 'gpdc' or 'gc'."
-            warn_of_units(sizes, self.info_.get_channel_types(), self.ch_names_, harm)
+            warn_of_units(sizes, signal_types(self.info_), self.ch_names_, harm)
         if method in _measures.OF_LEAST_NORM and not self._space.is_full:
             warn(
                 f"The {len(self.ch_names_)} channels have rank {self.n_components_}, "

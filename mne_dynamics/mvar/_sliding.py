@@ -10,6 +10,7 @@ import numpy as np
 from .._ar.autoregression import Regression
 from .._ar.lags import LagSums, lag_sums, whitened
 from .._data.containers import make_container
+from .._data.picks import signal_types
 from .._data.series import Series, as_instance, listed, raw_start
 from .._data.whitening import channel_rows
 from .._stats.permutation import LEVEL
@@ -487,7 +488,7 @@ class SlidingMVAR(Autoregressive):
         """
         self._check_fitted()
         both = self.synchronization_, self.normalized_synchronization_
-        (kind,) = self.info_.get_channel_types([self._signal.channel])
+        kind = signal_types(self.info_)[self.ch_names_.index(self._signal.channel)]
         curve = self.times_, both[bool(normalized)], self._step
         return _viz.plot_synchronization(*curve, self._signal, kind, show)
 

@@ -5,6 +5,7 @@ from itertools import combinations
 import mne
 import numpy as np
 import pytest
+from mne.io.constants import FIFF
 from scipy.signal import lfilter
 
 import mne_dynamics as md
@@ -18,7 +19,12 @@ NAMES = [
 
 
 def regions(x, kinds="dipole"):
-    return mne.io.RawArray(1e-3 * x, mne.create_info(NAMES[: len(x)], 100, kinds))
+    """Type them as extract_label_data does, if they are currents."""
+    info = mne.create_info(NAMES[: len(x)], 100, kinds)
+    for channel in info["chs"]:
+        if channel["kind"] == FIFF.FIFFV_DIPOLE_WAVE:
+            channel.update(kind=FIFF.FIFFV_SEEG_CH, unit=FIFF.FIFF_UNIT_AM)
+    return mne.io.RawArray(1e-3 * x, info)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
