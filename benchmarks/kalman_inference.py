@@ -1,13 +1,15 @@
 """The error rate and the power of tests, and the coverage of intervals.
 
-Usage: python benchmarks/kalman_inference.py [errors|power|speed|intervals|ratio]
+Usage: python benchmarks/kalman_inference.py [errors|power|speed|trials|intervals|ratio]
 """
 
 from functools import partial
 
 import mne
 import numpy as np
+import pandas as pd
 from _common import (
+    peak_memory,
     print_head,
     print_row,
     real_forward,
@@ -47,30 +49,38 @@ def errors():
     info = md.simulation.make_info(meg=None, eeg="biosemi32", sfreq=100)
     forward, contrast = md.simulation.make_forward(info, grade=2), {1: 1, 2: -1}
 
-    def draw(seed, snr):
+    def noisier(epochs, codes, factor):
+        """Scale the deviations from the average in condition 1."""
+        data, mean = epochs.get_data(), epochs.get_data().mean(axis=0)
+        data[codes == 1] = mean + factor * (data[codes == 1] - mean)
+        return relabeled(epochs, codes, data)
+
+    def draw(seed, snr, factor=1):
         options = dict(snr=snr, rhythms=1, drift=1, jitter=0.01, rng=seed)
         epochs = md.simulation.simulate_evoked(forward, info, **options).epochs
-        return relabeled(epochs, np.repeat([1, 2], [10, 30]))
+        return noisier(epochs, np.repeat([1, 2], [10, 30]), factor)
 
     first = draw(N_RUNS, 1)
     inverse = md.KalmanEMInverse(forward, mne.compute_covariance(first, tmax=0))
     inverse.fit(first)
     print_row("Simulated noise", null_rate(inverse, partial(draw, snr=0), None))
-    rate = null_rate(inverse, partial(draw, snr=2), contrast)
-    print_row("One response in 10 and 30 trials", rate)
+    for factor in 1, 1.5:
+        rate = null_rate(inverse, partial(draw, snr=2, factor=factor), contrast)
+        print_row(f"One response in 10 and 30 trials, noise {factor} to 1", rate)
 
     epochs = visual_epochs(visual_raw().filter(0.5, 30), tmax=0.5)
     cov = mne.compute_covariance(epochs, tmax=0)
     inverse = md.KalmanEMInverse(visual_forward(epochs.info), cov).fit(epochs)
 
-    def shuffle(seed):
+    def shuffle(seed, factor):
         codes = np.random.default_rng([1, seed]).permutation(
             np.repeat([1, 2], [25, 55])
         )
-        return relabeled(epochs, codes)
+        return noisier(epochs, codes, factor)
 
-    rate = null_rate(inverse, shuffle, contrast)
-    print_row("Visual EEG, shuffled into 25 and 55 trials", rate)
+    for factor in 1, 1.5:
+        rate = null_rate(inverse, partial(shuffle, factor=factor), contrast)
+        print_row(f"Visual EEG in 25 and 55 trials, noise {factor} to 1", rate)
 
 
 def dspm_test(epochs, forward, cov, seed):
@@ -110,6 +120,22 @@ def speed():
     test = timed(partial(inverse.test_response, sim.epochs, rng=0))
     print_head("fit (s)", "1000 permutations (s)", "ratio")
     print_row(fit, test, test / fit)
+
+
+def trials():
+    """Fit with a regressor, and test it, on ever more trials of 32 electrodes."""
+    info = md.simulation.make_info(meg=None, eeg="biosemi32", sfreq=100)
+    forward, rng = md.simulation.make_forward(info, grade=2), np.random.default_rng(0)
+    some = md.simulation.simulate_evoked(forward, info, n_trials=500, rng=0).epochs
+    inverse = md.KalmanEMInverse(forward, mne.compute_covariance(some, tmax=0))
+    print_head("Trials", "fit (s)", "1000 permutations (s)", "memory (GB)")
+    for count in 5000, 20_000:
+        data = np.tile(some.get_data(), (count // 500, 1, 1))
+        epochs = relabeled(some, np.ones(count, int), data)
+        epochs.metadata = pd.DataFrame(dict(rt=rng.standard_normal(count)))
+        fit = partial(inverse.fit, epochs, regressors=["rt"])
+        test = partial(inverse.test_response, epochs, "rt", rng=0)
+        print_row(count, timed(fit), timed(test), max(map(peak_memory, (fit, test))))
 
 
 def around(forward, center):
@@ -167,4 +193,4 @@ def ratio():
 
 
 if __name__ == "__main__":
-    run_parts(errors, power, speed, intervals, ratio)
+    run_parts(errors, power, speed, trials, intervals, ratio)

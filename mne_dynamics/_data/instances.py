@@ -50,6 +50,7 @@ def with_currents(
         inst.copy(),
         kept or [n for n in inst.ch_names if n not in names][:1],
     )
+    result.del_proj([k for k, p in enumerate(inst.info["projs"]) if not p["active"]])
     if isinstance(inst, mne.Evoked):
         new = mne.EvokedArray(data[0], info, inst.tmin)
     elif isinstance(inst, mne.io.BaseRaw):

@@ -398,8 +398,8 @@ class GroupInverse(SavedEstimator):
         -----
         Amplitudes are signed and linear in the data, so fewer trials do not bias them.
         The axis does not see the sign of any subject's effect, so a two-sided test of
-        the contrast against zero keeps its error rate. It points so that the table's
-        mean is positive, which rules out a one-sided test of that mean.
+        the contrast against zero keeps its error rate. It points so that the mean
+        effect is positive, which rules out a one-sided test.
         """
         import pandas as pd
 
@@ -414,12 +414,12 @@ class GroupInverse(SavedEstimator):
             if contrast is not None:
                 weights = [study.weights(contrast, k) for k in range(n_subjects)]
                 effects = np.einsum("sc,sco->so", weights, each)
-            amplitudes = moments @ np.linalg.svd(effects, full_matrices=False)[2][0]
+            axis = np.linalg.svd(effects, full_matrices=False)[2][0]
             columns = dict(
                 subject=np.repeat(np.arange(n_subjects), n_conditions),
                 condition=(study.conditions + study.regressors) * n_subjects,
                 nave=study.counts.ravel(),
-                amplitude=amplitudes * np.copysign(1, amplitudes.sum()),
+                amplitude=moments @ axis * np.copysign(1, np.sum(effects @ axis)),
             )
             return pd.DataFrame(columns | dict(zip("xyz", moments.T, strict=True)))
 

@@ -606,8 +606,8 @@ class KalmanEMInverse(SavedEstimator):
             its peak; ``x``, ``y``, ``z`` and their ``frame``; ``region_size``, the
             points in its 95% credible region; ``region_radius``, the distance within
             which it lies with 95% probability; the ``label`` that holds it; and ``p``,
-            the least in its region while it is above half its peak. The last two are
-            missing values without ``labels`` and ``p``.
+            the least where its posterior and its moment are above half their peaks. The
+            last two are missing without ``labels`` and ``p``.
         """
         found, forward = self._sources(condition), self._fitted.forward
         return describe_sources(
@@ -856,8 +856,7 @@ class KalmanEMInverse(SavedEstimator):
         :class:`MVAR` than the data have dimensions.
         """
         _check_inst(inst, None)
-        with mne.use_log_level("warning"):
-            return extract_label_data(self._model(), inst, labels, keep)
+        return extract_label_data(self._model(), inst, labels, keep)
 
     @logged
     def compute_source_psd(

@@ -79,8 +79,8 @@ for subject in 1, 2, 3, 4, 5, 26:
 _, clusters, pvalues, _ = mne.stats.permutation_cluster_1samp_test(
     np.array(changes), adjacency=mne.spatial_src_adjacency(src), threshold=4.0
 )
-title = f"Closed less open (dB), cluster of p = {pvalues.min():.2f}"
-draw(np.mean(changes, axis=0), clusters[pvalues.argmin()][0], title)
+shown = np.hstack([c[0] for c, p in zip(clusters, pvalues, strict=True) if p < 0.05])
+draw(np.mean(changes, axis=0), shown, "Closed less open (dB), clusters of p < 0.05")
 
 # %%
 # The moving hand
@@ -99,10 +99,12 @@ draw(change.data[:, 0], p.data[:, 0] < 0.05, "Right less left fist (dB), p < 0.0
 # Decoding
 # --------
 # This fit never saw the events, and its filter is the same for every trial. So the
-# signals of regions can go into a cross-validation.
+# signals of regions can go into a cross-validation. A whole gyrus is too large for
+# one signal, so each is cut in three.
 
 parcels = dict(regexp="(pre|post)central", subjects_dir=template.parent)
-labels = mne.read_labels_from_annot("fsaverage5", **parcels)
+gyri = mne.read_labels_from_annot("fsaverage5", **parcels)
+labels = [part for gyrus in gyri for part in gyrus.split(3, None, template.parent)]
 signals = inverse.extract_label_data(epochs, labels).filter(8, 30)
 decoder = make_pipeline(CSP(2), LinearDiscriminantAnalysis())
 scores = cross_val_score(decoder, signals.get_data(), signals.events[:, 2])
@@ -115,7 +117,7 @@ print(f"The hand is decoded in {scores.mean():.0%} of the held-out trials.")
 # and comes close to the smoother, which sees the future too. A live recording needs a
 # causal high-pass filter.
 
-options = dict(label=labels[2], pick_ori="normal")
+options = dict(label=gyri[2], pick_ori="normal")
 stream = inverse.make_stream(**options)
 chunks = np.hsplit(raw.get_data(inverse.ch_names_, stop=480), 60)
 live = np.hstack([stream.push(chunk) for chunk in chunks])
@@ -125,5 +127,5 @@ fig, ax = plt.subplots(figsize=(8, 2.5), layout="constrained")
 k = smoothed.var(axis=1).argmax()
 ax.plot(raw.times[:480], 1e9 * smoothed[k], "0.6", label="Smoother")
 ax.plot(raw.times[:480], 1e9 * live[k], lw=1, label="Stream")
-ax.set(xlabel="Time (s)", ylabel="Current (nA·m)", title=labels[2].name)
+ax.set(xlabel="Time (s)", ylabel="Current (nA·m)", title=gyri[2].name)
 legend = fig.legend(loc="outside right upper")

@@ -144,7 +144,7 @@ def plot_response(
                 circle = Circle(
                     tuple(points[k, view.axes]), reach[k], ec=color, fill=False
                 )
-                ax.add_artist(circle)
+                ax.add_artist(circle).set_clip_on(False)
         ax.set_title(name, fontsize="medium")
         ax.set_axis_off()
         for x, side, align in zip((0.1, 0.9), sides, ("left", "right"), strict=True):

@@ -7,6 +7,7 @@ component under the same model, so it does not depend on the data that are filte
 
 from typing import Any
 
+import mne
 import numpy as np
 
 from ..._data.instances import with_currents
@@ -88,4 +89,5 @@ def extract_label_data(fitted: Fitted, inst: Any, labels: Any, keep: Any) -> Any
     fitted_rows(inst.info, whitener.names)
     segments = Segments(inst, whitener.names, real=False)
     data = _filtered(segments, filters @ whitener.matrix[: filters.shape[1]])
-    return with_currents(segments.inst, names, data, kept)
+    with mne.use_log_level("error"):  # MNE would warn of projectors that lose channels.
+        return with_currents(segments.inst, names, data, kept)

@@ -77,16 +77,12 @@ def read_pvalues(name: str, p: Any, src: mne.SourceSpaces, times: Any) -> np.nda
 
 
 def source_pvalues(found: SourceList, pvalues: np.ndarray) -> np.ndarray:
-    """Get each source's least p-value at each time, in its share of its region.
+    """Get each source's least p-value at each time, where it most probably lies.
 
-    Where regions overlap, a point goes to the source with most current there.
+    That is down to half its peak. A whole credible region can hold other sources.
     """
-    regions, result = found.regions(_LEVEL), []
-    for k, source in enumerate(found.sources):
-        sizes = [other.sizes[source.sizes.argmax()] for other in found.sources]
-        own = (regions[k] > 0) & (np.argmax(regions.T * sizes, axis=1) == k)
-        own[source.point] = True
-        result.append(pvalues[own].min(axis=0))
+    each = (source.probabilities for source in found.sources)
+    result = [pvalues[p >= p.max() / 2].min(axis=0) for p in each]
     return np.reshape(result, (-1, len(found.times)))
 
 
