@@ -123,7 +123,7 @@ def links(n_runs=25, seed=1000):
     )
     for key, values in rows.items():
         means, errors = np.mean(values, 0), np.std(values, 0, ddof=1) / n_runs**0.5
-        print_row(*key, *map("{:.3g} ± {:.2g}".format, means, errors))
+        print_row(*key, *map("{:.2f} ± {:.2f}".format, means, errors))
 
 
 if __name__ == "__main__":
