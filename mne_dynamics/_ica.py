@@ -31,24 +31,6 @@ from ._utils.checks import (
 from ._utils.log import Verbose, logged
 
 _Fit = TypeVar("_Fit", bound=Callable)
-# The field of a record for each attribute of MNE's ICA.
-ICA_FIELDS = dict(
-    info="info",
-    channels="ch_names",
-    fitted_on="current_fit",
-    scales="pre_whitener_",
-    pca_mean="pca_mean_",
-    pca_components="pca_components_",
-    pca_variances="pca_explained_variance_",
-    unmixing="unmixing_matrix_",
-    mixing="mixing_matrix_",
-    n_iter="n_iter_",
-    n_samples="n_samples_",
-    fit_params="fit_params",
-    exclude="exclude",
-    labels="labels_",
-    n_pca_components="n_pca_components",
-)
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Any
 
 import mne
 
+from ._utils.base import Estimator
 from ._utils.checks import check_type
 from ._utils.figures import Figure, has_positions
 from .blind import SOBI, BlindIdentification
@@ -16,17 +17,6 @@ from .mvar import MVAR, SlidingMVAR
 from .mvarica import MVARICA
 
 _MAX_RESPONSES = 8  # of a fit's conditions, beyond which a report grows too long
-_FITTED = (
-    KalmanEMInverse,
-    GroupInverse,
-    EMGOnsetDetector,
-    StructuredNoiseCovariance,
-    MVAR,
-    SlidingMVAR,
-    SOBI,
-    MVARICA,
-    BlindIdentification,
-)
 
 
 def _figures(fitted: Any, inst: Any) -> Iterator[tuple[str, Figure]]:
@@ -116,7 +106,8 @@ def add_to_report(
     import matplotlib.pyplot as plt
 
     check_type("report", report, mne.Report, "an mne.Report")
-    check_type("fitted", fitted, _FITTED, "a fitted object of mne_dynamics")
+    kinds = Estimator, StructuredNoiseCovariance
+    check_type("fitted", fitted, kinds, "a fitted object of mne_dynamics")
     if not isinstance(fitted, StructuredNoiseCovariance):
         fitted._check_fitted()
     where = dict(section=title or type(fitted).__name__, tags=("dynamics",))

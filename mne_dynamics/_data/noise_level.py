@@ -8,7 +8,10 @@ _AGREEMENT = 2.0  # A baseline within this factor of noise_cov / nave confirms i
 
 
 def helmert_contrasts(trials: np.ndarray) -> np.ndarray:
-    """Turn n trials into n - 1 independent ones with the same noise and no average."""
+    """Turn n trials into n - 1 independent ones with the same noise and no average.
+
+    That is ``scipy.linalg.helmert``, without its matrix of n² entries.
+    """
     k = np.arange(1, len(trials))[:, None, None]
     return (np.cumsum(trials[:-1], axis=0) - k * trials[1:]) / np.sqrt(k * (k + 1))
 

@@ -76,7 +76,9 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
-    if _would_change(value):
+    # These sequences would come back as other numbers, or not at all.
+    dated = isinstance(value, np.ndarray) and value.dtype.kind in "mM"
+    if dated or isinstance(value, bytes | np.ma.MaskedArray):
         raise _refusal(value)
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in _NUMERIC:
@@ -129,12 +131,6 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if hasattr(value, "__array__") and np.ndim(value) <= 1:  # such as a pandas Index
         return encode(np.asarray(value).tolist(), arrays)
     raise _refusal(value)
-
-
-def _would_change(value: Any) -> bool:
-    """Tell the sequences that would come back as other numbers, or not at all."""
-    dated = isinstance(value, np.ndarray) and value.dtype.kind in "mM"
-    return dated or isinstance(value, bytes | np.ma.MaskedArray)
 
 
 def _refusal(value: Any) -> TypeError:

@@ -20,6 +20,25 @@ import numpy as np
 
 from .encoding import Record
 
+# The field of a record for each attribute of MNE's ICA, in every format version.
+ICA_FIELDS = dict(
+    info="info",
+    channels="ch_names",
+    fitted_on="current_fit",
+    scales="pre_whitener_",
+    pca_mean="pca_mean_",
+    pca_components="pca_components_",
+    pca_variances="pca_explained_variance_",
+    unmixing="unmixing_matrix_",
+    mixing="mixing_matrix_",
+    n_iter="n_iter_",
+    n_samples="n_samples_",
+    fit_params="fit_params",
+    exclude="exclude",
+    labels="labels_",
+    n_pca_components="n_pca_components",
+)
+
 
 @dataclass(frozen=True)
 class Codec:

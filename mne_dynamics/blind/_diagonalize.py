@@ -13,13 +13,6 @@ import numpy as np
 from .._data.subspace import sorted_eigh
 
 
-def _rotate(matrices: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """Compute R' M R for each symmetric M, as two large products."""
-    n = len(rotation)
-    half = (matrices.reshape(-1, n) @ rotation).reshape(matrices.shape)
-    return (half.swapaxes(1, 2).reshape(-1, n) @ rotation).reshape(matrices.shape)
-
-
 def _derivatives(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Get the gradient in each pair's angle, and a positive curvature."""
     diagonals = np.einsum("kii->ki", matrices)
@@ -57,7 +50,7 @@ def joint_diagonalize(
     """
     n, total = matrices.shape[1], np.vdot(matrices, matrices)
     rotation = sorted_eigh(matrices.reshape(-1, n).T @ matrices.reshape(-1, n))[1]
-    matrices, identity = _rotate(matrices, rotation), np.eye(n)
+    matrices, identity = rotation.T @ matrices @ rotation, np.eye(n)
     fit, memory = np.sum(np.einsum("kii->ki", matrices) ** 2), deque[tuple](maxlen=10)
     gradient, curvature = _derivatives(matrices)
     for iteration in range(max_iter + 1):
@@ -69,7 +62,7 @@ def joint_diagonalize(
         for _ in range(30):
             # Cayley's transform of a skew matrix is a rotation.
             turn = np.linalg.solve(identity - step / 2, identity + step / 2)
-            turned = _rotate(matrices, turn)
+            turned = turn.T @ matrices @ turn
             if (better := np.sum(np.einsum("kii->ki", turned) ** 2)) >= fit:
                 break
             step /= 2

@@ -180,9 +180,8 @@ class LoopFitter:
         filters, at = {}, 0
         for link, f in loop.filters.items():
             middle, stop = at + len(f.b), at + len(f.b) + len(f.a)
-            filters[link] = Rational(
-                f.delay, f.b + step[at:middle], f.a + step[middle:stop]
-            )
+            b, a = f.b + step[at:middle], f.a + step[middle:stop]
+            filters[link] = Rational(f.delay, b, a)
             at = stop
         return self._scored(filters, np.maximum(loop.noise + step[at:], 0))
 

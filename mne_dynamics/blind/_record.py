@@ -1,7 +1,6 @@
 """SOBI and BlindIdentification as the records of files."""
 
-from .._ica import ICA_FIELDS
-from .._io.schema import Codec, EstimatorSchema, Schema
+from .._io.schema import ICA_FIELDS, Codec, EstimatorSchema, Schema
 from .._io.storage import FileName, read_object, register
 from ._correlations import Correlations
 from ._identification import BlindIdentification

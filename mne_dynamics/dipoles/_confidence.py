@@ -24,8 +24,8 @@ LEVEL = 0.95
 _N_DRAWS = 256  # over which the peak is summed
 _WIDER = 1.6  # the spread of the draws over that of the peak
 _MAX_STD = 0.015  # m; the scan covers whatever is wider
-# Where the data say nothing, a dipole is about this far off, in m and in radians.
-_PRIOR_STD = np.repeat([0.05, 1.0], 3)
+# The unknowns of a dipole: how far each is off without data, in m and in radians.
+PRIOR_STD = np.repeat([0.05, 1.0], 3)
 
 
 @dataclass
@@ -63,8 +63,8 @@ def posteriors(search: DipoleSearch) -> list[Posterior]:
     """Weigh the positions of each dipole."""
     excess, dof = search.excess()
     excess = max(excess, 1)
-    count, size = len(search.sources), len(_PRIOR_STD)
-    precision = search.information() / excess + np.diag(np.tile(_PRIOR_STD**-2, count))
+    count, size = len(search.sources), len(PRIOR_STD)
+    precision = search.information() / excess + np.diag(np.tile(PRIOR_STD**-2, count))
     joint, blocks = (
         np.einsum("kikj->kij", matrix.reshape(count, size, count, size))
         for matrix in (np.linalg.inv(precision), precision)

@@ -18,12 +18,11 @@ from .._noise.structure import temporal_structure
 from .._utils.checks import check_average, check_int, check_option, check_type
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, logger
-from ._confidence import Posterior, posteriors
+from ._confidence import PRIOR_STD, Posterior, posteriors
 from ._evidence import Evidence, list_widths, make_evidences, smooth_basis
 from ._lead_field import HeadModel, LeadField
 from ._search import DipoleSearch
 
-_N_UNKNOWNS = 6  # of a dipole at one time: its position and its moment
 _MAX_LEVEL = 0.05  # of a corrected baseline, over its standard deviation
 
 
@@ -118,9 +117,9 @@ def fit_dipoles(
     spatial = make_whitener(cov, info, names).matrix
     nave = _effective_nave(evoked, spatial @ data)
     spatial = spatial * np.sqrt(nave)
-    if len(spatial) < _N_UNKNOWNS * n_dipoles:
+    if len(spatial) < (n_unknowns := len(PRIOR_STD) * n_dipoles):
         raise ValueError(
-            f"{n_dipoles} dipole(s) need data of rank {_N_UNKNOWNS * n_dipoles}, "
+            f"{n_dipoles} dipole(s) need data of rank {n_unknowns}, "
             f"got {len(spatial)}. Fit fewer, or use more channels."
         )
     head = HeadModel(info, names, bem, trans)

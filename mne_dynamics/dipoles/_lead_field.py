@@ -30,7 +30,6 @@ _N_BOUNDARY = 600  # points on a sphere, from which its inside is interpolated
 _MIN_DIST = 0.005  # m from the inner skull
 _SCALP_AND_SKULL = 0.015  # m, at least, between a sensor and the brain
 _MAX_RADIUS = 0.5  # m, five times a head's; the scan grows as its cube
-_MIN_RADIUS = 0.02  # m, below which the scan has too few points
 _ENCLOSING = 1.25  # the radius of the kernel's sphere, over that of the brain
 _LOCAL_WEIGHT, _LOCAL_LENGTH = 1e-5, 0.01  # the length is in m
 _NUGGET = 1e-11  # lets points coincide
@@ -79,7 +78,7 @@ class HeadModel:
                 f"of {_MAX_RADIUS} m. Its sizes must be in metres, not millimetres: "
                 "head_radius = 0.09 with r0 = (0, 0, 0.04) would fit."
             )
-        if self.radius < _MIN_RADIUS:
+        if self.radius < SCAN_STEP:  # the scan would have no points
             raise ValueError(
                 f"bem leaves room for dipoles only within {self.radius:.3g} m of its "
                 "centre. Check its origin and its radius, which are in metres."

@@ -1,7 +1,6 @@
 """MVARICA as the record of a file."""
 
-from .._ica import ICA_FIELDS
-from .._io.schema import EstimatorSchema
+from .._io.schema import ICA_FIELDS, EstimatorSchema
 from .._io.storage import FileName, read_object, record_of, register
 from ..mvar import MVAR
 from ._mvarica import MVARICA

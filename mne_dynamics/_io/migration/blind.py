@@ -3,27 +3,14 @@
 import numpy as np
 
 from ..encoding import Record
+from ..schema import ICA_FIELDS
 from .fields import take
 
 
 def sobi(old: Record) -> Record:
     """Migrate a SOBI."""
-    return dict(settings=take(old, "n_components lags max_iter tol verbose")) | take(
-        old,
-        "info exclude n_pca_components fit_params",
-        channels="ch_names",
-        fitted_on="current_fit",
-        scales="pre_whitener_",
-        pca_mean="pca_mean_",
-        pca_components="pca_components_",
-        pca_variances="pca_explained_variance_",
-        unmixing="unmixing_matrix_",
-        mixing="mixing_matrix_",
-        lags="lags_",
-        n_iter="n_iter_",
-        n_samples="n_samples_",
-        labels="labels_",
-    )
+    settings = take(old, "n_components lags max_iter tol verbose")
+    return dict(settings=settings) | take(old, lags="lags_", **ICA_FIELDS)
 
 
 def identification(old: Record) -> Record:
