@@ -7,12 +7,13 @@ from itertools import groupby
 
 import numpy as np
 from scipy import sparse
+from scipy.cluster.hierarchy import fcluster
 
 from .._ar.burg import MAX_ORDER, Autoregressions, burg
 from .._ar.lags import LagProducts
 from .._ar.temporal import Temporal, TemporalFilter, full_matrix
 from .._noise.model import NoiseModel, from_unmixing, group_likelihood
-from ._spatial import NoiseTrials, cluster, independent_basis, orthogonal_basis
+from ._spatial import NoiseTrials, cluster_tree, independent_basis, orthogonal_basis
 
 _FILTER_ORDER = 32  # what it takes to follow the edge of a filter
 
@@ -106,25 +107,23 @@ class Components:
     """The basis that some candidates share, from which any of them can be fitted."""
 
     def __init__(self, noise: NoiseTrials, model: str) -> None:
-        self.centered, self.unmixing = (
-            noise.centered,
-            orthogonal_basis(noise.covariance),
-        )
         if model == "independent":
             self.unmixing = independent_basis(noise)
-        self.x = noise.unmixed(self.unmixing)
+        else:
+            self.unmixing = orthogonal_basis(noise.covariance)
+        self.x, self.centered = noise.unmixed(self.unmixing), noise.centered
         self.series = series = ComponentSeries(self.x, self.centered)
         # A common shape in time weighs the components better than their variance.
         common = np.zeros((len(self.x), 1), int)
         self.weights = 1 / series.variances(series.pooled(), common)[:, 0]
-        self._clusters = cache(partial(cluster, noise, self.unmixing))
+        self._tree = cache(partial(cluster_tree, noise, self.unmixing))
 
     def _labels(self, candidate: Candidate) -> np.ndarray:
         """Label each component with its group."""
         count, n = candidate.n_components, len(self.x)
         if candidate.grouping == "strongest" or count >= n:
             return np.minimum(np.arange(n), count)
-        return self._clusters(count)
+        return fcluster(self._tree(), count, "maxclust") - 1
 
     def _autoregressions(
         self, groups: list[np.ndarray], shrinkage: float

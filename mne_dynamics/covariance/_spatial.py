@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, ward
+from scipy.cluster.hierarchy import ward
 from scipy.fft import dct
 from sklearn.covariance import shrunk_covariance
 
@@ -84,9 +84,9 @@ def independent_basis(noise: NoiseTrials) -> np.ndarray:
     return unmixing[np.argsort(-np.linalg.norm(np.linalg.inv(unmixing), axis=0))]
 
 
-def cluster(noise: NoiseTrials, unmixing: np.ndarray, count: int) -> np.ndarray:
-    """Label components of similar spectra, by Ward's linkage on their log power."""
+def cluster_tree(noise: NoiseTrials, unmixing: np.ndarray) -> np.ndarray:
+    """Join components of similar spectra, by Ward's linkage on their log power."""
     scatters, sizes = noise.bands
     power = np.log(np.vecdot(unmixing @ scatters, unmixing).T / sizes + FLOOR)
     power -= np.average(power, axis=1, weights=sizes)[:, None]
-    return fcluster(ward(power * np.sqrt(sizes)), count, "maxclust") - 1
+    return ward(power * np.sqrt(sizes))

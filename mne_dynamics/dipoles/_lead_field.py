@@ -26,7 +26,8 @@ from .._utils.limits import TooLargeError
 
 SCAN_STEP = 0.012  # m
 CUBE = np.array(list(product((-1, 0, 1), repeat=3)), float)
-_N_BOUNDARY = 600  # points on a sphere, from which its inside is interpolated
+_SPACING = 0.5  # between points on a sphere, over their distance from the coils
+_N_BOUNDARY = 300, 800  # the fewest and the most such points
 _MIN_DIST = 0.005  # m from the inner skull
 _SCALP_AND_SKULL = 0.015  # m, at least, between a sensor and the brain
 _MAX_RADIUS = 0.5  # m, five times a head's; the scan grows as its cube
@@ -44,7 +45,8 @@ class HeadModel:
             bem = mne.read_bem_solution(bem, verbose=False)
         check_type("bem", bem, mne.bem.ConductorModel, "a conductor model or its file")
         self.info, self.names, self.bem = info, names, bem
-        self.types = set(info.get_channel_types(channel_rows(info["ch_names"], names)))
+        types = info.get_channel_types(channel_rows(info["ch_names"], names))
+        self.types = set(types)
         if self.types != {"eeg"} and info["dev_head_t"] is None:
             raise ValueError(
                 "The MEG data have no head position, info['dev_head_t'], as those of "
@@ -53,6 +55,9 @@ class HeadModel:
         self.to_head = np.eye(4)
         if bem["is_sphere"]:
             self.trans, self.center = None, np.asarray(bem["r0"], float)
+            meg = np.array(names)[np.not_equal(types, "eeg")].tolist()
+            rays = sensor_positions(info, meg, "meg") - self.center
+            self._nearest = np.linalg.norm(rays, axis=1).min(initial=np.inf)
             if bem["layers"]:
                 self.radius = bem["layers"][0]["rad"] - _MIN_DIST
             elif "eeg" in self.types:
@@ -61,8 +66,7 @@ class HeadModel:
                     "head_radius, or pick the MEG channels."
                 )
             else:
-                rays = sensor_positions(info, names, "meg") - self.center
-                self.radius = np.linalg.norm(rays, axis=1).min() - _SCALP_AND_SKULL
+                self.radius = self._nearest - _SCALP_AND_SKULL
         elif trans is None:
             raise ValueError(
                 "A BEM needs trans, the head-to-MRI transform or its file."
@@ -109,8 +113,10 @@ class HeadModel:
         """
         if self.trans is not None:
             return self.grid(SCAN_STEP)
-        index = np.arange(_N_BOUNDARY)  # of a Fibonacci lattice
-        z, turn = 1 - (2 * index + 1) / _N_BOUNDARY, np.pi * (3 - 5**0.5) * index
+        gap = max(self._nearest / self.radius - 1, 1e-3)
+        count = int(np.clip(4 * np.pi / (_SPACING * gap) ** 2, *_N_BOUNDARY))
+        index = np.arange(count)  # of a Fibonacci lattice
+        z, turn = 1 - (2 * index + 1) / count, np.pi * (3 - 5**0.5) * index
         ring = np.sqrt(1 - z**2)
         rays = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z])
         return self.center + self.radius * rays
