@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import matvec
 from .lags import LagProducts
 from .temporal import FLOOR, Temporal, step_up
 
@@ -61,7 +60,7 @@ def burg(
     for m in range(1, size):
         # A longer stretch fits one time less at each end.
         backward = np.ascontiguousarray(taps[:, m - 1 :: -1])
-        lost = matvec(edges[:, :m, :m], backward) + 2 * white * backward
+        lost = np.matvec(edges[:, :m, :m], backward) + 2 * white * backward
         image[:, :m] -= lost[:, ::-1]
         row[:, :m] -= edges[:, m - 1, m - 1 :: -1]
         row[:, :1] -= 2 * white

@@ -36,13 +36,3 @@ def invert(matrices: np.ndarray) -> np.ndarray:
 def quadratic(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Compute r' M r for each row r, and for each matrix of a stack."""
     return np.einsum("...ij,ij->...i", rows @ matrix, rows)
-
-
-def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Compute M v for stacks of both, as NumPy does from version 2.2."""
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-def vecmat(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Compute v' M likewise, for real vectors."""
-    return matvec(matrices.mT, vectors)

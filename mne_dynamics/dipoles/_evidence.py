@@ -11,7 +11,6 @@ from scipy.linalg import null_space
 
 from .._ar.temporal import TemporalFilter
 from .._data.subspace import sorted_eigh
-from .._utils.linalg import matvec
 
 _MAX_FUNCTIONS = 60  # in a basis of time courses; the cost grows as their cube
 _WIDTH_RATIO = 1.6  # between the widths of the kernels that are tried
@@ -163,7 +162,7 @@ class Evidence:
         rows of ``fitted`` are the topographies in which the fit has absorbed the noise.
         """
         groups = self.groups
-        left = self.projections - matvec(self.grams[groups], columns.T @ weights)
+        left = self.projections - np.matvec(self.grams[groups], columns.T @ weights)
         std = np.sqrt(np.vecdot(weights @ self.grams, weights).sum(axis=1))[groups]
         free = null_space(fitted * std, _SILENT)
         if not (std.all() and free.size):

@@ -5,7 +5,6 @@ from scipy import fft, stats
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._ar.late import CERTAIN
-from .._utils.linalg import matvec, vecmat
 from ._confounds import FLAT, LIKELY
 
 LEAST_CYCLES = 4  # whose average is a quarter noise
@@ -59,8 +58,8 @@ def shared_amounts(
 
     def leading(x: np.ndarray, count: int, tol: float) -> tuple[np.ndarray, np.ndarray]:
         def apply(amounts: np.ndarray) -> np.ndarray:
-            each = matvec(x, amounts @ x)
-            return matvec(x, vecmat(each.sum(axis=0) - each, x)).sum(axis=0)
+            each = np.matvec(x, amounts @ x)
+            return np.matvec(x, np.vecmat(each.sum(axis=0) - each, x)).sum(axis=0)
 
         operator = LinearOperator((len(start),) * 2, apply, dtype=float)
         return eigsh(operator, count, which="LA", v0=start, tol=tol)

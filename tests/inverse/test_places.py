@@ -8,7 +8,6 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import mne_dynamics as md
-from mne_dynamics._utils.linalg import matvec
 from mne_dynamics.inverse._fitting import open_problem
 from mne_dynamics.inverse._inputs.forward import normals
 from mne_dynamics.inverse._response import places
@@ -47,7 +46,7 @@ def test_posterior_is_that_of_a_gaussian_mixture(problem, monkeypatch):
     assert_close([*found.weights.flat, found.diffuse, found.foreign], weights)
     none = multivariate_normal(cov=measured.noise).logpdf(field)
     assert found.log_evidence == pytest.approx(logsumexp(logs) - none - np.log(6))
-    means, gains = matvec(priors, pulls), np.linalg.solve(totals, priors)
+    means, gains = np.matvec(priors, pulls), np.linalg.solve(totals, priors)
     mean = weights @ means
     spread = np.tensordot(weights, measured.noise @ gains, 1)
     spread += (means - mean).T * weights @ (means - mean)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import invert, matvec
+from ..._utils.linalg import invert
 from .._inputs.head import Rows
 from .filter import Filter
 from .foci import Foci
@@ -43,8 +43,10 @@ class ComponentFilter(Filter):
         self, coefficients: np.ndarray, ratios: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Compute p for (n, n_atoms, m) coefficients with ``ratios`` times N."""
-        seen = matvec(self._duals, coefficients)
-        left = coefficients - matvec(self._posterior(ratios), seen) @ self.topographies
+        seen = np.matvec(self._duals, coefficients)
+        left = (
+            coefficients - np.matvec(self._posterior(ratios), seen) @ self.topographies
+        )
         scores = self.frame.by_band(left, invert(self.noise))
         return scores / np.asarray(ratios)[..., None]
 

@@ -11,7 +11,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._utils.linalg import invert, matvec
+from ..._utils.linalg import invert
 from .._inputs.head import source_traces
 from .._response.components import ComponentFilter
 from .._response.filter import Response
@@ -54,7 +54,7 @@ def _blindness(response: Response, rows: Selection) -> np.ndarray:
     gain = rows(fit.head.gain[: fit.m].T).reshape(-1, 3, fit.m)
     powers, axes = np.linalg.eigh(gain @ gain.mT)
     seen = (powers / (_BLIND * powers[:, -1:] + 1e-300)) ** 2
-    return matvec(axes**2, 1 / (1 + seen)).mean(axis=0)
+    return np.matvec(axes**2, 1 / (1 + seen)).mean(axis=0)
 
 
 def region_moment(
