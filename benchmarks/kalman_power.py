@@ -27,7 +27,7 @@ import mne_dynamics as md
 from mne_dynamics._data.cortex import source_positions
 
 BETA, CONTRAST = dict(fmin=15, fmax=25), {2: 1, 1: -1}
-SEEDS, N_RUNS, LEVEL = range(10, 14), 200, 0.05
+SEEDS, N_RUNS, LEVEL = range(10, 14), 500, 0.05
 
 
 @cache
@@ -111,7 +111,7 @@ def null_epochs(seed, counts, noise=0.0, response=0.0):
 
 
 def errors():
-    """Measure the family-wise error in real EEG."""
+    """Measure the family-wise error in real EEG, on a coarse grid for speed."""
     print_head(f"No change, {N_RUNS} runs", "family-wise error (%)")
     between, windows = dict(contrast=CONTRAST), dict(baseline=(None, 0), window=0.2)
     for name, scene, options in (
@@ -125,7 +125,9 @@ def errors():
             windows,
         ),
     ):
-        test = partial(inverse().test_power, n_permutations=199, **BETA, **options)
+        test = partial(
+            inverse("ico2").test_power, n_permutations=199, **BETA, **options
+        )
         least = [
             test(null_epochs(k, **scene), rng=k)[1].data.min() for k in range(N_RUNS)
         ]

@@ -7,11 +7,18 @@ With the vector x[p] of a subject or a trial, less the nuisance, and the weights
 where s[p] is the square of x[p], in part at that point and in part over all points.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._data.spans import chunk_spans
+from .contrast import Contrast
+from .permutation import corrected_pvalues
 
-AT_ONCE, _VALUES_AT_ONCE = 64, 4096  # permutations and values that stay in the cache
+_AT_ONCE, _VALUES_AT_ONCE = 64, 4096  # permutations and values that stay in the cache
+# The share of a statistic's variance that comes from the data at its own point, which
+# allows for artefacts. The rest is pooled or modelled, and so steadier.
+LOCAL = 0.5
 
 
 def single(array: np.ndarray) -> np.ndarray:
@@ -22,7 +29,7 @@ def single(array: np.ndarray) -> np.ndarray:
 class StudentizedSum:
     """T for values of shape (n, n_axes, n_times, n_sources), with a ``local`` share."""
 
-    def __init__(self, values: np.ndarray, local: float) -> None:
+    def __init__(self, values: np.ndarray, local: float = LOCAL) -> None:
         squares = np.einsum("pozi,pozi->pzi", values, values)
         pooled = squares.mean(axis=(1, 2), keepdims=True)
         squares = local * squares + (1 - local) * pooled
@@ -45,3 +52,19 @@ class StudentizedSum:
         """Get T as (n_times, n_sources)."""
         flat = self._block(single(weights[None]), 0, self.squares.shape[1])
         return flat.reshape(self.shape)
+
+
+def studentized_pvalues(
+    statistics: list[StudentizedSum],
+    observed: list[np.ndarray],
+    contrast: Contrast,
+    n_permutations: int,
+    rng: Any,
+) -> list[np.ndarray]:
+    """Correct the observed values of each statistic, over them all."""
+
+    def largest(weights: np.ndarray) -> list[np.ndarray]:
+        return [statistic.largest(weights) for statistic in statistics]
+
+    rng = np.random.default_rng(rng)
+    return corrected_pvalues(largest, observed, contrast, n_permutations, rng, _AT_ONCE)

@@ -6,14 +6,14 @@
 The model is linear, so the currents x are a *response*, which the stimuli u drive
 through B, plus a *background*, which v drives.
 
-The response is a few components, each a field times a course. In a frame that is local
-in time and frequency, the coefficient a, in band s, of an average times the root of
-its count follows
+The response is a few components, each a topography times a time course. In a basis
+that is local in time and frequency, the coefficient a, in band s, of an average times
+the root of its count follows
 
     y[a] = Σ_l b[a, l] f[l] + noise        b[a, l] ~ N(0, h[a, l]),  noise ~ N(0, N[s])
 
-Each field has a posterior over the places of its source, and its currents are the mean
-over them. What the components leave is passed on as diffuse currents.
+Each topography has a posterior over the locations of its source, and its currents are
+the mean over them. What the components leave is passed on as diffuse currents.
 
 The background has one of two forms. *Coupled* is one process whose A joins
 neighbours, with a Kalman smoother. *Rhythms* stacks several processes k in the state,
@@ -26,7 +26,7 @@ Symbol  Name in the code        Meaning
 ======  ======================  ====================================================
 x       states                  the current along each orientation of each source
 y       data                    the sensors, as whitened components
-C       Head.gain               the fields of the states
+C       Head.gain               the lead field
 u       Stimuli, design         which lag of which condition acts on a sample
 A       Parameters.alpha        the weights of the Kernels that sum to A
 B       Parameters.inputs       only where B is free or given, without a prior
@@ -40,7 +40,8 @@ s, q    Rhythms.spectra, .q     the spectrum and the source variances of a proce
 
 Each model has a folder: ``_coupled`` (the paper's), ``_rhythms`` and ``_response``.
 They take their arrays from ``_inputs``, ``_fitting`` runs them, and ``_results`` makes
-what users get. ``_study`` pools the responses of a group.
+what users get, from data and a model's fixed operator. ``_study`` pools the responses
+of a group.
 """
 
 from ._average import apply_kalman_em

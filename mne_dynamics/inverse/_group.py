@@ -53,7 +53,7 @@ class GroupInverse(SavedEstimator):
         The template, if the subjects have their own anatomies. None if they have one
         source space, which may be scaled. A forward solution may lack some sources.
     scatter : float
-        The standard deviation of a source's place over subjects, along each axis, in
+        The standard deviation of a source's location over subjects, along each axis, in
         metres.
     loose, rank, tmin, tmax, sparsity
         As in :class:`KalmanEMInverse`.
@@ -147,8 +147,8 @@ class GroupInverse(SavedEstimator):
         subjects : list
             For each subject an :class:`mne.Epochs`, an :class:`mne.Evoked` or a list of
             Evoked. All must have the same times, and the same conditions by name,
-            unless each is a single average.
-            Epochs that are not preloaded are read one subject at a time.
+            unless each is a single average. Epochs that are not preloaded are read one
+            subject at a time.
         y : array-like | None
             Ignored.
         regressors : list of str | None
@@ -336,7 +336,8 @@ class GroupInverse(SavedEstimator):
             The effect in each subject, as in :meth:`get_response`. None pools trials.
         between : array-like, shape (n_subjects,) | None
             A number for each subject, such as the code of one of two groups, or an age.
-            The test is then of the effect's slope on it. None tests the mean effect.
+            The test is then of the effect's regression on it. None tests the mean
+            effect.
         n_permutations : int
             The number of permutations.
         rng : int | numpy.random.Generator | None
@@ -467,7 +468,7 @@ class GroupInverse(SavedEstimator):
         Parameters
         ----------
         condition : str | int | list | dict | None
-            As in :meth:`get_response`. It sets the moments, and not the places.
+            As in :meth:`get_response`. It sets the moments, and not the locations.
         level : float
             The probability that a region holds.
 
@@ -551,17 +552,10 @@ class GroupInverse(SavedEstimator):
         """
         study = self._fitted()
         vectors = study.mean_rows(condition, "vector", None)
+        stc = study.wrap(vectors, study.select("vector", None)).magnitude()
+        found, forward = study.sources(condition, vectors), self._nearest_forward()
         return plot_response(
-            study.src,
-            self._nearest_forward(),
-            study.wrap(vectors, study.select("vector", None)).magnitude(),
-            study.sources(condition, vectors),
-            tmin=tmin,
-            tmax=tmax,
-            level=level,
-            mask=mask,
-            condition=condition,
-            show=show,
+            study.src, forward, stc, found, condition, (tmin, tmax), level, mask, show
         )
 
     def _describe(self) -> dict[str, Any]:

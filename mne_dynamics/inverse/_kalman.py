@@ -558,10 +558,11 @@ class KalmanEMInverse(SavedEstimator):
         Returns
         -------
         dipoles : mne.Dipole | None
-            An entry for each source, the largest first: its most probable place, in
+            An entry for each source, the largest first: its most probable location, in
             head coordinates, and its moment at the time of its peak. ``gof`` is the
-            percentage of the estimate's whitened field at that time that one dipole
-            there explains. A mirrored pair has two entries. None if there is no source.
+            percentage of the estimate's whitened topography at that time that one
+            dipole there explains. A mirrored pair has two entries. None if there is no
+            source.
         regions : mne.SourceEstimate | None
             A column for each entry, with the probability that the source's centre lies
             at each point, and zero outside its credible region.
@@ -649,18 +650,11 @@ class KalmanEMInverse(SavedEstimator):
             ``level``. A radius above 4 cm is only given in the legend.
         """
         stc = self.get_response(condition)
-        placed = isinstance(self._model().prior, ComponentFilter)
+        forward, src = self._fitted.forward, self._fitted.forward["src"]
+        located = isinstance(self._fitted.prior, ComponentFilter)
+        found = self._sources(condition) if located else None
         return plot_response(
-            self._fitted.forward["src"],
-            self._fitted.forward,
-            stc,
-            self._sources(condition) if placed else None,
-            tmin=tmin,
-            tmax=tmax,
-            level=level,
-            mask=mask,
-            condition=condition,
-            show=show,
+            src, forward, stc, found, condition, (tmin, tmax), level, mask, show
         )
 
     @logged
@@ -685,8 +679,8 @@ class KalmanEMInverse(SavedEstimator):
         mean : mne.Evoked
             The region's net current along x, y and z of the head, in A·m.
         std : mne.Evoked
-            Its standard error. It counts noise, the doubt about where the sources lie,
-            and the error of the head model. The mean plus or minus 1.96 of it is a
+            Its standard error. It counts noise, the uncertainty about where the sources
+            lie, and the error of the head model. The mean plus or minus 1.96 of it is a
             nominal 95% interval; :ref:`kalman-figures` has its coverage.
 
         Notes

@@ -102,7 +102,7 @@ def test_figure(forward, simulation):
         1e9 * dipoles.amplitude[0]
     )
     assert_close(figure.axes[2].lines[0].get_xydata()[0], dipoles.pos[0, :2])
-    with pytest.raises(ValueError, match="No sample lies from tmin=1"):
+    with pytest.raises(ValueError, match="No sample lies between tmin=1"):
         inverse.plot_response(tmin=1)
     with pytest.raises(ValueError, match="level must lie between 0 and 1"):
         inverse.find_sources(level=95)

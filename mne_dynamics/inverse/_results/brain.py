@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, stats
 
 from ..._data.cortex import source_positions
+from ..._data.spans import time_slice
 from ..._stats.permutation import LEVEL
-from ..._utils.checks import check_number
 from ..._utils.figures import Figure, finish, plain
 from .._inputs.forward import source_spacing
 from .conditions import Condition
@@ -96,26 +96,18 @@ def plot_response(
     forward: mne.Forward,
     stc: Any,
     found: SourceList | None,
-    *,
-    tmin: float | None,
-    tmax: float | None,
+    condition: Condition,
+    window: tuple[float | None, float | None],
     level: float,
     mask: Any,
-    condition: Condition,
     show: bool,
 ) -> Figure:
     """Draw an estimate between two times, and the largest sources that peak in them."""
     import matplotlib.pyplot as plt
     from matplotlib.patches import Circle
 
-    first = stc.times[0] if tmin is None else check_number("tmin", tmin)
-    last = stc.times[-1] if tmax is None else check_number("tmax", tmax)
-    first, last = first - stc.tstep / 2, last + stc.tstep / 2
-    if not (inside := (stc.times >= first) & (stc.times <= last)).any():
-        raise ValueError(
-            f"No sample lies from tmin={tmin} to tmax={tmax}. The response runs from "
-            f"{stc.times[0]:g} to {stc.times[-1]:g} s."
-        )
+    inside = time_slice(stc.times, *window)
+    first, last = stc.times[inside][[0, -1]] + np.array([-0.5, 0.5]) * stc.tstep
     src, trans = in_mri_frame(src, forward)
     currents = 1e9 * abs(stc.data)
     if mask is not None:
@@ -153,6 +145,7 @@ def plot_response(
     upper.suptitle(plain(_title(condition)) + f" (p ≤ {LEVEL})" * (mask is not None))
 
     ax, heading = lower.subplots(), "No focal source"
+    ax.axhline(0, color="0.7", lw=0.8)
     if found is None or not shown:
         ax.plot(stc.times, currents.max(axis=0), color="0.3", label="Largest current")
     else:
@@ -167,11 +160,10 @@ def plot_response(
             x, y, z = np.round(1e3 * points[k]).astype(int)
             label = f"{k}: ({x}, {y}, {z}) ± {1e3 * reach[k]:.0f} mm"
             _draw_time_course(ax, found, k, pvalues[k] <= LEVEL, level, color, label)
-    ax.axhline(0, color="0.7", lw=0.8, zorder=1)
     ax.legend(title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     ax.set(xlabel="Time (s)", ylabel="Moment (nA·m)", xlim=stc.times[[0, -1]])
     ax.spines[["top", "right"]].set_visible(False)
-    if not inside.all():
+    if len(stc.times[inside]) < len(stc.times):
         ax.axvspan(first, last, color="0.92", zorder=0)
     return finish(figure, show)
 

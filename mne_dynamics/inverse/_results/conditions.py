@@ -45,10 +45,10 @@ def _members(
         found[0] = True
     if not found.any():
         known = dict(zip(names, codes, strict=True))
-        slopes = f"one of the regressors {regressors}, " if regressors else ""
+        others = f"one of the regressors {regressors}, " if regressors else ""
         raise ValueError(
             f"condition must be a name or a code in {known}, a tag of those names, "
-            f"{slopes}or a dict of weights, got {key!r}."
+            f"{others}or a dict of weights, got {key!r}."
         )
     return found
 
@@ -58,14 +58,14 @@ def condition_weights(
     names: list[str],
     codes: list[int],
     counts: np.ndarray,
-    slopes: Mapping[str, float] | None = None,
+    scales: Mapping[str, float] | None = None,
 ) -> np.ndarray:
     """Weigh the conditions' averages. Those that one key selects pool by trials.
 
-    The weights of any ``slopes`` follow, which give the scale of each regressor.
+    The weights of any regressors follow, whose standard deviations are ``scales``.
     """
     terms = condition.items() if isinstance(condition, Mapping) else [(condition, 1.0)]
-    regressors = list(slopes or {})
+    regressors = list(scales or {})
     weights = np.zeros(len(names) + len(regressors))
     for key, weight in terms:
         weight = check_number(f"The weight of {key!r}", weight)
@@ -85,4 +85,4 @@ def condition_weights(
             f"The contrast {condition!r} is zero whatever the data. Give different "
             "conditions weights that are not zero."
         )
-    return weights / np.append(np.ones(len(names)), list((slopes or {}).values()))
+    return weights / np.append(np.ones(len(names)), list((scales or {}).values()))

@@ -79,7 +79,7 @@ def _open_trials(
 def _estimate(
     learner: Learner, data: np.ndarray, design: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Estimate the contrast's currents, each times the size of its field."""
+    """Estimate the contrast's currents, each times the size of its lead field."""
     averages = Averages(
         means=np.tensordot(weights, data, 1)[None],
         counts=np.ones(1),
@@ -105,21 +105,14 @@ def permutation_test(
     fitted.check_info(inst.info)
     # The paper's B acts on the sample after its lag.
     shift, old = int(not fitted.timing.center), fitted.timing
-    timing = Timing(
-        sfreq=old.sfreq,
-        decim=1,
-        lags=old.lags - shift,
-        onset=old.onset - shift,
-        center=True,
-    )
+    timing = replace(old, decim=1, center=True, center_trials=False)
+    timing = replace(timing, lags=old.lags - shift, onset=old.onset - shift)
     recording: Trials | Continuous
     if isinstance(inst, mne.BaseEpochs):
         recording = _open_trials(fitted, inst, timing, contrast)
     else:
-        recording, locked = (
-            Continuous(inst, fitted.whitener, timing, True),
-            fitted.stimulated(),
-        )
+        locked = fitted.stimulated()
+        recording = Continuous(inst, fitted.whitener, timing, True)
         if events is None and locked.codes:
             raise ValueError("A test on Raw needs the stimuli: pass events.")
         recording.set_events(None if events is None else check_events(events))

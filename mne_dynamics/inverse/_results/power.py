@@ -10,8 +10,8 @@ from scipy.stats import rankdata
 from ..._data.spans import time_slice
 from ..._data.whitening import check_live
 from ..._stats.contrast import linear_contrast
-from ..._stats.permutation import check_permutations, corrected_pvalues
-from ..._stats.studentized import AT_ONCE, StudentizedSum, single
+from ..._stats.permutation import check_permutations
+from ..._stats.studentized import StudentizedSum, single, studentized_pvalues
 from ..._utils.checks import check_number, check_type
 from ..._utils.limits import check_size
 from .._inputs.averages import MIN_DEVIATIONS
@@ -20,8 +20,6 @@ from .beamformer import BandPower, band_tapers, robust_weights, separate
 from .conditions import Condition
 from .fitted import Fitted
 from .permutation import contrast_design, held_regressors
-
-_LOCAL = 0.5  # the share of the statistic's variance that is of its own source
 
 
 def _windows(
@@ -35,11 +33,9 @@ def _windows(
         if tmin is None and before[0].stop < len(times):
             tmin = max(times[before[0].stop], 0)
     tested = every[time_slice(times, tmin, tmax)]
-    size = (
-        len(tested)
-        if window is None
-        else round(check_number("window", window, 0) / step)
-    )
+    size = len(tested)
+    if window is not None:
+        size = round(check_number("window", window, 0) / step)
     if not 0 < size <= len(tested):
         raise ValueError(
             f"window must be positive, and no longer than the {len(tested) * step:.3g} "
@@ -135,24 +131,15 @@ def power_test(
     )
 
     values = power.along_axes()
-    tested, each = (
-        linear_contrast(design, weights),
-        weights @ robust_weights(design, levels),
-    )
-    change = power.largest_change(values, each)
+    change = power.largest_change(values, weights @ robust_weights(design, levels))
+    tested = linear_contrast(design, weights)
     for part in values.swapaxes(0, 1):
         part[:] = tested.less_nuisance(part)
         # Between trials, ranks give the symmetric errors that sign flips need.
         if abs(tested.weights.sum()) < 1e-9:
             part[:] = tested.less_nuisance(single(rankdata(part, axis=0)))
-    statistic = StudentizedSum(values, _LOCAL)
-    (pvalues,) = corrected_pvalues(
-        lambda drawn: [statistic.largest(drawn)],
-        [statistic.whole(tested.weights)],
-        tested,
-        n_permutations,
-        np.random.default_rng(rng),
-        AT_ONCE,
-    )
+    statistic = StudentizedSum(values)
+    observed = [statistic.whole(tested.weights)]
+    (pvalues,) = studentized_pvalues([statistic], observed, tested, n_permutations, rng)
     first = float(epochs.times[windows[0]].mean())
     return change.T, pvalues.T, first, sfreq / len(windows[0])

@@ -21,7 +21,7 @@ from scipy.fft import dct
 
 from ..._stats.contrast import Contrast
 from ..._stats.permutation import corrected_pvalues
-from ..._stats.studentized import single
+from ..._stats.studentized import LOCAL, single
 from ..._utils.linalg import invert
 from .._inputs.averages import MAX_DEVIATIONS, evenly
 from .._response.frame import gaussian_peaks
@@ -35,9 +35,6 @@ _SHORT = 0.1  # s: a shorter window, as for the brainstem, has briefer peaks too
 _UNDER_PEAK = 0.5  # of its height: the times for which a peak speaks
 _FIRST_WAVE = 6  # half cycles in the window, below which a peak does as well
 _COARSE, _REFINED = 160, 4  # sources in the first search, and z in the second
-# The mean of T is the trials' own for this share, which allows for artefacts, and the
-# noise model's for the rest, which is steadier.
-_OWN = 0.5
 # A source keeps its p-value where its field has this share of the strongest source's
 # at the time, and of its own at any time. Below its square of the peak, all is noise.
 _MIN_SHARE = 0.2
@@ -95,8 +92,8 @@ class _Statistic:
         passed = grams.traces(weighting @ noise.matrices @ weighting)
         modelled = np.sum(courses**2, axis=1) / noise.levels @ self.frame.members.T
         each = np.concatenate(self._filtered(single(trials)), axis=1)
-        means = (1 - _OWN) * modelled @ passed
-        means += _OWN * grams.traces(each.mT @ each) / len(trials)
+        means = (1 - LOCAL) * modelled @ passed
+        means += LOCAL * grams.traces(each.mT @ each) / len(trials)
         self.scales = single(1 / np.maximum(means, 1e-12 * means.max()))
         some = evenly(len(sensors.lead_fields), _COARSE)
         self.coarse = single(self.fields[..., some]), self.scales[:, some]

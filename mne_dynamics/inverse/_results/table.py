@@ -11,7 +11,7 @@ from ..._utils.checks import check_option, check_type
 from .selection import in_region, label_list
 from .sources import SourceList
 
-_LEVEL = 0.95  # of the credible regions in a table
+CREDIBLE = 0.95  # the level of the regions in a table, and of a group's moments
 
 
 def in_mri_frame(
@@ -130,8 +130,8 @@ def describe_sources(
             amplitude=sizes.max(axis=1),
             **dict(zip("xyz", points.T, strict=True)),
             frame=frame,
-            region_size=np.count_nonzero(found.regions(_LEVEL), axis=1),
-            region_radius=radii(found, _LEVEL),
+            region_size=np.count_nonzero(found.regions(CREDIBLE), axis=1),
+            region_radius=radii(found, CREDIBLE),
             label=parcels,
             p=least,
         )

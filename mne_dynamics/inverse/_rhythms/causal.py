@@ -22,7 +22,7 @@ from ..._utils.limits import check_size
 from ..._utils.linalg import invert
 
 # The filter remembers at least two cycles of alpha, and the rhythms forget in a second.
-_MIN_MEMORY, _MAX_MEMORY = 0.2, 1.0  # s
+_MIN_MEMORY, MAX_MEMORY = 0.2, 1.0  # s
 _MAX_REGRESSORS = 3000  # values in Y, whose covariance is factored
 # A stop band is taken to have this share of the mean power. A predictor that counted on
 # its being empty would amplify whatever a real-time filter leaves there.
@@ -49,9 +49,7 @@ class CausalWiener:
         self, operator: Any, gains: np.ndarray, lag: int, readout: np.ndarray
     ) -> None:
         n_bins, n_outputs, m = gains.shape
-        least, most = (
-            round(s * operator.sfreq) + 1 for s in (_MIN_MEMORY, _MAX_MEMORY)
-        )
+        least, most = (round(s * operator.sfreq) + 1 for s in (_MIN_MEMORY, MAX_MEMORY))
         n_recent = min(_MAX_REGRESSORS // m, most)
         memory = min(max(least, n_recent, lag), most)
         check_size(

@@ -18,13 +18,13 @@ from ..._data.spans import Span, chunk_spans
 from ..._utils.linalg import invert, quadratic
 from .._inputs.design import Piece
 from .._inputs.head import Head, Rows
-from .causal import CausalWiener
+from .causal import MAX_MEMORY, CausalWiener
 from .evoked import EvokedProcess
 from .parameters import Rhythms, cosine_bins
 
 # Long data are filtered in blocks, with margins in which the filter has died away.
 # Blocks start where the span does, so the times asked for do not change the result.
-_BLOCK, _MARGIN = 6.0, 1.0  # s
+_BLOCK = 6.0  # s
 _ROWS_AT_ONCE = 512
 _NEGLIGIBLE = 1e-6  # the share of the estimates' variance that a stream may leave out
 
@@ -106,7 +106,7 @@ class WienerFilter:
             patterns, seen = head.gain @ self.evoked.currents, self._at_sensors
         else:
             patterns, seen = rows(self.evoked.currents), rows.covariances(self.m)
-        block, margin = (max(round(s * self.sfreq), 1) for s in (_BLOCK, _MARGIN))
+        block, margin = (max(round(s * self.sfreq), 1) for s in (_BLOCK, MAX_MEMORY))
         for start in range(span[0] - span[0] % block, span[1], block):
             first = max(start - margin, 0)
             last = min(start + block + margin, len(piece.grid))

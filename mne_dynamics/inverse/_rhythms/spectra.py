@@ -17,9 +17,8 @@ _SEGMENT = 4.0  # s, which resolves the finest bins
 # A bin is at least half a hertz and 6% of its frequency wide. Above the bands of
 # narrow rhythms, 15% will do.
 _MIN_WIDTH, _WIDTHS, _BROAD_FROM = 0.5, (0.06, 0.15), 45.0
-_HUM_REACH = 1.0  # Hz, to each side of a line
-_HUM_WINDOW, _HUM_DURATION = 1.0, 30.0  # s of a spectrum, and of the data in it
-_HUM_RANK = 2  # a sinusoid has one pattern for each of two phases
+_LINE_WINDOW, _LINE_DURATION = 1.0, 30.0  # s of a spectrum, and of the data in it
+_LINE_RANK = 2  # a sinusoid has one pattern for each of two phases
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +43,7 @@ def bin_edges(sfreq: float, top: float) -> np.ndarray:
 
 
 def _find_lines(blocks: list[np.ndarray], sfreq: float) -> np.ndarray:
-    size = min(round(_HUM_WINDOW * sfreq), max(map(len, blocks)) - 1)
+    size = min(round(_LINE_WINDOW * sfreq), max(map(len, blocks)) - 1)
     if size < 2:
         return np.empty(0)
     return QuietSpectrum(blocks, size).lines(FASTEST_RHYTHM / sfreq)
@@ -53,10 +52,11 @@ def _find_lines(blocks: list[np.ndarray], sfreq: float) -> np.ndarray:
 def find_hum(spectra: Spectra, sfreq: float) -> tuple[float, float]:
     """Give the share of the power in the strongest line, and its frequency."""
     edges, found = spectra.edges * sfreq, [(0.0, 0.0)]
+    reach = 1 / _LINE_WINDOW  # the resolution at which the lines were found
     for freq in (spectra.lines * sfreq).tolist():
-        near = (edges[:-1] < freq + _HUM_REACH) & (edges[1:] > freq - _HUM_REACH)
+        near = (edges[:-1] < freq + reach) & (edges[1:] > freq - reach)
         summed = np.tensordot(spectra.counts * near, spectra.covariances, 1)
-        power = np.linalg.eigvalsh(summed)[-_HUM_RANK:].sum()
+        power = np.linalg.eigvalsh(summed)[-_LINE_RANK:].sum()
         found.append((float(power / spectra.total), freq))
     return max(found)
 
@@ -68,7 +68,7 @@ def sum_spectra(
     edges, total = bin_edges(sfreq, top), 0.0
     counts, sums, powers = np.zeros(len(edges) - 1), np.zeros(0), np.zeros(0)
     first: list[np.ndarray] = []
-    left = _HUM_DURATION * sfreq
+    left = _LINE_DURATION * sfreq
     for piece in pieces:
         for span in chunk_spans([(0, len(piece.grid))], round(_SEGMENT * sfreq) + 2):
             data = piece.batch(*span).less(response).data

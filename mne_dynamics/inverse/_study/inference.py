@@ -9,22 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..._stats.contrast import Contrast, linear_contrast
-from ..._stats.permutation import check_permutations, corrected_pvalues
-from ..._stats.studentized import AT_ONCE, StudentizedSum
+from ..._stats.permutation import check_permutations
+from ..._stats.studentized import LOCAL, StudentizedSum, studentized_pvalues
 from ..._utils.limits import check_size
 from .._results.conditions import Condition
 from .._results.statistic import best_peaks, has_current, make_peaks
 from .study import Study
 
 _MIN_SUBJECTS = 6  # of fewer, the signs have too few patterns to reach p = 0.05
-# The share of the variance that is local. Between subjects it is none: the
-# mean that is removed there would take a small, noisy group's own mean from its
-# squares.
-_OWN = 0.5
 
 
 def make_contrast(between: Any, n_subjects: int) -> Contrast:
-    """Weigh subjects for their mean, or for the slope on a number that each has."""
+    """Weigh subjects for their mean, or for a regression on a number for each."""
     if n_subjects < _MIN_SUBJECTS:
         raise ValueError(
             f"A test over subjects needs {_MIN_SUBJECTS} or more, got {n_subjects}. "
@@ -59,7 +55,8 @@ def _read_subjects(
     """Get each one's smoothed x, y, z and normal currents, and the effect's size."""
     n_sources, effect = len(study.visibility), np.zeros(1)
     values = np.empty((len(weights), 4, len(smoothing), n_sources), np.float32)
-    # In nA·m, whose squares single precision can hold, times the size of their fields.
+    # In nA·m, whose squares single precision can hold, times the size of the lead
+    # field.
     scales = 1e9 * np.sqrt(study.visibility)[:, None, None]
     for k, rows in enumerate(study.rows(condition, "vector", None)):
         vectors = scales * rows.reshape(n_sources, 3, -1)[..., -smoothing.shape[1] :]
@@ -76,7 +73,6 @@ def group_test(
 ) -> np.ndarray:
     """Compute the p-values, shape (n_sources, n_times)."""
     check_permutations(n_permutations)
-    rng = np.random.default_rng(rng)
     contrast = make_contrast(between, len(study.scores))
     tested, n_sources = study.lags >= study.onset, study.locations.shape[1]
     peaks = make_peaks(int(tested.sum()), study.sfreq)
@@ -92,18 +88,14 @@ def group_test(
     values, sizes = _read_subjects(study, pooled, contrast.weights, smoothing)
     for part in values.swapaxes(0, 1):
         part[:] = contrast.less_nuisance(part)
-    own = _OWN if between is None else 0.0
+    # Between subjects no variance is local: the mean that is removed there would take
+    # a small, noisy group's own mean from its squares.
+    own = LOCAL if between is None else 0.0
     every = [StudentizedSum(values[:, :3], own)]
     if study.src.kind == "surface":
         every.append(StudentizedSum(values[:, 3:], own))
-    found = corrected_pvalues(
-        lambda drawn: [statistic.largest(drawn) for statistic in every],
-        [best_peaks(statistic.whole(contrast.weights), peaks) for statistic in every],
-        contrast,
-        n_permutations,
-        rng,
-        AT_ONCE,
-    )
+    observed = [best_peaks(each.whole(contrast.weights), peaks) for each in every]
+    found = studentized_pvalues(every, observed, contrast, n_permutations, rng)
     pvalues = np.where(has_current(sizes), np.min(found, axis=0), 1)
     result = np.ones((n_sources, len(study.samples)))
     result[:, np.isin(study.samples, study.lags[tested])] = pvalues

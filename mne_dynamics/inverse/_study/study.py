@@ -16,10 +16,10 @@ from .._results.conditions import Condition, condition_weights, recorded
 from .._results.estimate import on_samples
 from .._results.selection import Selection
 from .._results.sources import FocalSource, SourceList, credible, dipole_fit
+from .._results.table import CREDIBLE
 from .pooling import SharedPrior, pool_locations, pool_prior, visibility
 from .subject import Anatomy, Subject
 
-_REGION = 0.95  # the level of the region whose currents are a source's moment
 # A subject "makes an effect alone" with over half of it, and this many equal shares.
 _SHARES = 3.0
 _OTHER_UNITS = 100.0  # times the median subject's noise, which no sound recording has
@@ -39,9 +39,7 @@ class Study:
     lags: np.ndarray  # those of the response
     onset: int  # the first that a test covers
     prior: SharedPrior
-    locations: (
-        np.ndarray
-    )  # (n_found, n_sources), where subjects have the shared sources
+    locations: np.ndarray  # (n_found, n_sources), of the shared sources
     anatomies: list[Anatomy]
     scores: list[np.ndarray]  # each (n_conditions + n_regressors, n_atoms, m)
     counts: np.ndarray  # (n_subjects, n_conditions + n_regressors)
@@ -53,8 +51,13 @@ class Study:
 
     @cached_property
     def visibility(self) -> np.ndarray:
-        """The power of each source's field, over the mean source's."""
+        """The power of each source's lead field, over the mean source's."""
         return visibility(self.anatomies)
+
+    @cached_property
+    def having(self) -> np.ndarray:
+        """The number of subjects who have each source, or else 1."""
+        return np.sum([anatomy.present for anatomy in self.anatomies], axis=0).clip(1)
 
     def response(self, k: int) -> Response:
         """Get one subject's responses."""
@@ -90,7 +93,6 @@ class Study:
 
         The whole brain also tells whether one subject makes most of the mean.
         """
-        having = np.sum([anatomy.present for anatomy in self.anatomies], axis=0).clip(1)
         owners = self.select(pick_ori, label).owners
         total, largest, whose = np.zeros(1), np.zeros(1), 0
         for k, rows in enumerate(self.rows(condition, pick_ori, label)):
@@ -104,7 +106,7 @@ class Study:
                 f"{condition or self.conditions[0]!r}. Look for drift or artefacts in "
                 "those data, or leave them out. See describe_subjects."
             )
-        return total / having[owners, None]
+        return total / self.having[owners, None]
 
     def fit_of(self, condition: Condition, k: int) -> tuple[float, float]:
         """Give one subject's noise, as a dipole's moment, and the variance explained.
@@ -147,12 +149,11 @@ class Study:
     def sources(self, condition: Condition, vectors: np.ndarray) -> SourceList:
         """Share out the group's vector currents among the sources, by their regions."""
         vectors = vectors.reshape(self.locations.shape[1], 3, -1)
-        mine = credible(self.locations, _REGION) & (
+        mine = credible(self.locations, CREDIBLE) & (
             self.locations >= self.locations.max(axis=0, initial=0)
         )
-        having = np.sum([anatomy.present for anatomy in self.anatomies], axis=0).clip(1)
         points = np.sum([anatomy.head.points for anatomy in self.anatomies], axis=0)
-        points /= having[:, None]
+        points /= self.having[:, None]
         sizes = np.linalg.norm(np.tensordot(mine, vectors, 1), axis=1).max(axis=1)
         order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
         found = [
@@ -169,16 +170,14 @@ class Study:
             fields = response.at_sensors().reshape(len(weights), len(self.lags), -1)
             field, head = np.tensordot(weights, fields, 1), response.filter.head
             fits += [dipole_fit(head, s.point, field[s.sizes.argmax()]) for s in found]
-            rows = (
-                rows.reshape(vectors.shape) / having[:, None, None] * len(self.scores)
-            )
-            each.append(np.tensordot(mine[order], rows, 1))
+            shares = mine[order] / self.having
+            each.append(np.tensordot(shares, rows.reshape(vectors.shape), 1))
         return SourceList(
             sources=found,
             fits=list(fits / len(self.scores)),
             times=self.times,
             points=points,
-            subjects=np.array(each),
+            subjects=len(each) * np.array(each),
         )
 
     def moments(self, label: Any, window: slice) -> np.ndarray:
@@ -187,9 +186,7 @@ class Study:
         for k, subject in enumerate(result):
             response, rows = self.response(k), self.select("vector", label, k)
             for weights, moment in zip(np.eye(len(subject)), subject, strict=True):
-                moment[:] = rows.total(response.mean(weights, rows))[:, window].mean(
-                    axis=1
-                )
+                moment[:] = rows.total(response.mean(weights, rows))[:, window].mean(1)
         return result
 
 
