@@ -123,6 +123,37 @@ def rubbed(x):
     return np.where(np.arange(len(x)) // 8000 == 5, 100 * x, x)
 
 
+def joined(marked):
+    """Amplify the second minute ten times, and mark the join as MNE does, or not."""
+
+    def change(simulation, rng):
+        first, second = np.split(simulation.raw.get_data()[0], 2)
+        raw = mne.concatenate_raws([as_raw(first, 1000), as_raw(10 * second, 1000)])
+        return replace(simulation, raw=raw if marked else raw.set_annotations(None))
+
+    return change
+
+
+def zeroed(simulation, rng):
+    """Add an offset of 20 mV, and store one sample a second as zero."""
+    x, sfreq = simulation.raw.get_data()[0] + 0.02, simulation.raw.info["sfreq"]
+    x[rng.integers(len(x), size=120)] = 0
+    return replace(simulation, raw=as_raw(x, sfreq))
+
+
+def scanned(rate):
+    """Add a scanner's waveform of 40 ms and height 12, on a clock of its own."""
+
+    def change(simulation, rng):
+        x, slices = simulation.raw.get_data()[0], np.zeros(1_200_000)
+        slices[np.arange(0, len(slices), 10_000 / rate).astype(int)] = 1
+        wave = zero_phase(rng.standard_normal(400), 10_000, 60, 300) * np.hanning(400)
+        residue = signal.oaconvolve(slices, wave / wave.std())[: len(slices) : 10]
+        return replace(simulation, raw=as_raw(x + 12 * NOISE * residue, 1000))
+
+    return change
+
+
 CONDITIONS = {
     "undisturbed": dict(),
     "10 dB": dict(snr=10),
@@ -179,6 +210,11 @@ CONDITIONS = {
         snr=55, change=passed(partial(zero_phase, sfreq=1000, low=20, high=450))
     ),
     "45 dB notch-filtered": dict(snr=45, change=passed(notched)),
+    "two runs with gains of 1 and 10": dict(heartbeat=20, change=joined(True)),
+    "the same with no mark at the join": dict(change=joined(False)),
+    "single samples lost as zero at 250 Hz": dict(sfreq=250, change=zeroed),
+    "a scanner with 7.3 slices a second": dict(change=scanned(7.3)),
+    "a scanner with a volume every 2 s": dict(change=scanned(0.5)),
 }
 
 

@@ -17,7 +17,7 @@ class Frames:
     def __init__(self, trace: Trace) -> None:
         self.size = size = max(trace.samples(_FRAME), _MIN_SAMPLES)
         self.rate = trace.sfreq / size
-        cuts = []
+        cuts, self._first_ticks = [], (trace.ticks + size // 2) // size
         for start, stop, tick in zip(
             trace.edges, trace.edges[1:], trace.ticks, strict=False
         ):
@@ -31,6 +31,11 @@ class Frames:
     def count(self, seconds: float) -> int:
         """Count the frames in a duration, at least one."""
         return max(round(seconds * self.rate), 1)
+
+    def every(self, step: int) -> np.ndarray:
+        """Choose one in so many frames, by the clock, so that cropping keeps them."""
+        spans = zip(self.edges, self.edges[1:], self._first_ticks, strict=False)
+        return np.concatenate([np.arange(a + -t % step, b, step) for a, b, t in spans])
 
     def of(self, samples: np.ndarray) -> np.ndarray:
         """Find the frame of each sample."""

@@ -1,5 +1,6 @@
 """From Raw or Epochs to the trace of each muscle."""
 
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -7,9 +8,10 @@ import mne
 import numpy as np
 
 from .._data.picks import pick_names
-from .._data.spans import split_raw
-from .._utils.checks import check_finite, check_not_flat
+from .._data.segments import Segments
+from .._utils.checks import check_not_flat
 from ._cleaning import make_trace
+from ._cleaning.gaps import fill_lost_samples
 from ._layout import Layout
 from ._trace import MIN_SFREQ, Trace
 
@@ -70,20 +72,19 @@ class Reader:
                 f"EMG needs at least {MIN_SFREQ:g} Hz, got {sfreq:g} Hz. Detect "
                 "before resampling, and pass the events to raw.resample."
             )
-        if isinstance(inst, mne.io.BaseRaw):
-            self._inst, self._spans = inst, split_raw(inst, reject_by_annotation)[0]
+        lazy = isinstance(inst, mne.BaseEpochs) and not inst.preload
+        self._inst = good = inst.copy().load_data() if lazy else inst
+        segments = Segments(good, [probe])
+        self._reject = reject_by_annotation
+        if segments.is_raw:
             starts = np.array([inst.first_samp / sfreq])
             self.layout = Layout(sfreq, int(inst.n_times), 0.0, starts, sfreq, date)
             return
-        self._inst = good = inst if inst.preload else inst.copy().load_data()
-        if not len(good):
-            raise ValueError("No epoch is left: see epochs.drop_log.")
         n_times, tmin = len(good.times), float(good.times[0])
-        self._spans = [(k * n_times, (k + 1) * n_times) for k in range(len(good))]
         # MNE has no public name for the rate at which the events of Epochs count.
         event_sfreq = float(np.squeeze(getattr(good, "_raw_sfreq", sfreq)))
         starts = good.events[:, 0] / event_sfreq + tmin
-        data = good.get_data([good.ch_names.index(probe)])[:, 0]
+        data = segments.unchecked()[:, 0]
         numbered = good.events[:, 0].max() < len(good.drop_log) and starts.min() < 0
         if numbered or not _overlap_as_placed(
             np.nan_to_num(data, posinf=0, neginf=0), starts * sfreq
@@ -107,23 +108,20 @@ class Reader:
         self, name: str, members: list[str], rate: float, envelope: bool | None
     ) -> Trace:
         """Get a channel or a bipolar pair, at a working rate of at least ``rate``."""
-        data = self._inst.get_data([self._inst.ch_names.index(m) for m in members])
-        data = np.hstack(data) if data.ndim == 3 else data
-        spans, spread = [], np.zeros(len(members) + 1)
-        for start, stop in self._spans:
-            part = data[:, start:stop].astype(float, copy=False)
-            check_finite(part, members)
-            spans.append((start, part[0] - part[1] if len(part) == 2 else part[0]))
-            spread = np.maximum(spread, [*np.ptp(part, axis=1), np.ptp(spans[-1][1])])
+        segments = Segments(self._inst, members, self._reject)
+        spans = []
+        for start, stop in segments.spans:
+            for k, part in enumerate(segments.get(start, stop)):
+                x = [fill_lost_samples(row, segments.sfreq) for row in part]
+                spans.append((start + k * self.layout.n_times, reduce(np.subtract, x)))
         if spans:
-            check_not_flat(spread[:-1], members)
-            check_not_flat(spread[-1:], [name])
-            trace = make_trace(spans, self.layout.sfreq, rate, envelope)
+            segments.check_live()
+            check_not_flat(np.array([max(np.ptp(x) for _, x in spans)]), [name])
+            trace = make_trace(spans, self.layout, rate, envelope)
         if not spans or len(trace.data) < _MIN_SIGNAL * trace.sfreq:
             raise ValueError(
                 f"{name!r} has less than {_MIN_SIGNAL} s of signal outside BAD spans "
                 "and dropouts, in pieces of 0.1 s or more, which is too short to find "
                 "its rest. Use a longer recording or longer epochs."
             )
-        trace.start_times = self.layout.clock(trace.origins[:, None])[:, 0]
         return trace

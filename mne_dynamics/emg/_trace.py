@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from .._data.spans import runs
 
 MIN_SFREQ = 100.0  # Hz; at less, little is left above the high-pass
+TINY = 1e-12  # keeps a ratio finite, in the unit of a trace, whose mean magnitude is 1
 
 
 @dataclass
@@ -24,19 +25,15 @@ class Trace:
     sfreq: float
     beats: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of the heart
     # The rest is known only while bursts are sought.
-    unit: float = 1.0  # of the data, in that of the recording
-    start_times: np.ndarray = field(default_factory=lambda: np.empty(0))  # of spans
+    unit: np.ndarray = field(default_factory=lambda: np.ones(1))  # of each span's data
+    ticks: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # see Frames
     resumes: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # after a
     # brief dropout, for each span
     envelope: bool = False  # with alternating signs, which make it a signal
     lift: float = 0.0  # what was added to an envelope
     band: float = np.inf  # Hz, above which the signal is empty
+    period: int = 0  # samples, of an artefact that was subtracted
     notches: list[float] = field(default_factory=list)  # Hz, of earlier filters
-
-    @property
-    def ticks(self) -> np.ndarray:
-        """The first sample of each span, counted on the recording's clock."""
-        return np.floor(self.start_times * self.sfreq + 1e-3).astype(int)
 
     def samples(self, seconds: float) -> int:
         """Count the samples in a duration, at least one."""
@@ -46,20 +43,31 @@ class Trace:
         """Cut the data, or a series on the same samples, into the spans."""
         return np.split(self.data if series is None else series, self.edges[1:-1])
 
+    def by_sample(self, values: np.ndarray) -> np.ndarray:
+        """Give each sample the value of its span."""
+        return np.repeat(values, np.diff(self.edges))
+
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Trace":
         """Transform each span alone."""
-        parts = [function(x) for x in self.split()]
-        return replace(self, data=np.concatenate(parts) if parts[1:] else parts[0])
+        return replace(self, data=joined([function(x) for x in self.split()]))
 
-    def slower(self, factor: int) -> "Trace":
-        """Average so many samples into one."""
+    def slower(self, factor: int, skips: np.ndarray | None = None) -> "Trace":
+        """Average so many samples into one, by default in step with the clock."""
         if factor == 1:
             return self
+        skips = -self.ticks % factor if skips is None else skips
         weights = np.full(factor, 1 / factor, self.data.dtype)
+        parts = [
+            blocks(x[k:], factor) @ weights
+            for x, k in zip(self.split(), skips, strict=True)
+        ]
+        shift = skips * self.decim + (self.decim * factor) // 2 - self.decim // 2
         return replace(
-            self.map(lambda x: blocks(x, factor) @ weights),
-            edges=np.r_[0, np.cumsum(np.diff(self.edges) // factor)],
-            origins=self.origins + (self.decim * factor) // 2 - self.decim // 2,
+            self,
+            data=joined(parts),
+            edges=np.cumsum([0, *map(len, parts)]),
+            origins=self.origins + shift,
+            ticks=(self.ticks + skips) // factor,
             decim=self.decim * factor,
             sfreq=self.sfreq / factor,
         )
@@ -89,6 +97,11 @@ class Detection:
     threshold: np.ndarray  # on the same samples
     # For the mixture: forward and backward; dynamic and diffusive; samples.
     components: np.ndarray = field(default_factory=lambda: np.empty((2, 2, 0)))
+
+
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Lay spans end to end, without a copy if there is just one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty(0)])
 
 
 def runs_by_span(trace: Trace, mask: np.ndarray) -> np.ndarray:
@@ -122,4 +135,4 @@ def blocks(series: np.ndarray, width: int) -> np.ndarray:
 
 def decibels(power: np.ndarray | float) -> np.ndarray:
     """Convert a ratio of powers, which may be zero."""
-    return 10 * np.log10(power + 1e-12)
+    return 10 * np.log10(power + TINY)

@@ -7,7 +7,7 @@ from helpers import assert_close
 from scipy.stats import norm
 
 from mne_dynamics.emg._bursts.onsets import sums_ahead
-from mne_dynamics.emg._cleaning.hum import smooth
+from mne_dynamics.emg._cleaning.line_noise import smooth
 from mne_dynamics.emg._detectors.markov import steady_posteriors, with_transients
 from mne_dynamics.emg._detectors.mixture import em_step, moving_components
 

@@ -107,7 +107,7 @@ def test_epochs_that_overlap_are_decimated_or_have_no_events():
     table = detector.fit(bare).to_data_frame()
     np.testing.assert_allclose(table["onset"], REACTIONS, atol=0.01)
     assert len(detector.events_) == 12
-    with pytest.raises(ValueError, match="No epoch is left"):
+    with pytest.raises(ValueError, match="no epochs left"):
         detector.fit(slower.drop(range(12)))
 
 

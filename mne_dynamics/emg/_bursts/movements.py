@@ -15,6 +15,9 @@ from .._detectors.likelihood import WEAKEST
 from .._frames import Frames
 
 _PROMINENCE = 7.5  # dB by which a movement stands out from activity beside it
+# dB below its peak, under which nothing is part of a movement. Faint activity then counts
+# the same whether or not the estimate of rest, as in short epochs, includes it.
+_RANGE = 38.0
 _UPPER = 0.75  # of the rise in dB; activity above that is part of the contraction
 # The line starts half the length of that part after the level gets there, but within
 # these seconds: a long movement may take long to recruit its motor units.
@@ -53,6 +56,8 @@ class _Slopes:
         peak, base = level[peaks], level[valleys]
         # Where a span ends within a movement, it has no valley.
         self.seen = _height(peak) - _height(base) > _PROMINENCE / 2
+        base = np.maximum(base, peak - _RANGE)
+        self.level = np.maximum(self.level, self._spread(base))
         self.upper = self._spread(base + _UPPER * (peak - base))
         self.top = self._nearest(np.where(self.level >= self.upper, self.distance, -1))
 
@@ -104,11 +109,10 @@ def find_movements(level: np.ndarray, frames: Frames) -> Movements:
     knees = rises.knee(lead)
     starts = np.where(rises.seen, peaks - knees + 1, earliest)
     stops[:-1] = np.minimum(stops[:-1], starts[1:])
+    base = np.minimum(*level[np.maximum(peaks - knees - [[0], [2]], earliest)])
     return Movements(
         np.c_[starts, stops],
-        np.minimum(
-            level[peaks - knees], level[np.maximum(peaks - knees - 2, earliest)]
-        ),
+        np.maximum(base, level[peaks] - _RANGE),
         level[peaks],
         rises.upper[rises.firsts],
         peaks - rises.knee(_OTHER_LEAD * lead) + 1,

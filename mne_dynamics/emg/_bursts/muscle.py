@@ -10,7 +10,7 @@ from .._detectors import mixture, window_variance
 from .._detectors.likelihood import EVEN, Levels, follow_level
 from .._frames import Frames
 from .._trace import Detection, Trace, blocks, decibels, moving_mean
-from . import sifting
+from . import selection
 from .movements import Movements, find_movements
 from .onsets import midmean, onset_posteriors, rate_onsets
 from .tremor import unparted_rhythm
@@ -82,11 +82,11 @@ def find_bursts(
     if detection is not None:
         own = _own_starts(detection, bursts) - bursts[:, 0]
         chosen = np.where(own > chosen - trace.samples(_OWN_ONSET), own, chosen)
-    bursts[:, 0] += chosen
+    bursts[:, 0] += np.round(chosen).astype(int)
     confidence, uncertainty = rate_onsets(
         rest, levels, found, bursts[:, 0], shifts - chosen[:, None], posteriors
     )
-    power = sifting.summed(rest.power, found.limits) / np.diff(found.limits)[:, 0]
+    power = selection.summed(rest.power, found.limits) / np.diff(found.limits)[:, 0]
     snr = decibels(np.maximum(power, 0.1))
 
     before = bursts[:, 0] - trace.edges[trace.span_of(bursts[:, 0])]
@@ -106,8 +106,11 @@ def find_bursts(
         cause += ". It was read as an envelope; if it is none, pass envelope=False"
     if keep is not None:
         keep(_to_keep(trace, rest, detection))
+    limits = trace.in_recording(bursts - [0, 1]) + [0, 1]
+    # The recording may be faster than the trace.
+    limits[:, 0] += np.round((chosen - np.round(chosen)) * trace.decim).astype(int)
     return Found(
-        limits=trace.in_recording(bursts[rows] - [0, 1]) + [0, 1],
+        limits=limits[rows],
         confidence=confidence[rows],
         uncertainty=uncertainty[rows],
         snr=snr[rows],
@@ -130,7 +133,7 @@ def _as_in_the_paper(
     changes = trace.map(lambda x: np.diff(x, prepend=x[0]))
     rest = find_rest(changes, frames, settings.max_duration)
     found = mixture.detect(rest, settings.window, settings.n_sigmas)
-    variance = frames.by_sample(rest.variance.astype(float) * trace.unit**2)
+    variance = frames.by_sample(rest.variance) * trace.by_sample(trace.unit**2)
     return replace(found, components=found.components * variance)
 
 
@@ -146,28 +149,28 @@ def _select(
 ) -> tuple[Movements, str]:
     """Give the movements that are bursts, and what removed the last."""
     found, cause = find_movements(levels.level, rest.frames), ""
-    found = found[sifting.is_significant(found, rest)]
+    found = found[selection.is_significant(found, rest)]
     if detection is not None:
         bursts = rest.frames.starts[found.limits]
         found = found[_own_starts(detection, bursts) < bursts[:, 1]]
     if not len(found.limits):
         return found, _why_no_activity(rest)
-    found = found[sifting.is_muscle(found, rest)]
+    found = found[selection.is_muscle(found, rest)]
     if not len(found.limits):
         return found, (
             "its activity is too slow for a muscle's, as that of heartbeats or a "
             "moving cable is. Use the unfiltered channel, or for an envelope pass "
             "envelope=True"
         )
-    found = found[~sifting.is_lead(found, rest)]
-    found = sifting.join(found, sifting.pauses(found, rest) < settings.min_interval)
-    found = sifting.join(found, sifting.is_fading(found, rest))
+    found = found[~selection.is_lead(found, rest)]
+    found = selection.join(found, selection.pauses(found, rest) < settings.min_interval)
+    found = selection.join(found, selection.is_fading(found, rest))
     seconds = np.diff(found.limits)[:, 0] / rest.frames.rate
     found = found[(seconds >= settings.min_duration) & (seconds > 0)]
     if not len(found.limits):
         cause = f"its activity is shorter than min_duration={settings.min_duration:g} s"
     elif settings.min_snr is None:
-        found = found[sifting.is_clear(found, rest, levels.level)]
+        found = found[selection.is_clear(found, rest, levels.level)]
     return found, cause
 
 
@@ -186,7 +189,8 @@ def _why_no_activity(rest: Rest) -> str:
 
 def _to_keep(trace: Trace, rest: Rest, detection: Detection | None) -> Muscle:
     """Give the trace in the unit of the recording, with what was judged of it."""
-    shown = trace.data * np.float32(trace.unit)
+    shown = trace.by_sample(trace.unit.astype(np.float32))
+    shown *= trace.data
     trace = replace(
         trace, data=abs(shown) - np.float32(trace.lift) if trace.envelope else shown
     )

@@ -13,7 +13,6 @@ _RAMPS = (0.0, 0.005, 0.01, 0.02)  # s, in which a burst leaves the noise
 _LEVELS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # added variance, over the background
 # Only the departure from rest matters, not how a strong burst grows on.
 _MAX_POWER = 1.5 * _LEVELS[-1]
-_RANGE = 42.0  # dB below its peak, under which nothing is a burst's start
 _SEARCH = 0.05  # s to either side of the knee
 _N_ITERATIONS, _PRIOR_COUNT = 20, 0.5  # for the shares of the ramps: Jeffreys' prior
 _BATCH = 5000  # samples of all bursts that are judged at a time
@@ -37,7 +36,7 @@ def _scaled_power(
     # The level cannot be seen under a slow tail, which may thus outlast the knee.
     before = np.logical_and.accumulate((after < 0) | signs.slow[at], axis=1)
     passing = np.where(before, np.maximum(passing, signs.ringing[at]), dying)
-    base = 10 ** (np.maximum(found.base, found.peak - _RANGE) / 10)
+    base = 10 ** (found.base / 10)
     variance = rest.variance[at] * np.maximum(base[:, None], passing)
     return np.minimum(rest.trace.data[samples] ** 2 / variance, _MAX_POWER)
 
@@ -93,9 +92,9 @@ def onset_posteriors(
 
 
 def midmean(shifts: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
-    """Average the middle third of each posterior, to the nearest sample."""
+    """Average the middle third of each posterior."""
     middle = np.clip(np.cumsum(posteriors, axis=1), 1 / 3, 2 / 3)
-    return np.round(3 * np.diff(middle, prepend=1 / 3) @ shifts).astype(int)
+    return 3 * np.diff(middle, prepend=1 / 3) @ shifts
 
 
 def _under_way(rest: Rest, found: Movements) -> np.ndarray:

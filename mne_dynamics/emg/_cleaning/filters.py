@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, signal
 
-from ..._data.lines import FASTEST_RHYTHM
+from ..._data.lines import FASTEST_RHYTHM, MAINS
 from .._frames import Frames
-from .._trace import MIN_SFREQ, Trace, causal, moving_mean
+from .._trace import MIN_SFREQ, Trace, blocks, causal, moving_mean
 from .heart import remove_heartbeats
-from .hum import remove_hum
+from .line_noise import remove_line_noise
 from .spectrum import find_band_edge, find_notches, measure_spectrum
+from .periodic import remove_periodic
 
 _HIGHPASS = 20.0  # Hz, the usual lower edge of surface EMG
 # Cables and electrodes that move give up to 20 Hz, often far larger than the EMG.
@@ -21,13 +22,26 @@ _JUMP = 10.0  # times the power of all the frames before
 _NEAR = 0.3  # s around an artefact, in which it swells and fades
 _MAX_USUAL = 2.5  # the most that rest loses; more is an artefact throughout
 _NOTCH_WIDTH = 20.0  # Hz: ten times a usual notch's, whose ringing it cuts by 20 dB
+_RUN = 10.0  # s to both sides of a break, from which on each may have its own gain
 
 
 def _in_own_unit(trace: Trace, data: np.ndarray) -> Trace:
     """Scale data to a size at which single precision can hold their squares."""
     unit = float(np.mean(abs(data), dtype=float)) or 1.0
     data /= unit
-    return replace(trace, data=data, unit=unit)
+    return replace(trace, data=data, unit=np.full(len(trace.origins), unit))
+
+
+def _equalize_runs(trace: Trace) -> Trace:
+    """Scale each run, in place, to the same lower quantile of its moving power."""
+    breaks = np.r_[trace.edges[:-1][~trace.resumes], len(trace.data)]
+    long = np.diff(breaks) >= _RUN * trace.sfreq
+    if len(joins := breaks[1:-1][long[1:] & long[:-1]]):
+        for run, x in enumerate(np.split(trace.data, joins)):
+            parts = blocks(x, trace.samples(0.1))
+            x /= (gain := np.quantile(np.linalg.norm(parts, axis=1), 0.1) or 1.0)
+            trace.unit[np.searchsorted(joins, trace.edges[:-1], "right") == run] *= gain
+    return trace
 
 
 def _differences(trace: Trace) -> Trace:
@@ -46,20 +60,33 @@ def clean(trace: Trace) -> Trace:
     neither an offset nor hum rings at the start of a span.
     """
     if trace.envelope:
-        return _in_own_unit(trace, trace.data.astype(np.float32))
+        return _equalize_runs(_in_own_unit(trace, trace.data.astype(np.float32)))
     spectrum = measure_spectrum(steps := _differences(trace))
     band = find_band_edge(spectrum) * trace.sfreq
     if (factor := int(trace.sfreq / max(2 * band, MIN_SFREQ))) > 1:
         spectrum = measure_spectrum(steps := _differences(trace.slower(factor)))
     band = min(band, steps.sfreq / 2)
     trace = replace(steps, band=band, notches=find_notches(spectrum, steps.sfreq))
-    lines = spectrum.lines(FASTEST_RHYTHM / trace.sfreq)
-    remove_hum(trace, lines[lines <= band / trace.sfreq])
+    # The harmonics of a periodic artefact are lines too, but its template fits better.
+    mains, others = _find_lines(trace, spectrum)
+    remove_line_noise(trace, mains)
     b, a = signal.butter(2, _HIGHPASS, "highpass", fs=trace.sfreq)
     trace.data[trace.edges[:-1]] = 0
     for x in trace.split():
         x[:] = causal([b[0], -b[0]], a, x)
-    return remove_heartbeats(trace)
+    if (trace := remove_periodic(trace)).period:
+        others = _find_lines(trace, measure_spectrum(trace))[1]
+    remove_line_noise(trace, others)
+    return remove_heartbeats(_equalize_runs(trace))
+
+
+def _find_lines(trace, spectrum):
+    """Give the spectral lines in cycles a sample: those of the mains, and the others."""
+    lines = spectrum.lines(FASTEST_RHYTHM / trace.sfreq)
+    lines = lines[lines <= trace.band / trace.sfreq]
+    orders = trace.sfreq * lines[:, None] / MAINS
+    mains = np.any(abs(orders - orders.round()) < 0.01 * orders, axis=1)
+    return lines[mains], lines[~mains]
 
 
 def _jumps(power: np.ndarray) -> np.ndarray:

@@ -3,14 +3,17 @@
 import numpy as np
 
 from ..._data.spans import runs
-from .._trace import Trace, blocks
+from .._layout import Layout
+from .._trace import Trace, blocks, joined
 from .envelope import as_signal, is_envelope
-from .repeats import find_repeats
+from .upsampling import find_upsampling
 
 _LONG_FLAT = 0.1  # s: no noise repeats a value for so long. Also the shortest span.
 _SHORT_FLAT, _MIN_TIES = 0.008, 4  # s and samples: a lost packet of a wireless link
 _NEARBY, _RARE_TIES = 25, 0.1  # samples beside a short flat, and their share of ties
 _STRAIGHT, _SHORT_LINE = 0.01, 0.02  # of the usual bend, for so many s: no noise
+_OFFSET = 4.0  # usual steps, by which a signal lies off zero if zero marks a loss
+_MAX_SEARCHED = 10_000
 _CLIFF = 10.0  # usual steps of an envelope, by which it falls into a dropout
 _BRIEF = 0.25  # s: a burst on both sides of a shorter dropout is one burst
 _COARSE = 0.15  # the share of ties at which rest is lost in the converter's steps
@@ -23,7 +26,7 @@ _SILENCE = 0.01  # the noise given to silent rest, over the usual step within bu
 
 def make_trace(
     spans: list[tuple[int, np.ndarray]],
-    sfreq: float,
+    layout: Layout,
     rate: float,
     envelope: bool | None = None,
 ) -> Trace:
@@ -32,10 +35,10 @@ def make_trace(
     Flat stretches are dropouts and are left out, unless they are the rest itself,
     as after a noise gate or a coarse converter. That rest gets a trace of noise.
     """
-    least = int(_LONG_FLAT * sfreq)
+    least = int(_LONG_FLAT * (sfreq := layout.sfreq))
     signals = [x for _, x in spans]
     if envelope is None:
-        envelope = is_envelope(_joined(signals), sfreq)
+        envelope = is_envelope(joined(signals), sfreq)
     noise, gaps = 0.0, None
     if envelope:
         gaps = [_cliffs(x, sfreq) for x in signals]
@@ -53,12 +56,14 @@ def make_trace(
                 origins.append(origin + start)
                 resumes.append(start - last < _BRIEF * sfreq)
                 last = stop
-    period, skips = find_repeats(parts, sfreq)
-    parts = [x[skip:] for x, skip in zip(parts, skips, strict=True)]
-    edges, starts = np.cumsum([0, *map(len, parts)]), np.array(origins, int) + skips
-    trace = Trace(_joined(parts), edges, starts, 1, sfreq, envelope=envelope)
-    trace = trace.slower(max(int(sfreq / rate), period))
+    if not parts:
+        return Trace(np.empty(0), np.zeros(1, int), np.empty(0, int), 1, sfreq)
+    edges, starts = np.cumsum([0, *map(len, parts)]), np.array(origins)
+    trace = Trace(joined(parts), edges, starts, 1, sfreq, envelope=envelope)
+    trace.ticks = np.round(layout.clock(starts[:, None])[:, 0] * sfreq).astype(int)
     trace.resumes = np.array(resumes, bool)
+    trace = trace.slower(*find_upsampling(parts, sfreq))
+    trace = trace.slower(max(int(trace.sfreq / rate), 1))
     if envelope and len(trace.data) > 1:
         trace.data, trace.lift = as_signal(trace.data)
     elif noise:
@@ -66,8 +71,31 @@ def make_trace(
     return trace
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate([[], *parts])
+def fill_lost_samples(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Interpolate losses too brief to be dropouts, if one value marks them all.
+
+    That is zero under an offset, or any value further from the others than their range.
+    """
+    some = x[: len(x) - 1 : len(x) // _MAX_SEARCHED + 1]
+    middle, low, high = np.median(some), x.min(), x.max()
+    marker = low if middle - low > high - middle else high
+    inner = x != marker
+    low, high = x.min(where=inner, initial=high), x.max(where=inner, initial=low)
+    if max(low - marker, marker - high) <= high - low:
+        marker, step = 0, np.median(abs(x[1 :: len(x) // _MAX_SEARCHED + 1] - some))
+        if np.median(abs(some)) <= _OFFSET * step:
+            return x
+    lost = runs(x == marker)
+    lost = lost[np.diff(lost)[:, 0] <= max(_SHORT_FLAT * sfreq, _MIN_TIES)]
+    if not len(lost):
+        return x
+    x, beside = x.copy(), np.clip(lost - [1, 0], 0, len(x) - 1).ravel()
+    beside, at = (
+        beside[x[beside] != marker],
+        np.concatenate([np.arange(*r) for r in lost]),
+    )
+    x[at] = np.interp(at, beside, x[beside])
+    return x
 
 
 def _dither(x: np.ndarray) -> np.ndarray:

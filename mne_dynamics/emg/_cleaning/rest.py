@@ -47,16 +47,18 @@ def find_rest(trace: Trace, frames: Frames, max_duration: float) -> Rest:
     stretch = _MIN_INDEPENDENT * redundancy / trace.sfreq / WINDOW
     stretch = min(max(stretch, 1), _MAX_STRETCH)
     width = frames.count(stretch * WINDOW)
-    hop = max(min(len(power) // _MAX_LEVELS + 1, (width + 1) // 2), 1)
-    unit = np.median(power[::hop]) or power.mean()
-    levels = moving_mean(power, width)[::hop] / unit
+    hop = min(len(power) // _MAX_LEVELS + 1, (width + 1) // 2)
+    chosen = frames.every(hop)
+    unit = np.median(power[chosen]) or power.mean()
+    levels = moving_mean(power, width)[chosen] / unit
     floor, quiet = find_floor(
         decibels(levels), stretch * frames.rate / hop, max_duration / stretch
     )
     floor = 10 ** (floor / 10)
     # From the median power to the mean, which an odd frame must not move.
     floor *= unit * np.mean(np.clip(levels[quiet] / floor[quiet], 0.1, 10))
-    floor, quiet = (np.repeat(x, hop)[: len(power)] for x in (floor, quiet))
+    counts = np.diff(np.r_[0, chosen[1:], len(power)])
+    floor, quiet = np.repeat(floor, counts), np.repeat(quiet, counts)
     power /= floor
     variance *= floor
     return Rest(trace, frames, variance, power, quiet, redundancy)
@@ -96,8 +98,8 @@ def whiten(rest: Rest) -> Trace:
     if trace.envelope:
         return trace
     order = min(_ORDER, trace.samples(_MEMORY))
-    quiet = np.flatnonzero(rest.quiet)
-    quiet = quiet[:: len(quiet) * frames.size // _MAX_ROWS + 1]
+    quiet = frames.every(rest.quiet.sum() * frames.size // _MAX_ROWS + 1)
+    quiet = quiet[rest.quiet[quiet]]
     rows = frames.starts[quiet, None] + np.arange(frames.size)
     first = trace.edges[frames.span_of(quiet), None] + order
     usable = (rows >= first) & (rows < frames.starts[quiet + 1, None])

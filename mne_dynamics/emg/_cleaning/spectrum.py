@@ -4,15 +4,16 @@ from itertools import takewhile
 
 import numpy as np
 
+from ..._data.band import NYQUIST, spectrum_edge
 from ..._data.lines import MAINS, QuietSpectrum
 from .._trace import Trace
 
 _WINDOWS = 0.3, 1.0  # s; a short one fits in the rest of a trial
 _MAX_SAMPLES = 120_000  # in all windows, which fix each bin to about a tenth
 _N_HARMONICS = 4  # of the mains, at which EMG is strong
-# A band ends where power falls for good by this factor, within a fifth of the
-# frequency. Resampling does that, and an amplifier's filter does not.
-_CLIFF = 1e-3
+_STEEP = (
+    0.8  # resampling ends a band within a fifth of its frequency; no amplifier does
+)
 _LEAKAGE = 2.5  # bins beyond the end of a band, at which its leakage is that low
 
 
@@ -32,16 +33,14 @@ def measure_spectrum(trace: Trace) -> QuietSpectrum:
 
 def find_band_edge(spectrum: QuietSpectrum) -> float:
     """Find where the signal's band ends, in cycles a sample: at 0.5 if nowhere else."""
-    power = spectrum.around
-    beyond = np.maximum.accumulate(power[::-1])[::-1]
-    empty = beyond < _CLIFF * power[4 * np.arange(len(power)) // 5]
-    return (empty.argmax() - _LEAKAGE) / spectrum.size if empty.any() else 0.5
+    edge = spectrum_edge(spectrum.around, spectrum.size, _STEEP)
+    return edge - (edge < NYQUIST) * _LEAKAGE / spectrum.size
 
 
 def find_notches(spectrum: QuietSpectrum, sfreq: float) -> list[float]:
     """Find the mains harmonics at which a notch filter has been applied, in Hz."""
     # Less than noise falls to by chance, and than a smooth spectrum bends.
-    share = min(np.exp(-3.5 / np.sqrt(spectrum.count)), 0.7)
+    share = min(np.exp(-5 / np.sqrt(spectrum.count)), 0.7)
     low = spectrum.power < share * spectrum.around
 
     def is_notched(freq: float) -> bool:

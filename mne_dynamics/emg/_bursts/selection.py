@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from scipy.fft import dct
+from scipy.ndimage import grey_opening
 
 from .._cleaning import Rest, find_redundancy
 from .._detectors.likelihood import WEAKEST
@@ -137,7 +138,9 @@ def is_clear(found: Movements, rest: Rest, level: np.ndarray) -> np.ndarray:
     between = np.ones(len(level), bool)
     for start, stop in found.limits.tolist():
         between[max(start - width, 0) : stop + width] = False
-    means = moving_mean(rest.power, width)[between]
+    # A level that lasts, as in a run with a higher gain, is no peak of rest.
+    lasting = grey_opening(level, rest.frames.count(_AROUND))
+    means = (moving_mean(rest.power, width) / 10 ** (lasting / 10))[between]
     unrest = np.quantile(means, _UNREST[1]) if len(means) else 1.0
     clear = decibels(energy / lengths) >= _CLEAR + decibels(unrest)
     return strong | (clear & (lengths >= _TWITCH * rest.frames.rate))

@@ -19,7 +19,7 @@ _MAX_STIFFNESS = 200.0  # so that even a faint line is followed within about a s
 _BATCH = 1000  # steps that are held in double precision at a time
 
 
-def remove_hum(trace: Trace, lines: np.ndarray) -> None:
+def remove_line_noise(trace: Trace, lines: np.ndarray) -> None:
     """Subtract spectral lines in place. Frequencies are in cycles a sample."""
     size, mains = trace.samples(_BLOCK), max(MAINS) / trace.sfreq
     if len(lines := lines[: size // 4]):  # half of what a block can hold

@@ -12,7 +12,7 @@ _MAX_NEW = 0.55  # the share of samples that are new, if each is held at least t
 _REGULAR = 0.9  # the share of the periods between them that must be the usual one
 
 
-def find_repeats(spans: list[np.ndarray], sfreq: float) -> tuple[int, np.ndarray]:
+def find_upsampling(spans: list[np.ndarray], sfreq: float) -> tuple[int, np.ndarray]:
     """Count the samples for each new one, and those before the first in each span.
 
     The steps of a signal that was held, or the bends of one that was joined by lines,

@@ -1,0 +1,67 @@
+"""Finding an artefact with a fixed period, such as the gradients of an MR scanner."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from .._trace import TINY, Trace, blocks, moving_mean
+from .templates import HALF, MIN_REPETITIONS, match, most_typical, subtract, windows
+
+_PERIODS = 0.025, 2.5  # s, from a slice to a volume; a faster artefact is a few lines
+_N_BLOCKS = 8  # of three such volumes, in which a period is sought
+# Standard errors of the autocorrelation after a quarter of a second or more, by when a
+# motor unit has lost its phase.
+_SIGNIFICANT = 6.0
+
+
+def _normalized(x: np.ndarray, width: int) -> np.ndarray:
+    """Divide by the moving root mean square, so that bursts count as little as rest."""
+    return x / np.sqrt(moving_mean(x**2, width) + TINY)
+
+
+def _find_period(trace: Trace) -> int:
+    """Find the samples after which a waveform repeats, or else 0."""
+    shortest, longest = map(trace.samples, _PERIODS)
+    x = blocks(trace.data, size := min(3 * longest, len(trace.data)))
+    x = _normalized(x[:: len(x) // _N_BLOCKS + 1], longest // 5)
+    # The autocorrelation's envelope shows a period that is no whole number of samples.
+    length = fft.next_fast_len(size + longest, True)
+    lagged = abs(fft.ifft(abs(fft.rfft(x, length)) ** 2, length))[:, : size // 3]
+    early, late = np.split(lagged, [size // 30], axis=1)
+    # By Bartlett's formula. The artefact may be in only some of the blocks.
+    least = _SIGNIFICANT * np.sqrt(TINY + np.vecdot(early, early) / size)
+    best = np.argmax(late.max(axis=1) / least)
+    lags = signal.find_peaks(
+        lagged[best], least[best], prominence=late[best].max() / 3
+    )[0]
+    if late[best].max() < least[best]:
+        return 0
+    lags = lags[lags > shortest / 2]
+    return int(lags[0]) if len(lags) and lags[0] >= shortest else 0
+
+
+def remove_periodic(trace: Trace) -> Trace:
+    """Subtract each repetition of a periodic artefact, if there is one."""
+    if not (period := _find_period(trace)):
+        return trace
+    half, apart = min(period // 2 + 1, trace.samples(HALF)), 2 * period / 3
+    margins = trace.edges.repeat(period + half)  # of zeros, which keep spans apart
+    x = _normalized(data := np.insert(trace.data, margins, 0), 3 * period)
+    centers = signal.find_peaks(moving_mean(x**2, half), distance=apart)[0]
+    template = most_typical(x, centers, half)
+    for _ in range(2):
+        centers = match(x, template, apart)[0]
+        on_time = (np.diff(centers) + 1) % period <= 2
+        if on_time.sum() < max(2 * MIN_REPETITIONS, 0.75 * len(on_time)):
+            return trace
+        template = np.median(windows(x, half)[centers], axis=0)
+    if 2 * half < period and 10 * abs(template[[0, -1]]).max() > abs(template).max():
+        return trace  # it outlasts the template, which would cut it in pieces
+    # Where a burst or a gap covers a repetition, its neighbour tells its time.
+    for step in (period, -period):
+        near = np.searchsorted(centers, centers[:, None] + step + [-apart, apart])
+        centers = np.union1d(centers, centers[near[:, 0] == near[:, 1]] + step)
+    data = subtract(data, centers.clip(0, len(data) - 1), np.ones(2 * half + 1))
+    data = np.delete(data, margins + np.arange(len(margins)))
+    return replace(trace, data=data, period=period)
