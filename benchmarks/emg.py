@@ -26,7 +26,6 @@ from _emg_scenes import (
 from scipy import ndimage
 
 import mne_dynamics as md
-from mne_dynamics.emg._table import event_rows
 from mne_dynamics.simulation import score_onsets, simulate_emg
 
 warnings.simplefilter("ignore")
@@ -101,9 +100,9 @@ def rated(inst):
     """Give the default's onsets and uncertainties, in samples, and its confidences."""
     detector = md.EMGOnsetDetector().fit(inst)
     # The public table repeats a burst for each epoch that holds it.
-    rows = event_rows(detector._table, detector._layout)[0]
-    doubts = inst.info["sfreq"] * detector._table.uncertainty[rows]
-    return detector.events_[:, 0], doubts, detector.confidence_
+    rows = detector._result.event_rows()[0]
+    spreads = inst.info["sfreq"] * detector._result.table.uncertainty[rows]
+    return detector.events_[:, 0], spreads, detector.confidence_
 
 
 def distances(onsets, others):
@@ -117,8 +116,8 @@ def conditions():
     for name in CONDITIONS:
         simulations, covered = [simulate(name, seed) for seed in SEEDS], []
         for simulation in simulations:
-            onsets, doubts, _ = rated(simulation.raw)
-            covered.extend(distances(onsets, simulation.events[:, 0]) <= 2 * doubts)
+            onsets, spreads, _ = rated(simulation.raw)
+            covered.extend(distances(onsets, simulation.events[:, 0]) <= 2 * spreads)
         scores = (
             np.transpose([score(f, s) for s in simulations]) for f in NEAREST.values()
         )
@@ -148,9 +147,9 @@ def calibration():
             rows = []
             for seed in SEEDS:
                 simulation = simulate_emg(120, snr=snr, motor_units=n_units, rng=seed)
-                onsets, doubts, confidence = rated(simulation.raw)
+                onsets, spreads, confidence = rated(simulation.raw)
                 errors = distances(onsets, simulation.events[:, 0])
-                rows.append([errors, confidence, doubts])
+                rows.append([errors, confidence, spreads])
             errors, confidence, uncertainty = np.hstack(rows)
             print_row(
                 f"{snr} dB, {name}",
@@ -202,10 +201,10 @@ def stability():
             onsets = long.events[abs(long.events[:, 0] - middle) > 2 * sfreq, :1]
             others = raw.copy().crop(3 / sfreq), as_raw(lost, sfreq), long, short
             for column, other in zip(stays, others, strict=True):
-                found, doubts, _ = rated(other)
+                found, spreads, _ = rated(other)
                 errors = abs(onsets - found)
-                doubts, errors = doubts[errors.argmin(axis=1)], errors.min(axis=1)
-                column.extend(np.c_[errors <= 0.005 * sfreq, errors <= 2 * doubts])
+                spreads, errors = spreads[errors.argmin(axis=1)], errors.min(axis=1)
+                column.extend(np.c_[errors <= 0.005 * sfreq, errors <= 2 * spreads])
         cells = ("{} / {}".format(*np.sum(column, axis=0)) for column in stays)
         print_row(name, len(stays[0]), *cells)
 

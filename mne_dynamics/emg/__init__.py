@@ -1,7 +1,7 @@
 """Movement onsets from the electromyogram.
 
 Data flow from ``_reading`` through ``_cleaning``, one of the ``_detectors`` and
-``_bursts`` into a ``_table``, which ``_confirming`` and ``_corrections`` revise.
+``_bursts`` into a ``_result``, which ``_confirming`` and ``_corrections`` revise.
 """
 
 from ._detector import EMGOnsetDetector

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.checks import check_events, check_option
-from ._layout import Layout
-from ._table import Table, originals
+from ._result import Result
 
 _LATENESS = 30.0  # dB that a burst loses by ending a whole max_delay before the press
 
@@ -40,17 +39,16 @@ def _match(
     return chosen
 
 
-def confirm(
-    table: Table, layout: Layout, presses: list[dict[str, Any]], max_delays: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give each row's delay to its press or NaN, and the presses with no burst.
+def confirm(result: Result, max_delays: np.ndarray) -> np.ndarray:
+    """Set each row's delay to its press or NaN, and give the presses with no burst.
 
     Presses outside all epochs, as in dropped trials, are not missed, unless all are.
     """
+    table, layout = result.table, result.layout
     delays, missed = np.full(len(table.code), np.nan), [np.empty((0, 3), int)]
-    stands_for, limits = originals(table, layout), layout.samples(table.limits)
+    stands_for, limits = result.originals(), layout.samples(table.limits)
     candidates = table.kept & (stands_for == np.arange(len(delays)))
-    for group in presses:
+    for group in result.presses or ():
         code, events = group["code"], group["events"]
         rows = np.flatnonzero(candidates & ((table.code == code) | (code == 0)))
         reach = max_delays[table.code[rows] - 1] * layout.event_sfreq
@@ -61,4 +59,5 @@ def confirm(
             within = layout.locate(np.tile(times, 2))[1]
             lost &= np.isin(np.arange(len(lost)), within) | (not len(within))
         missed.append(events[lost])
-    return delays[stands_for] - layout.clock(table.limits)[:, 0], np.concatenate(missed)
+    table.delay = delays[stands_for] - layout.clock(table.limits)[:, 0]
+    return np.concatenate(missed)

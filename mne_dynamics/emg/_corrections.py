@@ -7,57 +7,44 @@ import numpy as np
 
 from .._utils.checks import list_names
 from .._utils.log import logger, warn
-from ._bursts import Found, Muscle
+from ._bursts import Muscle, Table
 from ._layout import Layout
-from ._table import Table, event_rows, originals
-from ._trace import decibels
+from ._result import Result
 
-_TOLERANCE = 0.5  # samples; a mark that moved less is the same
-_FLOAT32 = 2.0**-23  # the relative precision of the times in a FIF file
 _NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)  # from which MNE dates undated marks in CSV
 
 
-def _event_times(table: Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _event_times(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Give the rows that are events, and their marks on the recording's clock."""
-    rows, samples = event_rows(table, layout)
-    onsets, offsets = (
-        samples / layout.event_sfreq,
-        layout.clock(table.limits[rows])[:, 1],
-    )
-    return rows, np.c_[onsets, offsets]
+    rows, samples = result.event_rows()
+    offsets = result.layout.clock(result.table.limits[rows])[:, 1]
+    return rows, np.c_[samples / result.layout.event_sfreq, offsets]
 
 
-def to_annotations(
-    table: Table, layout: Layout, channels: dict[str, list[str]]
-) -> mne.Annotations:
+def to_annotations(result: Result) -> mne.Annotations:
     """Mark each event's burst on its channels, under the name of its muscle."""
-    rows, times = _event_times(table, layout)
-    names = [list(channels)[code - 1] for code in table.code[rows]]
+    rows, times = _event_times(result)
+    muscles = [result.muscles[code - 1] for code in result.table.code[rows]]
     return mne.Annotations(
-        times[:, 0] - layout.annotation_origin,
+        times[:, 0] - result.layout.annotation_origin,
         times[:, 1] - times[:, 0],
-        names,
-        layout.meas_date,
-        [channels[name] for name in names],
+        [muscle.name for muscle in muscles],
+        result.layout.meas_date,
+        [muscle.channels for muscle in muscles],
     )
 
 
-def _codes(annotations: mne.Annotations, channels: dict[str, list[str]]) -> np.ndarray:
+def _codes(annotations: mne.Annotations, muscles: list[Muscle]) -> np.ndarray:
     """Give each annotation its muscle's code, or 0 if it is not a burst.
 
     MNE's browser names no channel in a mark that was drawn or dragged.
     """
-    codes = {name: code for code, name in enumerate(channels, 1)}
-    marks = zip(annotations.description, annotations.ch_names, strict=True)
-    return np.array(
-        [
-            codes[name]
-            if name in codes and (not on or {*on} & {name, *channels[name]})
-            else 0
-            for name, on in marks
-        ],
-        int,
-    )
+    codes, on = np.zeros(len(annotations), int), annotations.ch_names
+    for muscle in muscles:
+        for k in np.flatnonzero(annotations.description == muscle.name):
+            if not on[k] or {*on[k]} & {muscle.name, *muscle.channels}:
+                codes[k] = muscle.code
+    return codes
 
 
 def _nearest(
@@ -95,36 +82,31 @@ def _origins(annotations: mne.Annotations, layout: Layout) -> tuple[list[float],
     return [(annotations.orig_time - layout.meas_date).total_seconds()], True
 
 
-def _drawn(muscle: Muscle, limits: np.ndarray) -> Found:
+def _drawn(muscle: Muscle, limits: np.ndarray) -> Table:
     """Rate bursts whose onsets are the user's, and so are taken as certain."""
     parts = [muscle.statistic[a:b] for a, b in muscle.trace.from_recording(limits)]
     added = np.array([part.mean() - 1 if len(part) else np.nan for part in parts])
-    snr = decibels(np.maximum(added, 0.1))
-    return Found(limits, np.ones(len(snr)), np.zeros(len(snr)), snr)
+    return Table.drawn(muscle.code, limits, added)
 
 
-def from_annotations(
-    annotations: mne.Annotations,
-    table: Table,
-    layout: Layout,
-    channels: dict[str, list[str]],
-    muscles: list[Muscle],
-) -> Table:
+def from_annotations(annotations: mne.Annotations, result: Result) -> Table:
     """Make the table that the marks describe. Untouched rows stay as they are."""
-    codes = _codes(annotations, channels)
-    rows, known = _event_times(table, layout)
+    table, layout, muscles = result.table, result.layout, result.muscles
+    codes, (rows, known) = _codes(annotations, muscles), _event_times(result)
     if len(rows) and not codes.any():
+        names = list_names([muscle.name for muscle in muscles])
         raise ValueError(
-            f"No annotation is described as {list_names(list(channels))}, so every "
-            "burst would be lost. Add annotations_ to the Raw before correcting it."
+            f"No annotation is described as {names}, so every burst would be lost. "
+            "Add annotations_ to the Raw before correcting it."
         )
     times = np.c_[annotations.onset, annotations.onset + annotations.duration]
     times, codes = times[codes > 0], codes[codes > 0]
     known = np.vstack([known, [np.inf, np.inf]])
+    # A mark has moved if it is on another sample. A FIF file has single precision.
+    tolerance = np.maximum(0.5 / layout.sfreq, np.finfo(np.float32).eps * abs(times))
 
     def compare(shift: float) -> tuple[float, np.ndarray, np.ndarray]:
         nearest = _nearest(times[:, 0] + shift, codes, known[:-1, 0], table.code[rows])
-        tolerance = np.maximum(_TOLERANCE / layout.sfreq, _FLOAT32 * abs(times))
         return shift, nearest, abs(times + shift - known[nearest]) < tolerance
 
     def n_inside(shift: float) -> int:
@@ -154,33 +136,25 @@ def from_annotations(
             raise ValueError(f"{problem}. Use the annotations of the same recording.")
         warn(f"{problem}, and are left out. Fit longer epochs to keep them.")
 
-    stands_for = originals(table, layout)
-    parts = [table[np.isin(stands_for, rows[nearest[same.all(axis=1)]])]]
-    for code, muscle in enumerate(muscles, 1):
-        own = codes[changed[source]] == code
-        part, marks = (
-            Table.of(code, _drawn(muscle, limits[own]), True),
-            changed[source[own]],
-        )
+    parts = [table[np.isin(result.originals(), rows[nearest[same.all(axis=1)]])]]
+    for muscle in muscles:
+        own = codes[changed[source]] == muscle.code
+        part, marks = _drawn(muscle, limits[own]), changed[source[own]]
         # Where only the end was moved, the onset is still the detector's.
-        stays = same[marks, 0]
-        old = table[rows[nearest[marks[stays]]]]
-        part.confidence[stays], part.uncertainty[stays] = (
-            old.confidence,
-            old.uncertainty,
-        )
+        old = table[rows[nearest[marks[stays := same[marks, 0]]]]]
+        part.confidence[stays] = old.confidence
+        part.uncertainty[stays] = old.uncertainty
         # A burst that no event confirmed is still shown, unless it is now marked.
-        grey = table[~table.kept & (table.code == code)]
-        covered = (grey.limits[:, :1] < limits[own, 1]) & (
-            grey.limits[:, 1:] > limits[own, 0]
+        grey, (starts, stops) = (
+            table[~table.kept & (table.code == muscle.code)],
+            limits[own].T,
         )
+        covered = (grey.limits[:, :1] < stops) & (grey.limits[:, 1:] > starts)
         parts += [part, grey[~covered.any(axis=1)]]
         if n_blind := np.isnan(part.snr).sum():
             warn(
                 f"{n_blind} of the marks lie in BAD spans or dropouts. They are "
                 "events, but their size is NaN."
             )
-    logger.info(
-        "Kept %d marks, and took %d new ones", len(codes) - len(changed), len(changed)
-    )
+    logger.info("Took %d marks, of which %d are new", len(codes), len(changed))
     return Table.stack(parts)

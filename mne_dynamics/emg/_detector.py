@@ -1,6 +1,7 @@
 """The estimator that finds muscle onsets, and takes corrections to them."""
 
 import inspect
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -16,33 +17,28 @@ from .._utils.checks import (
     check_y,
     list_names,
 )
-from .._utils.figures import Figure
+from .._utils.figures import Figure, finish
 from .._utils.limits import check_duration
 from .._utils.log import Verbose, logged, logger, progress, warn
 from . import _viz
-from ._bursts import RATES, Found, Muscle, Settings, find_bursts
-from ._cleaning import clean
+from ._bursts import RATES, Muscle, Settings, Table, find_bursts
+from ._cleaning.filters import clean
 from ._confirming import confirm, list_presses
 from ._corrections import from_annotations, to_annotations
 from ._reading import Reader, name_channels
+from ._result import Result, share_onsets, to_data_frame
 from ._spool import Spool
-from ._table import Table, as_events, event_rows, share_onsets, to_data_frame
 
 _Value = TypeVar("_Value")
 ByChannel: TypeAlias = _Value | dict[str, _Value]
 
 
-def _warn_of_losses(results: dict[str, Found]) -> None:
+def _warn_of_losses(silent: dict[str, str], shaking: dict[str, float]) -> None:
     """Name the channels that have no onset, or fewer than their tremor has cycles."""
-    silent = {
-        name: found.cause for name, found in results.items() if not len(found.snr)
-    }
     for cause in dict.fromkeys(silent.values()):
         names = list_names([name for name in silent if silent[name] == cause])
         warn(f"No burst stands out from rest in {names}: {cause}.")
-    if shaking := {
-        name: found.tremor for name, found in results.items() if found.tremor
-    }:
+    if shaking:
         warn(
             f"Bursts recur at about {np.median([*shaking.values()]):.0f} Hz in "
             f"{list_names(list(shaking))}, as in a tremor, and not all of them could "
@@ -55,15 +51,16 @@ def _warn_of_losses(results: dict[str, Found]) -> None:
 class EMGOnsetDetector(SavedEstimator):
     """Find where muscles start to contract, with no tuning.
 
-    Drift, mains hum and heartbeats are removed, and the level of rest is followed
-    through the recording, before any method runs. A setting that is a number, and
+    Drift, line noise, heartbeats and other repeating artefacts are removed, and the
+    noise floor is followed through the recording. A setting that is a number, and
     ``envelope``, may be a dict by channel; channels that it omits get the default.
 
     Parameters
     ----------
     method : "likelihood" | "window_variance" | "mixture"
         ``"likelihood"`` whitens by a model of rest and follows the muscle's level
-        as a Markov chain. The others are those of :footcite:t:`GorsheninEtAl`.
+        by a hidden Markov model. The others, of :footcite:t:`GorsheninEtAl`, confirm
+        that model's bursts and give them their own onsets.
     picks : str | list
         Channel types, names or indices. A tuple of two names within a list is a
         bipolar pair, and is called ``"anode-cathode"``.
@@ -204,90 +201,84 @@ class EMGOnsetDetector(SavedEstimator):
         self : EMGOnsetDetector
             The fitted detector.
         """
-        self._set_table(self._detect(raw, y, confirm_events))
-        return self
+        return self._set_result(*self._detect(raw, y, confirm_events, True))
 
     def _detect(
-        self, raw: Any, y: Any, confirm_events: Any, keep: bool = True
-    ) -> Table:
-        """Find the bursts, and ``keep`` the signals that plots and corrections need."""
+        self, raw: Any, y: Any, confirm_events: Any, keep: bool
+    ) -> tuple[Result, np.ndarray]:
+        """Give the bursts and the unconfirmed events, and ``keep`` the signals."""
         check_type("raw", raw, (mne.io.BaseRaw, mne.BaseEpochs), "a Raw or Epochs")
         check_y(y, raw)
         check_option("event_repeated", self.event_repeated, ("shift", "keep"))
-        channels = name_channels(raw.info, self.picks)
-        reader = Reader(
-            raw, self.reject_by_annotation, next(iter(channels.values()))[0]
-        )
-        settings = [self._settings(name, list(channels)) for name in channels]
-        presses = list_presses(confirm_events, list(channels))
+        muscles = name_channels(raw.info, self.picks)
+        reader = Reader(raw, self.reject_by_annotation, muscles[0].channels[0])
+        names = [muscle.name for muscle in muscles]
+        settings = {name: self._settings(name, names) for name in names}
+        presses = list_presses(confirm_events, names)
 
-        spool, results = Spool(len(channels)), {}
-        for name, own in zip(
-            progress(channels, "Detecting bursts"), settings, strict=True
-        ):
-            read = partial(reader.read, name, channels[name], RATES[self.method])
-            results[name] = find_bursts(
-                clean(read(own.envelope)), own, spool.add if keep else None
-            )
-        muscles = spool.close()
-        _warn_of_losses(results)
-        parts = [Table.of(code, x) for code, x in enumerate(results.values(), 1)]
+        spool, parts, silent, shaking = Spool(len(muscles)), [], {}, {}
+        for muscle in progress(muscles, "Detecting bursts"):
+            own = settings[muscle.name]
+            trace = partial(reader.read, muscle, RATES[self.method], own.envelope)
+            part, cause, tremor = find_bursts(clean(trace()), own, muscle, keep)
+            spool.add(muscle)
+            parts.append(part)
+            silent |= {} if len(part.code) else {muscle.name: cause}
+            shaking |= {muscle.name: tremor} if tremor else {}
+        spool.close()
+        _warn_of_losses(silent, shaking)
 
         table = Table.stack(parts)
-        max_delays = np.array([own.max_delay for own in settings])
-        table.delay, unconfirmed = confirm(table, reader.layout, presses, max_delays)
+        result = Result(reader.layout, table, muscles, presses or None)
+        unconfirmed = self._confirm(result)
         for group in presses:
-            own = (table.code == group["code"]) | (group["code"] == 0)
-            table.kept[own] = np.isfinite(table.delay[own])
+            rows = (table.code == group["code"]) | (group["code"] == 0)
+            table.kept[rows] = np.isfinite(table.delay[rows])
         if len(unconfirmed):
             warn(
                 f"No burst leads to {len(unconfirmed)} of the confirming events: see "
                 "unconfirmed_. Check that their samples include raw.first_samp."
             )
-        self._layout, self._channels, self._muscles = reader.layout, channels, muscles
-        self._presses, self.unconfirmed_ = presses, unconfirmed
-        self.event_id_ = {name: code for code, name in enumerate(channels, 1)}
-        self.ch_names_ = list(channels)
-        n_events = len(event_rows(table, reader.layout)[0])
-        logger.info("Found %d onsets in %d channel(s)", n_events, len(channels))
-        return table
+        logger.info(
+            "Found %d onsets in %d channel(s)", len(result.events()), len(names)
+        )
+        return result, unconfirmed
+
+    def _confirm(self, result: Result) -> np.ndarray:
+        names = [muscle.name for muscle in result.muscles]
+        delays = [self._settings(name, names).max_delay for name in names]
+        return confirm(result, np.array(delays))
 
     def _settings(self, channel: str, names: list[str]) -> Settings:
         """Check the settings, and choose those of one channel."""
-        defaults = inspect.signature(EMGOnsetDetector).parameters
-
-        def value(name: str) -> Any:
-            if not isinstance(given := getattr(self, name), dict):
-                return given
-            for key in given:
-                check_option(f"A key of {name}", key, names)
-            return given.get(channel, defaults[name].default)
-
-        def positive(name: str, most: float = np.inf, strict: bool = True) -> float:
-            return check_number(name, value(name), 0, most, strict=strict)
-
+        own, defaults = {}, inspect.signature(EMGOnsetDetector).parameters
+        for name in Settings.__annotations__:
+            own[name] = given = getattr(self, name)
+            if isinstance(given, dict):
+                for key in given:
+                    check_option(f"A key of {name}", key, names)
+                own[name] = given.get(channel, defaults[name].default)
         check_option("method", self.method, tuple(RATES))
-        check_option("envelope", value("envelope"), (None, True, False))
-        min_snr = value("min_snr")
-        return Settings(
-            method=self.method,
-            min_duration=positive("min_duration", strict=False),
-            max_duration=positive("max_duration"),
-            min_interval=positive("min_interval", strict=False),
-            min_snr=None if min_snr is None else check_number("min_snr", min_snr),
-            max_delay=positive("max_delay"),
-            window=positive("window", 1),
-            n_sigmas=positive("n_sigmas"),
-            envelope=value("envelope"),
-        )
+        check_option("envelope", own["envelope"], (None, True, False))
+        check_number("window", own["window"], 0, 1, strict=True)
+        check_number("min_snr", 0 if own["min_snr"] is None else own["min_snr"])
+        for name in "min_duration min_interval max_duration max_delay n_sigmas".split():
+            check_number(name, own[name], 0, strict=not name.startswith("min"))
+        return Settings(**own)
 
-    def _set_table(self, table: Table) -> None:
-        """Keep the bursts, and the results that follow from them."""
-        rows, samples = event_rows(table, self._layout)
-        self.annotations_ = to_annotations(table, self._layout, self._channels)
-        self.events_ = as_events(samples, table.code[rows], self.event_repeated)
-        self.confidence_, self.snr_ = table.confidence[rows], table.snr[rows]
-        self._table = table
+    def _set_result(self, result: Result, unconfirmed: np.ndarray) -> Self:
+        """Keep the bursts, and the attributes that follow from them."""
+        self.annotations_ = to_annotations(result)
+        self.events_ = result.events(self.event_repeated)
+        events = result.table[result.event_rows()[0]]
+        self.confidence_, self.snr_ = events.confidence, events.snr
+        self._result, self.unconfirmed_ = result, unconfirmed
+        self._complete()
+        return self
+
+    def _complete(self) -> None:
+        self.event_id_ = {muscle.name: muscle.code for muscle in self._result.muscles}
+        self.ch_names_ = list(self.event_id_)
 
     @logged
     def set_annotations(
@@ -319,17 +310,10 @@ class EMGOnsetDetector(SavedEstimator):
         """
         self._check_fitted()
         check_type("annotations", annotations, mne.Annotations, "Annotations")
-        layout, names = self._layout, self.ch_names_
-        table = from_annotations(
-            annotations, self._table, layout, self._channels, self._muscles
-        )
-        if self._presses:
-            reach = np.array([self._settings(name, names).max_delay for name in names])
-            table.delay, self.unconfirmed_ = confirm(
-                table, layout, self._presses, reach
-            )
-        self._set_table(table)
-        return self
+        table = from_annotations(annotations, self._result)
+        result = replace(self._result, table=table)
+        missed = self._confirm(result) if result.presses else self.unconfirmed_
+        return self._set_result(result, missed)
 
     def to_data_frame(self) -> Any:
         """Get a table with a row for each burst, in the order of their onsets.
@@ -361,13 +345,7 @@ class EMGOnsetDetector(SavedEstimator):
                 NaN for a burst that has none.
         """
         self._check_fitted()
-        return to_data_frame(
-            self._table,
-            self._layout,
-            self.ch_names_,
-            self._muscles,
-            bool(self._presses),
-        )
+        return to_data_frame(self._result)
 
     def get_movement_events(
         self, max_lag: float = 0.2, *, min_channels: int = 1
@@ -387,17 +365,15 @@ class EMGOnsetDetector(SavedEstimator):
             The onset and the code of the muscle that started each movement.
         """
         self._check_fitted()
-        lag = check_number("max_lag", max_lag, 0) * self._layout.event_sfreq
+        lag = check_number("max_lag", max_lag, 0) * self._result.layout.event_sfreq
         check_int("min_channels", min_channels)
         check_number("min_channels", min_channels, 1, len(self.ch_names_))
-        rows, samples = event_rows(self._table, self._layout)
-        events = as_events(samples, self._table.code[rows], "keep")
-        return share_onsets(events, lag, min_channels)
+        return share_onsets(self._result.events(), lag, min_channels)
 
     def _muscle(self, pick: str | None) -> Muscle:
         self._check_fitted()
         check_option("pick", pick, (None, *self.ch_names_))
-        return self._muscles[self.ch_names_.index(pick) if pick else 0]
+        return self._result.muscles[self.ch_names_.index(pick) if pick else 0]
 
     def get_components(self, pick: str | None = None) -> mne.io.BaseRaw:
         """Get the components of the variance that ``"mixture"`` separated.
@@ -446,9 +422,7 @@ class EMGOnsetDetector(SavedEstimator):
             The figure. Bursts that no event confirmed are grey.
         """
         self._check_fitted()
-        return _viz.plot_traces(
-            self.ch_names_, self._muscles, self._table, self._layout, tmin, tmax, show
-        )
+        return finish(_viz.plot_traces(self._result, tmin, tmax), show)
 
     def plot_bursts(
         self,
@@ -458,7 +432,7 @@ class EMGOnsetDetector(SavedEstimator):
         order: str = "confidence",
         show: bool = True,
     ) -> Figure:
-        """Plot all bursts aligned on their onsets, with the doubtful ones on top.
+        """Plot all bursts aligned on their onsets, with the least certain on top.
 
         Parameters
         ----------
@@ -477,18 +451,9 @@ class EMGOnsetDetector(SavedEstimator):
         self._check_fitted()
         check_option("order", order, ("confidence", "time"))
         check_number("tmax", tmax, check_number("tmin", tmin), strict=True)
-        sfreq, each = self._muscles[0].trace.sfreq, 64.0 * len(self.events_)
+        sfreq, each = self._result.muscles[0].trace.sfreq, 64.0 * len(self.events_)
         check_duration("tmax - tmin", round((tmax - tmin) * sfreq), sfreq, each)
-        return _viz.plot_bursts(
-            self.ch_names_,
-            self._muscles,
-            self._table,
-            self._layout,
-            tmin,
-            tmax,
-            order,
-            show,
-        )
+        return finish(_viz.plot_bursts(self._result, tmin, tmax, order), show)
 
     def plot_components(
         self,
@@ -514,10 +479,10 @@ class EMGOnsetDetector(SavedEstimator):
         fig : matplotlib.figure.Figure
             The figure.
         """
-        components = self.get_components(pick)
-        own = self._table.code == self.event_id_[pick or self.ch_names_[0]]
-        onsets = self._table.limits[own, 0] / self._layout.sfreq
-        return _viz.plot_components(components, onsets, tmin, tmax, show)
+        components, table = self.get_components(pick), self._result.table
+        onsets = table.limits[table.code == self._muscle(pick).code, 0]
+        times = onsets / self._result.layout.sfreq
+        return finish(_viz.plot_components(components, times, tmin, tmax), show)
 
     def _describe(self) -> dict[str, Any]:
         return {

@@ -8,7 +8,6 @@ import numpy as np
 from .._utils.log import Verbose, logged, warn
 from ._bursts import CONFIDENCE_SPAN
 from ._detector import ByChannel, EMGOnsetDetector
-from ._table import as_events, event_rows
 
 
 @logged
@@ -71,24 +70,10 @@ def find_emg_events(
     >>> raw.times[events[:, 0]].round(1).tolist()
     [1.0, 3.0]
     """
-    detector = EMGOnsetDetector(
-        method,
-        picks=picks,
-        min_duration=min_duration,
-        max_duration=max_duration,
-        min_interval=min_interval,
-        min_snr=min_snr,
-        max_delay=max_delay,
-        window=window,
-        n_sigmas=n_sigmas,
-        envelope=envelope,
-        event_repeated=event_repeated,
-        reject_by_annotation=reject_by_annotation,
-    )
-    table = detector._detect(raw, None, confirm_events, keep=False)
-    rows, samples = event_rows(table, detector._layout)
-    events = as_events(samples, table.code[rows], event_repeated)
-    late = np.max(events[:, 0] - samples, initial=0) / detector._layout.event_sfreq
+    settings = {k: v for k, v in locals().items() if k not in ("raw", "confirm_events")}
+    result = EMGOnsetDetector(**settings)._detect(raw, None, confirm_events, False)[0]
+    events = result.events(event_repeated)
+    late = np.max(events - result.events(), initial=0) / result.layout.event_sfreq
     if late > CONFIDENCE_SPAN:
         warn(
             "So many channels start together that giving each onset a sample of its "

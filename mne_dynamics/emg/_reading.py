@@ -10,8 +10,8 @@ import numpy as np
 from .._data.picks import pick_names
 from .._data.segments import Segments
 from .._utils.checks import check_not_flat
-from ._cleaning import make_trace
-from ._cleaning.gaps import fill_lost_samples
+from ._bursts import Muscle
+from ._cleaning.gaps import fill_lost_samples, make_trace
 from ._layout import Layout
 from ._trace import MIN_SFREQ, Trace
 
@@ -19,22 +19,20 @@ _MIN_SIGNAL = 0.5  # s, which can hold a burst and some rest
 _MIN_OVERLAP = 20  # samples, which do not agree by chance
 
 
-def name_channels(info: mne.Info, picks: Any) -> dict[str, list[str]]:
-    """Name each signal, and list the one or two channels that make it."""
-    if not (isinstance(picks, list | tuple) and any(np.ndim(pick) for pick in picks)):
-        names = pick_names(info, picks)
-        by_type = isinstance(picks, str | None)
-        return {name: [name] for name in (sorted(names) if by_type else names)}
-    channels = {}
-    for pick in picks:
+def name_channels(info: mne.Info, picks: Any) -> list[Muscle]:
+    """Name and number each signal, with the one or two channels that make it."""
+    mixed = isinstance(picks, list | tuple) and any(np.ndim(pick) for pick in picks)
+    found = {}
+    for pick in picks if mixed else [picks]:
         names = pick_names(info, pick)
-        if not np.ndim(pick):
-            channels.update({name: [name] for name in names})
+        if not (mixed and np.ndim(pick)):
+            by_type = isinstance(picks, str | None)
+            found |= {name: [name] for name in (sorted(names) if by_type else names)}
         elif len(names) == 2:
-            channels["-".join(names)] = names
+            found["-".join(names)] = names
         else:
             raise ValueError(f"A bipolar pair needs two channels, got {pick!r}.")
-    return channels
+    return [Muscle(name, code, found[name]) for code, name in enumerate(found, 1)]
 
 
 def _overlap_as_placed(data: np.ndarray, starts: np.ndarray) -> bool:
@@ -90,25 +88,16 @@ class Reader:
             np.nan_to_num(data, posinf=0, neginf=0), starts * sfreq
         ):
             starts, event_sfreq = np.arange(len(good)) * n_times / sfreq, sfreq
-        positions = np.arange(len(good))
-        if good is not inst:
-            positions = np.flatnonzero(np.isin(inst.selection, good.selection))
-        self.layout = Layout(
-            sfreq,
-            n_times,
-            tmin,
-            starts,
-            event_sfreq,
-            date,
-            positions,
-            good.selection.copy(),
-        )
+        self.layout = Layout(sfreq, n_times, tmin, starts, event_sfreq, date)
+        self.layout.selection = good.selection.copy()
+        self.layout.positions = np.flatnonzero(np.isin(inst.selection, good.selection))
 
-    def read(
-        self, name: str, members: list[str], rate: float, envelope: bool | None
-    ) -> Trace:
+    def read(self, muscle: Muscle, rate: float, envelope: bool | None) -> Trace:
         """Get a channel or a bipolar pair, at a working rate of at least ``rate``."""
-        segments = Segments(self._inst, members, self._reject)
+        segments, name = (
+            Segments(self._inst, muscle.channels, self._reject),
+            muscle.name,
+        )
         spans = []
         for start, stop in segments.spans:
             for k, part in enumerate(segments.get(start, stop)):

@@ -1,7 +1,6 @@
 """The cleaned signals of many channels, kept in a temporary file."""
 
 import tempfile
-from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -18,9 +17,8 @@ class Spool:
     """
 
     def __init__(self, n_channels: int) -> None:
-        self._n_channels, self._muscles = n_channels, list[Muscle]()
+        self._n_channels, self._moved = n_channels, list[tuple[Muscle, int]]()
         self._file: IO[bytes] | None = None
-        self._places: list[tuple[int, int, int]] = []  # muscle, offset and samples
 
     def add(self, muscle: Muscle) -> None:
         """Take a channel. A lone one stays in memory, as no other needs its room."""
@@ -28,7 +26,6 @@ class Spool:
         if count > 1 and 2 * data.nbytes * count > _IN_MEMORY:
             try:
                 self._file = self._file or tempfile.TemporaryFile()
-                self._places.append((len(self._muscles), self._file.tell(), len(data)))
                 self._file.writelines([data.data, muscle.statistic.data])
                 self._file.flush()
             except OSError as error:
@@ -37,16 +34,15 @@ class Spool:
                     "Name a folder with more room in TMPDIR, or use find_emg_events, "
                     "which keeps none."
                 ) from error
-            trace = replace(muscle.trace, data=np.empty(0))
-            muscle = replace(muscle, trace=trace, statistic=np.empty(0))
-        self._muscles.append(muscle)
+            self._moved.append((muscle, len(data)))
+            muscle.trace.data = muscle.statistic = np.empty(0)
 
-    def close(self) -> list[Muscle]:
-        """Give the channels back."""
+    def close(self) -> None:
+        """Give the channels their signals back."""
         if self._file is not None:
             with self._file:
-                whole = np.asarray(np.memmap(self._file, np.float32, "c"))
-            for k, offset, size in self._places:
-                both = whole[offset // whole.itemsize :][: 2 * size].reshape(2, size)
-                self._muscles[k].trace.data, self._muscles[k].statistic = both
-        return self._muscles
+                rest = np.asarray(np.memmap(self._file, np.float32, "c"))
+            for muscle, size in self._moved:
+                muscle.trace.data, muscle.statistic, rest = np.split(
+                    rest, [size, 2 * size]
+                )

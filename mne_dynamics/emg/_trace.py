@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,23 +13,39 @@ from .._data.spans import runs
 
 MIN_SFREQ = 100.0  # Hz; at less, little is left above the high-pass
 TINY = 1e-12  # keeps a ratio finite, in the unit of a trace, whose mean magnitude is 1
+WEAKEST = 5.0  # dB over the noise floor, below which nearly all rest lies
+ENOUGH = 30_000  # samples, which fix a statistic to within 1%
+BATCH = 150_000  # values of a temporary array, so that memory stays small
+MAX_ESTIMATES = 10_000  # of a slow quantity, beyond which windows overlap by only half
+NEGLIGIBLE = 0.01  # of a signal's usual change, which noise exceeds
+
+
+def empty() -> Any:
+    """Make a field of a dataclass whose array is empty by default."""
+    return field(default_factory=lambda: np.empty(0, int))
+
+
+class Rows:
+    """A dataclass of columns, from which rows can be taken."""
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
 
 
 @dataclass
 class Trace:
     """The unbroken spans of a signal, laid end to end."""
 
-    data: np.ndarray
-    edges: np.ndarray  # (n_spans + 1,), where the spans meet in data
-    origins: np.ndarray  # (n_spans,), the first sample of each in the recording
-    decim: int  # samples of the recording that were averaged into one
-    sfreq: float
-    beats: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of the heart
-    # The rest is known only while bursts are sought.
-    unit: np.ndarray = field(default_factory=lambda: np.ones(1))  # of each span's data
-    ticks: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # see Frames
-    resumes: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # after a
-    # brief dropout, for each span
+    data: np.ndarray = empty()
+    edges: np.ndarray = empty()  # (n_spans + 1,), where the spans meet in data
+    origins: np.ndarray = empty()  # (n_spans,), the data index at which each starts
+    decim: int = 1  # samples of the recording that were averaged into one
+    sfreq: float = 1.0
+    beats: np.ndarray = empty()  # of the heart
+    # What follows is known only while bursts are sought.
+    unit: np.ndarray = empty()  # of each span's data, in that of the recording
+    ticks: np.ndarray = empty()  # each span's first sample, on the recording's clock
+    resumes: np.ndarray = empty()  # whether each span follows a brief dropout
     envelope: bool = False  # with alternating signs, which make it a signal
     lift: float = 0.0  # what was added to an envelope
     band: float = np.inf  # Hz, above which the signal is empty
@@ -131,6 +148,17 @@ def causal(b: ArrayLike, a: ArrayLike, x: np.ndarray) -> np.ndarray:
 def blocks(series: np.ndarray, width: int) -> np.ndarray:
     """Cut a series into whole blocks, shape (n_blocks, width)."""
     return series[: len(series) // width * width].reshape(-1, width)
+
+
+def batches(n_rows: int, size: int) -> list[slice]:
+    """Group rows that each need so many temporary values."""
+    step = BATCH // size + 1
+    return [slice(first, first + step) for first in range(0, n_rows, step)]
+
+
+def thinned(series: np.ndarray) -> np.ndarray:
+    """Take enough evenly spaced values for a statistic."""
+    return series[:: len(series) // ENOUGH + 1]
 
 
 def decibels(power: np.ndarray | float) -> np.ndarray:

@@ -6,10 +6,10 @@ import mne
 import numpy as np
 
 from .._data.spans import time_slice
-from .._utils.figures import Figure, finish, new_figure, plain
-from ._bursts import Muscle
+from .._utils.figures import Figure, new_figure, plain
+from ._bursts import Table
 from ._layout import Layout
-from ._table import Table
+from ._result import Result
 from ._trace import Trace
 
 _MAX_LABELS = 25  # of rows, that fit beside an image
@@ -30,28 +30,18 @@ def _in_microvolts(ax: Any, label: str, power: int = 1) -> None:
     ax.set_ylabel(f"{label} (µV{'²' * (power - 1)})")
 
 
-def plot_traces(
-    names: list[str],
-    muscles: list[Muscle],
-    table: Table,
-    layout: Layout,
-    tmin: float | None,
-    tmax: float | None,
-    show: bool,
-) -> Figure:
+def plot_traces(result: Result, tmin: float | None, tmax: float | None) -> Figure:
     """Draw each trace and its detection statistic."""
-    figure, axes = new_figure(2 * len(names), 1, (9, 1 + 3 * len(names)), sharex=True)
-    for k, (top, bottom) in enumerate(axes.reshape(-1, 2)):
-        muscle, own = muscles[k], table[table.code == k + 1]
-        trace = muscle.trace
+    table, layout, count = result.table, result.layout, len(result.muscles)
+    figure, axes = new_figure(2 * count, 1, (9, 1 + 3 * count), sharex=True)
+    for muscle, (top, bottom) in zip(result.muscles, axes.reshape(-1, 2), strict=True):
+        trace, own = muscle.trace, table[table.code == muscle.code]
         times = trace.in_recording(np.arange(len(trace.data))) / layout.sfreq
         shown = time_slice(times, tmin, tmax)
         times = times[shown]
         top.plot(*_thin(times, trace.data[shown]), "k", lw=0.5)
         bottom.semilogy(*_thin(times, muscle.statistic[shown]), lw=0.6, label="Power")
-        bottom.plot(
-            *_thin(times, muscle.threshold[shown]), "C1", lw=1, label="Threshold"
-        )
+        bottom.plot(*_thin(times, muscle.threshold[shown]), "C1", label="Threshold")
         limits = own.limits / layout.sfreq
         where = dict(transform=top.get_xaxis_transform())
         for chosen, color in ((limits[own.kept], "C3"), (limits[~own.kept], "0.5")):
@@ -60,14 +50,14 @@ def plot_traces(
             top.vlines(chosen[:, 0], 0, 1, color, lw=0.8, **where)
         edges = np.arange(1, len(layout.starts)) * layout.n_times / layout.sfreq
         top.vlines(edges, 0, 1, "0.5", ":", lw=0.8, **where)
-        top.set_title(plain(f"{names[k]}: {own.kept.sum()} onsets"))
+        top.set_title(plain(f"{muscle.name}: {own.kept.sum()} onsets"))
         _in_microvolts(top, "Cleaned EMG")
         bottom.set(ylabel="Power over rest", xlim=(times[0], times[-1]))
         bottom.set_ylim(bottom=0.1)
     is_raw = layout.positions is None
     bottom.set_xlabel("Time (s)" if is_raw else "Time, with epochs end to end (s)")
     bottom.legend(loc="upper right", ncols=2)
-    return finish(figure, show)
+    return figure
 
 
 def _aligned(trace: Trace, onsets: np.ndarray, lags: np.ndarray) -> np.ma.MaskedArray:
@@ -88,25 +78,17 @@ def _label_rows(ax: Any, own: Table, layout: Layout) -> None:
     ax.set_yticks(np.arange(len(labels))[::step] + 1, labels[::step], fontsize="small")
 
 
-def plot_bursts(
-    names: list[str],
-    muscles: list[Muscle],
-    table: Table,
-    layout: Layout,
-    tmin: float,
-    tmax: float,
-    order: str,
-    show: bool,
-) -> Figure:
+def plot_bursts(result: Result, tmin: float, tmax: float, order: str) -> Figure:
     """Draw the rectified bursts as an image beside their confidence, and a median."""
-    figure, axes = new_figure(2, len(names), (1 + 5 * len(names), 6), sharex=True)
+    table, layout, count = result.table, result.layout, len(result.muscles)
+    figure, axes = new_figure(2, count, (1 + 5 * count, 6), sharex=True)
     axes[0, 0].get_gridspec().set_height_ratios([3, 1])
-    for k, (top, bottom) in enumerate(axes.T):
-        trace, own = muscles[k].trace, table[table.kept & (table.code == k + 1)]
+    for muscle, (top, bottom) in zip(result.muscles, axes.T, strict=True):
+        trace, own = muscle.trace, table[table.kept & (table.code == muscle.code)]
         if order == "confidence":
             # Among those that look certain, the uncertainty still differs.
             own = own[np.lexsort([-own.uncertainty, own.confidence])]
-        top.set_title(plain(f"{names[k]}: {len(own.code)} bursts"))
+        top.set_title(plain(f"{muscle.name}: {len(own.code)} bursts"))
         top.set_ylabel("Onset (s)" if layout.positions is None else "Epoch")
         bottom.set_xlabel("Time from onset (s)")
         _in_microvolts(bottom, "Median rectified\nEMG")
@@ -115,49 +97,34 @@ def plot_bursts(
             size = _aligned(trace, own.limits[:, 0], lags)
             # A logarithmic scale from rest upward shows where a burst first leaves it.
             rest = np.quantile(abs(trace.data), 0.5) or 1.0
+            image, extent = np.log1p(size / rest), (tmin, tmax, n_rows + 0.5, 0.5)
             top.imshow(
-                np.log1p(size / rest),
-                cmap="Reds",
-                aspect="auto",
-                extent=(tmin, tmax, n_rows + 0.5, 0.5),
-                interpolation="nearest",
+                image, "Reds", aspect="auto", extent=extent, interpolation="none"
             )
             _label_rows(top, own, layout)
             side = top.inset_axes([1.03, 0, 0.15, 1])
             colors = np.where(own.corrected, "C2", "0.4")
-            side.hlines(
-                np.arange(n_rows) + 1,
-                0,
-                own.confidence,
-                colors,
-                lw=min(150 / n_rows, 6),
-            )
+            side.barh(np.arange(n_rows) + 1, own.confidence, color=colors)
             side.set(xlim=(0, 1), ylim=top.get_ylim(), yticks=[], xlabel="Confidence")
             bottom.plot(lags / trace.sfreq, np.ma.median(size, axis=0), "k", lw=1)
         for ax in (top, bottom):
             ax.axvline(0, color="C0", lw=1)
-    return finish(figure, show)
+    return figure
 
 
 def plot_components(
-    components: mne.io.BaseRaw,
-    onsets: np.ndarray,
-    tmin: float | None,
-    tmax: float | None,
-    show: bool,
+    raw: mne.io.BaseRaw, onsets: np.ndarray, tmin: float | None, tmax: float | None
 ) -> Figure:
     """Draw the dynamic component above the diffusive one, for both passes."""
     figure, axes = new_figure(2, 1, (9, 4.5), sharex=True)
-    shown = time_slice(components.times, tmin, tmax)
-    times, data = components.times[shown], components.get_data()[:, shown]
-    for k, (ax, part) in enumerate(
-        zip(axes[:, 0], ("Dynamic", "Diffusive"), strict=True)
-    ):
+    shown = time_slice(raw.times, tmin, tmax)
+    times, data = raw.times[shown], raw.get_data()[:, shown]
+    for k, ax in enumerate(axes[:, 0]):
         for series, way in zip(data[k::2], ("Forward", "Backward"), strict=True):
             ax.plot(*_thin(times, series), lw=0.7, alpha=0.8, label=way)
         ax.vlines(onsets, 0, 1, "C3", lw=0.8, transform=ax.get_xaxis_transform())
         ax.set_xlim(times[0], times[-1])
-        _in_microvolts(ax, part, 2)
+        _in_microvolts(ax, ("Dynamic", "Diffusive")[k], 2)
     ax.set_xlabel("Time (s)")
     ax.legend(loc="upper right", ncols=2)
-    return finish(figure, show)
+    return figure

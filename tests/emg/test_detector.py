@@ -156,7 +156,7 @@ def test_confidence_predicts_hits(motor_units):
     else:
         assert excess > 0 and 0.4 < ratio < 1
         sure = detector.confidence_ > np.median(detector.confidence_)
-        assert hit[sure].mean() > hit[~sure].mean() + 0.05
+        assert errors[sure].mean() < 0.8 * errors[~sure].mean()
     assert np.mean(errors < 2 * uncertainty) > 0.9
 
 

@@ -191,8 +191,8 @@ def test_onsets_lie_within_two_uncertainties(options):
     simulation = simulate_emg(150, motor_units=60, rng=5, **options)
     detector = md.EMGOnsetDetector().fit(simulation.raw)
     late, rows = errors(detector.events_, simulation.events[:, 0])
-    doubts = detector.to_data_frame()["uncertainty"].to_numpy()[rows]
-    ratios = abs(late) / simulation.raw.info["sfreq"] / doubts
+    spreads = detector.to_data_frame()["uncertainty"].to_numpy()[rows]
+    ratios = abs(late) / simulation.raw.info["sfreq"] / spreads
     assert np.mean(ratios <= 2) >= 0.9 and np.mean(ratios) > 0.15
 
 
@@ -202,3 +202,12 @@ def test_soft_real_onsets_in_short_epochs(data_dir):
     table = md.EMGOnsetDetector().fit(epochs).to_data_frame()
     assert len(table) == 56 and table["uncertainty"].median() < 0.1
     assert np.mean(abs(table["onset"]) <= 2 * table["uncertainty"]) >= 0.9
+    assert np.sum(abs(table["onset"]) <= 0.005) >= 24
+
+
+def test_real_onsets_stay_when_the_recording_is_cropped(data_dir):
+    raw = mne.io.read_raw(data_dir / "eeg_emg_foot/dorsiflexion_raw.fif")
+    expected = md.find_emg_events(raw)[:, 0]
+    for k in (3, 20):
+        found = md.find_emg_events(raw.copy().crop(k / 250))[:, 0]
+        assert np.sum(abs(found - expected) <= 1) >= 54

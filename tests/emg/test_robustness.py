@@ -135,7 +135,7 @@ def check_local(x, sfreq, starts):
     """
     detector = md.EMGOnsetDetector().fit(as_raw(x, sfreq))
     expected, tolerance = detector.events_[:, 0], 0.002 * sfreq
-    doubts = 2 * sfreq * detector.to_data_frame()["uncertainty"].to_numpy()
+    spreads = 2 * sfreq * detector.to_data_frame()["uncertainty"].to_numpy()
     for k in (1, 17):
         np.testing.assert_allclose(onsets(x[k:-k], sfreq, k), expected, atol=tolerance)
     for start in starts:
@@ -146,7 +146,7 @@ def check_local(x, sfreq, starts):
                 for each in (found, expected)
             )
             errors = abs(found[far] - expected[kept])
-            assert np.all(errors <= np.maximum(doubts[kept], tolerance))
+            assert np.all(errors <= np.maximum(spreads[kept], tolerance))
             assert np.mean(errors <= tolerance) > 0.9
 
 

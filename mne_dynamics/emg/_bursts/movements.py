@@ -1,4 +1,4 @@
-"""Finding the movements in the course of the level.
+"""Finding the movements in the time course of the level.
 
 A movement is a peak that stands out. It starts at the knee before it: the point at
 which a line from further up its rise touches the curve from below. Tone that lasts
@@ -11,33 +11,30 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import find_peaks
 
-from .._detectors.likelihood import WEAKEST
 from .._frames import Frames
+from .._trace import WEAKEST, Rows
 
 _PROMINENCE = 7.5  # dB by which a movement stands out from activity beside it
-# dB below its peak, under which nothing is part of a movement. Faint activity then counts
-# the same whether or not the estimate of rest, as in short epochs, includes it.
+# dB below its peak, under which nothing is part of a movement. Faint activity then
+# counts the same whether or not the noise floor includes it, as in short epochs.
 _RANGE = 38.0
 _UPPER = 0.75  # of the rise in dB; activity above that is part of the contraction
 # The line starts half the length of that part after the level gets there, but within
 # these seconds: a long movement may take long to recruit its motor units.
 _LEAD = 0.15, 0.3
-_OTHER_LEAD = 4.0  # times as far, from which another judge might draw it
+_OTHER_LEAD = 4.0  # times as far, from which a rater might also draw it
 
 
 @dataclass
-class Movements:
+class Movements(Rows):
     """A row for each movement. Times are in frames, and levels in dB over rest."""
 
     limits: np.ndarray  # (n, 2), the first and the one after the last
     base: np.ndarray  # the level that it leaves
     peak: np.ndarray
     upper: np.ndarray  # the level at which its upper part begins
-    earliest: np.ndarray  # the start by another judge
+    earliest: np.ndarray  # the start by that longer line
     seen: np.ndarray  # whether its rise lies within the data
-
-    def __getitem__(self, rows: np.ndarray) -> "Movements":
-        return Movements(*(column[rows] for column in vars(self).values()))
 
 
 def _height(level: np.ndarray) -> np.ndarray:
@@ -74,8 +71,8 @@ class _Slopes:
     def _nearest(self, values: np.ndarray) -> np.ndarray:
         """Get the distance from each peak at which the values are largest."""
         best = values == self._spread(np.maximum.reduceat(values, self.firsts))
-        places = np.flatnonzero(best)
-        return self.distance[places[np.searchsorted(places, self.firsts)]]
+        indices = np.flatnonzero(best)
+        return self.distance[indices[np.searchsorted(indices, self.firsts)]]
 
     def knee(self, lead: np.ndarray) -> np.ndarray:
         """Get the distance of each knee, for lines that start ``lead`` further on."""

@@ -1,26 +1,24 @@
 """From one muscle's signal to its bursts, by any of the methods."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._cleaning import Rest, find_rest, remove_artefacts, whiten
+from .._cleaning.filters import remove_artefacts
+from .._cleaning.rest import Rest, find_rest, whiten
 from .._detectors import mixture, window_variance
-from .._detectors.likelihood import EVEN, Levels, follow_level
+from .._detectors.likelihood import EVEN, TRANSIENT, Levels, follow_level
 from .._frames import Frames
 from .._trace import Detection, Trace, blocks, decibels, moving_mean
 from . import selection
 from .movements import Movements, find_movements
 from .onsets import midmean, onset_posteriors, rate_onsets
+from .table import Muscle, Table
 from .tremor import unparted_rhythm
 
 # Faster recordings are averaged down to these rates, in Hz. Differences, which the
 # mixture takes, would otherwise favour the noise above the band of the EMG.
 RATES = dict(likelihood=2000.0, window_variance=1000.0, mixture=500.0)
-_SEEN = 0.03  # s of a span that must come before an onset
-_OWN_ONSET = 0.025  # s; a method's onset stands unless the movement starts later
-_SHOWN = 0.025  # s, over which the power is averaged for plots
 _ACTIVE = 10.0  # dB between a channel's quiet and loud quarter seconds
 
 
@@ -39,34 +37,12 @@ class Settings:
     envelope: bool | None
 
 
-@dataclass
-class Muscle:
-    """What is kept of a channel, to plot it and to measure corrected bursts."""
-
-    trace: Trace  # cleaned, in the unit of the recording
-    statistic: np.ndarray  # these three as in Detection
-    threshold: np.ndarray
-    components: np.ndarray = field(default_factory=lambda: np.empty((2, 2, 0)))
-
-
-@dataclass
-class Found:
-    """The bursts of one channel."""
-
-    limits: np.ndarray  # (n_bursts, 2), as data indices of the recording
-    confidence: np.ndarray
-    uncertainty: np.ndarray  # s
-    snr: np.ndarray  # dB
-    cause: str = ""  # why there are none, if so
-    tremor: float = 0.0  # Hz, of one whose bursts were not parted
-
-
 def find_bursts(
-    trace: Trace, settings: Settings, keep: Callable[[Muscle], None] | None
-) -> Found:
-    """Detect the bursts of a cleaned trace, and place and rate their onsets.
+    trace: Trace, settings: Settings, muscle: Muscle, keep: bool
+) -> tuple[Table, str, float]:
+    """Detect the bursts of a cleaned trace, and ``keep`` it in the muscle or not.
 
-    What plots and corrections need is made only if there is one to ``keep`` it.
+    Also gives the cause if there is none, and the Hz of a tremor that was not parted.
     """
     frames, longest = Frames(trace), settings.max_duration
     white = remove_artefacts(whiten(find_rest(trace, frames, longest)), frames)
@@ -80,17 +56,22 @@ def find_bursts(
     shifts, posteriors = onset_posteriors(rest, levels, found)
     chosen = midmean(shifts, posteriors)
     if detection is not None:
+        # The method's onset stands, unless it lies a whole transient earlier.
         own = _own_starts(detection, bursts) - bursts[:, 0]
-        chosen = np.where(own > chosen - trace.samples(_OWN_ONSET), own, chosen)
+        chosen = np.where(own > chosen - trace.samples(TRANSIENT), own, chosen)
     bursts[:, 0] += np.round(chosen).astype(int)
-    confidence, uncertainty = rate_onsets(
+    limits = trace.in_recording(bursts - [0, 1]) + [0, 1]
+    # The recording may be faster than the trace.
+    limits[:, 0] += np.round((chosen - np.round(chosen)) * trace.decim).astype(int)
+    power = selection.summed(rest.power, found.limits) / np.diff(found.limits)[:, 0]
+    table = Table.drawn(muscle.code, limits, power)
+    table.corrected[:] = False
+    table.confidence, table.uncertainty = rate_onsets(
         rest, levels, found, bursts[:, 0], shifts - chosen[:, None], posteriors
     )
-    power = selection.summed(rest.power, found.limits) / np.diff(found.limits)[:, 0]
-    snr = decibels(np.maximum(power, 0.1))
 
     before = bursts[:, 0] - trace.edges[trace.span_of(bursts[:, 0])]
-    rows = found.seen & (before > trace.samples(_SEEN))
+    rows = found.seen & (before > trace.samples(TRANSIENT))
     if len(rows) and not rows.any():
         cause = (
             "its activity is already under way where the recording or the epochs "
@@ -98,26 +79,18 @@ def find_bursts(
         )
     elif len(rows) and settings.min_snr is not None:
         cause = (
-            f"its strongest burst has {snr[rows].max():.1f} dB, less than "
+            f"its strongest burst has {table.snr[rows].max():.1f} dB, less than "
             f"min_snr={settings.min_snr:g}"
         )
-        rows &= snr >= settings.min_snr
+        rows &= table.snr >= settings.min_snr
     if trace.envelope:
         cause += ". It was read as an envelope; if it is none, pass envelope=False"
-    if keep is not None:
-        keep(_to_keep(trace, rest, detection))
-    limits = trace.in_recording(bursts - [0, 1]) + [0, 1]
-    # The recording may be faster than the trace.
-    limits[:, 0] += np.round((chosen - np.round(chosen)) * trace.decim).astype(int)
-    return Found(
-        limits=limits[rows],
-        confidence=confidence[rows],
-        uncertainty=uncertainty[rows],
-        snr=snr[rows],
-        cause=cause,
-        # Whoever asks for pauses as long as its cycle wants a tremor as one burst.
-        tremor=tremor if tremor * settings.min_interval < 1 else 0.0,
-    )
+    if trace.period:
+        cause += f". An artefact at {trace.sfreq / trace.period:.3g} Hz was subtracted"
+    if keep:
+        _keep(muscle, trace, rest, detection)
+    # Whoever asks for pauses as long as its cycle wants a tremor as one burst.
+    return table[rows], cause, tremor if tremor * settings.min_interval < 1 else 0.0
 
 
 def _as_in_the_paper(
@@ -187,20 +160,17 @@ def _why_no_activity(rest: Rest) -> str:
     )
 
 
-def _to_keep(trace: Trace, rest: Rest, detection: Detection | None) -> Muscle:
-    """Give the trace in the unit of the recording, with what was judged of it."""
+def _keep(muscle: Muscle, trace: Trace, rest: Rest, found: Detection | None) -> None:
+    """Keep the trace in the unit of the recording, with what was judged of it."""
     shown = trace.by_sample(trace.unit.astype(np.float32))
     shown *= trace.data
-    trace = replace(
-        trace, data=abs(shown) - np.float32(trace.lift) if trace.envelope else shown
-    )
-    if detection is None:
-        power = moving_mean(rest.power, rest.frames.count(_SHOWN) | 1)
-        threshold = np.broadcast_to(np.float32(EVEN), len(shown))
-        return Muscle(trace, rest.frames.by_sample(power), threshold)
-    return Muscle(
-        trace,
-        detection.statistic.astype(np.float32),
-        detection.threshold.astype(np.float32),
-        detection.components,
-    )
+    shown = abs(shown) - np.float32(trace.lift) if trace.envelope else shown
+    muscle.trace = replace(trace, data=shown)
+    if found is None:
+        power = moving_mean(rest.power, rest.frames.count(TRANSIENT) | 1)
+        muscle.statistic = rest.frames.by_sample(power)
+        muscle.threshold = np.broadcast_to(np.float32(EVEN), len(shown))
+    else:
+        muscle.statistic = found.statistic.astype(np.float32)
+        muscle.threshold = found.threshold.astype(np.float32)
+    muscle.components = np.empty((2, 2, 0)) if found is None else found.components

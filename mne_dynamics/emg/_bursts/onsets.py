@@ -4,9 +4,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
-from .._cleaning import Rest
+from .._cleaning.rest import Rest
 from .._detectors.likelihood import Levels
-from .._trace import decibels
+from .._trace import batches, decibels
 from .movements import Movements
 
 _RAMPS = (0.0, 0.005, 0.01, 0.02)  # s, in which a burst leaves the noise
@@ -15,7 +15,6 @@ _LEVELS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # added variance, over the backgrou
 _MAX_POWER = 1.5 * _LEVELS[-1]
 _SEARCH = 0.05  # s to either side of the knee
 _N_ITERATIONS, _PRIOR_COUNT = 20, 0.5  # for the shares of the ramps: Jeffreys' prior
-_BATCH = 5000  # samples of all bursts that are judged at a time
 # The first motor units to fire are the smallest, and are lost in the noise for so many
 # seconds, over the root of the burst's amplitude. Fitted to simulated units.
 _HIDDEN = 0.014
@@ -70,9 +69,8 @@ def onset_posteriors(
     starts, stops = rest.frames.starts[found.limits].T
     earliest = np.maximum(trace.edges[trace.span_of(starts)], np.r_[0, stops][:-1])
     joint = np.empty((len(_RAMPS), len(starts), len(shifts)), np.float32)
-    size = _BATCH // len(shifts) + 1
-    for first in range(0, len(starts), size):
-        rows = np.arange(first, min(first + size, len(starts)))
+    for part in batches(len(starts), variances.size):
+        rows = np.arange(len(starts))[part]
         samples = starts[rows, None] + shifts
         inside = (samples >= earliest[rows, None]) & (samples < stops[rows, None])
         power = _scaled_power(rest, levels, found[rows], samples * inside) * inside

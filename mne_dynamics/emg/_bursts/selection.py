@@ -7,13 +7,12 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import grey_opening
 
-from .._cleaning import Rest, find_redundancy
-from .._detectors.likelihood import WEAKEST
-from .._trace import decibels, moving_mean
+from .._cleaning.floor import CYCLE
+from .._cleaning.rest import Rest, find_redundancy
+from .._trace import WEAKEST, decibels, moving_mean
 from .movements import Movements
 
 _EVIDENCE = 20.0  # nats, which noise earns less than once in hours
-_AROUND = 2.0  # s to either side, in which the colour of that noise is measured
 # Ectopic beats and cable movements lie below 45 Hz. Above 60 Hz, where half of a
 # muscle's power lies, they leave less than so many times that of rest.
 _SLOW, _FAST, _MIN_FAST = 45.0, 60.0, 6.0
@@ -36,9 +35,8 @@ def is_significant(found: Movements, rest: Rest) -> np.ndarray:
     lengths = np.maximum(np.diff(found.limits)[:, 0], 1)
     added = summed(rest.power, found.limits) / lengths
     evidence = lengths * rest.frames.size / 2 * (added - np.log1p(added))
-    redundancy = np.full(len(added), rest.redundancy)
     # Where the floor is a muscle's steady activity, chance reaches further.
-    around = rest.trace.samples(_AROUND)
+    redundancy, around = np.full(len(added), rest.redundancy), rest.trace.samples(CYCLE)
     for k in np.flatnonzero(evidence < 10 * _EVIDENCE * rest.redundancy):
         start = rest.frames.starts[found.limits[k, 0]]
         near = slice(max(start - around, 0), start + around)
@@ -139,7 +137,7 @@ def is_clear(found: Movements, rest: Rest, level: np.ndarray) -> np.ndarray:
     for start, stop in found.limits.tolist():
         between[max(start - width, 0) : stop + width] = False
     # A level that lasts, as in a run with a higher gain, is no peak of rest.
-    lasting = grey_opening(level, rest.frames.count(_AROUND))
+    lasting = grey_opening(level, rest.frames.count(CYCLE))
     means = (moving_mean(rest.power, width) / 10 ** (lasting / 10))[between]
     unrest = np.quantile(means, _UNREST[1]) if len(means) else 1.0
     clear = decibels(energy / lengths) >= _CLEAR + decibels(unrest)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from .._cleaning import Rest
+from .._cleaning.floor import CYCLE
+from .._cleaning.rest import Rest
 from .._trace import blocks, decibels
 
-_WINDOW = 2.0  # s
 _BAND = 4.0, 16.0  # Hz, of tremor and clonus
 # In a tremor, five bins around its frequency hold so much of the variance of the power
 # in dB, and so many dB². A motor unit's spikes spread theirs over many harmonics.
@@ -16,7 +16,7 @@ _COUNTED = 0.95  # the share of the cycles that must have an onset
 
 def unparted_rhythm(rest: Rest, onsets: np.ndarray) -> float:
     """Give the frequency in Hz of a tremor whose cycles lack onsets, or else 0."""
-    size = rest.frames.count(_WINDOW)
+    size = rest.frames.count(CYCLE)
     levels = blocks(decibels(rest.power), size)
     if not len(levels):
         return 0.0

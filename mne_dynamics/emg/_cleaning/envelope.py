@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._trace import blocks
+from .._trace import blocks, thinned
 
 _STEP = 0.004  # s, over which EMG changes fully and an envelope hardly
 _BLOCK = 25  # steps
@@ -12,7 +12,7 @@ _MAX_ROUGHNESS = 0.5
 _MAX_RIPPLE = 0.5  # its change in four steps, over its height
 # Blocks that change so many times more than rest, and swing below it, are plain EMG.
 # Such a share in most fifths of the recording shows its smooth rises to be artefacts.
-_LOUD, _MAX_SWINGING = 4.0, 0.03
+_BUSY, _MAX_SWINGING = 4.0, 0.03
 _DENSEST = 0.1  # the share of values whose narrowest range marks the level of rest
 # Rest is put this many of its standard deviations above zero, so that the weakest
 # rise in power that counts as a burst is four of them.
@@ -22,7 +22,7 @@ _MIN_PEDESTAL = 0.02  # of the bursts' height, for a rest that was set to zero
 
 def _mode(values: np.ndarray) -> float:
     """Find the value around which most others lie."""
-    values = np.sort(values[:: max(len(values) // 50_000, 1)])
+    values = np.sort(thinned(values))
     count = max(int(_DENSEST * len(values)), 1)
     return values[np.argmin(values[count:] - values[:-count]) + count // 2]
 
@@ -45,9 +45,9 @@ def is_envelope(x: np.ndarray, sfreq: float) -> bool:
     base, highest = _mode(levels), np.argsort(levels)[-tenth:]
     low, high = np.quantile(levels, [0.02, 0.98]) - base
     lowest = np.argsort(abs(levels - base))[:tenth]
-    loud = near > max(_LOUD * np.median(near[lowest]), np.median(near))
+    busy = near > max(_BUSY * np.median(near[lowest]), np.median(near))
     depth = base - np.quantile(rows, 0.25, axis=1)
-    swinging = loud & (near > _MAX_ROUGHNESS * far) & (depth > np.sqrt(near) / 4)
+    swinging = busy & (near > _MAX_ROUGHNESS * far) & (depth > np.sqrt(near) / 4)
     return bool(
         np.median([part.mean() for part in np.array_split(swinging, 5)]) < _MAX_SWINGING
         and high > -2 * low

@@ -1,4 +1,4 @@
-"""Removing drift, hum and heartbeats without smearing a burst back in time."""
+"""Removing drift, line noise and artefacts without smearing a burst back in time."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,20 +6,19 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, signal
 
-from ..._data.lines import FASTEST_RHYTHM, MAINS
+from ..._data.lines import FASTEST_RHYTHM, MAINS, QuietSpectrum
 from .._frames import Frames
-from .._trace import MIN_SFREQ, Trace, blocks, causal, moving_mean
+from .._trace import MIN_SFREQ, TINY, Trace, blocks, causal, moving_mean
 from .heart import remove_heartbeats
 from .line_noise import remove_line_noise
-from .spectrum import find_band_edge, find_notches, measure_spectrum
 from .periodic import remove_periodic
+from .spectrum import find_band_edge, find_notches, measure_spectrum
 
 _HIGHPASS = 20.0  # Hz, the usual lower edge of surface EMG
 # Cables and electrodes that move give up to 20 Hz, often far larger than the EMG.
 _MOTION, _MOTION_ORDER = 35.0, 6
 _SWING, _MOSTLY = 15, 2.2  # frames, and an artefact's loss of power in them
 _JUMP = 10.0  # times the power of all the frames before
-_NEAR = 0.3  # s around an artefact, in which it swells and fades
 _MAX_USUAL = 2.5  # the most that rest loses; more is an artefact throughout
 _NOTCH_WIDTH = 20.0  # Hz: ten times a usual notch's, whose ringing it cuts by 20 dB
 _RUN = 10.0  # s to both sides of a break, from which on each may have its own gain
@@ -57,7 +56,7 @@ def clean(trace: Trace) -> Trace:
     """Leave the muscle's signal and the steady noise, at the rate that they need.
 
     The high-pass is causal. One of its two differences comes first, so that
-    neither an offset nor hum rings at the start of a span.
+    neither an offset nor line noise rings at the start of a span.
     """
     if trace.envelope:
         return _equalize_runs(_in_own_unit(trace, trace.data.astype(np.float32)))
@@ -80,8 +79,8 @@ def clean(trace: Trace) -> Trace:
     return remove_heartbeats(_equalize_runs(trace))
 
 
-def _find_lines(trace, spectrum):
-    """Give the spectral lines in cycles a sample: those of the mains, and the others."""
+def _find_lines(trace: Trace, spectrum: QuietSpectrum) -> tuple[np.ndarray, np.ndarray]:
+    """Give the spectral lines in cycles a sample: the mains', and the others."""
     lines = spectrum.lines(FASTEST_RHYTHM / trace.sfreq)
     lines = lines[lines <= trace.band / trace.sfreq]
     orders = trace.sfreq * lines[:, None] / MAINS
@@ -113,10 +112,10 @@ def remove_artefacts(trace: Trace, frames: Frames) -> Trace:
     power = frames.power(trace.data)
     whole, left = (moving_mean(x, width) for x in (power, frames.power(fast)))
     # The filter takes some of any signal, which is made up for to keep rest level.
-    usual = float(np.clip(np.median(whole / (left + 1e-20)), 1, _MAX_USUAL))
+    usual = float(np.clip(np.median(whole / (left + TINY)), 1, _MAX_USUAL))
     # Its delay must not make the start of a burst look slow.
     slow = whole > _MOSTLY * usual * ndimage.maximum_filter1d(left, width // 2 | 1)
-    around = partial(ndimage.maximum_filter1d, size=frames.count(_NEAR))
+    around = partial(ndimage.maximum_filter1d, size=2 * width)
     near = around(slow & ~around(_jumps(power)))
     fast *= usual**0.5
     np.copyto(fast, trace.data, where=frames.by_sample(~near))

@@ -4,24 +4,18 @@ import numpy as np
 
 from ..._data.spans import runs
 from .._layout import Layout
-from .._trace import Trace, blocks, joined
+from .._trace import NEGLIGIBLE, Trace, blocks, joined, thinned
 from .envelope import as_signal, is_envelope
 from .upsampling import find_upsampling
 
 _LONG_FLAT = 0.1  # s: no noise repeats a value for so long. Also the shortest span.
 _SHORT_FLAT, _MIN_TIES = 0.008, 4  # s and samples: a lost packet of a wireless link
-_NEARBY, _RARE_TIES = 25, 0.1  # samples beside a short flat, and their share of ties
-_STRAIGHT, _SHORT_LINE = 0.01, 0.02  # of the usual bend, for so many s: no noise
-_OFFSET = 4.0  # usual steps, by which a signal lies off zero if zero marks a loss
-_MAX_SEARCHED = 10_000
-_CLIFF = 10.0  # usual steps of an envelope, by which it falls into a dropout
+_SHORT_LINE = 0.02  # s, for which no noise is straight
+_CLIFF = 10.0  # usual steps, by which a signal falls to a value that marks a loss
 _BRIEF = 0.25  # s: a burst on both sides of a shorter dropout is one burst
 _COARSE = 0.15  # the share of ties at which rest is lost in the converter's steps
-_MOSTLY_FLAT = 0.4  # of the time; a link that loses so much would not be used
-_OFTEN_FLAT = 0.05  # of the time, which is enough if the signal has no other rest
-_GATED_PIECE = 5.0  # s: what lies between silent rests is short, like a burst
-_NO_CONTRAST = 3.0  # the ratio of loud to quiet amplitudes within a steady signal
-_SILENCE = 0.01  # the noise given to silent rest, over the usual step within bursts
+_OFTEN_FLAT = 0.05  # of the time, which a signal with silent rest exceeds
+_NO_CONTRAST = 3.0  # the ratio of high to low amplitudes within a steady signal
 
 
 def make_trace(
@@ -57,7 +51,7 @@ def make_trace(
                 resumes.append(start - last < _BRIEF * sfreq)
                 last = stop
     if not parts:
-        return Trace(np.empty(0), np.zeros(1, int), np.empty(0, int), 1, sfreq)
+        return Trace(sfreq=sfreq)
     edges, starts = np.cumsum([0, *map(len, parts)]), np.array(origins)
     trace = Trace(joined(parts), edges, starts, 1, sfreq, envelope=envelope)
     trace.ticks = np.round(layout.clock(starts[:, None])[:, 0] * sfreq).astype(int)
@@ -76,25 +70,20 @@ def fill_lost_samples(x: np.ndarray, sfreq: float) -> np.ndarray:
 
     That is zero under an offset, or any value further from the others than their range.
     """
-    some = x[: len(x) - 1 : len(x) // _MAX_SEARCHED + 1]
-    middle, low, high = np.median(some), x.min(), x.max()
-    marker = low if middle - low > high - middle else high
-    inner = x != marker
+    low, high = x.min(), x.max()
+    inner = x != (marker := low if 2 * x.mean() > low + high else high)
     low, high = x.min(where=inner, initial=high), x.max(where=inner, initial=low)
     if max(low - marker, marker - high) <= high - low:
-        marker, step = 0, np.median(abs(x[1 :: len(x) // _MAX_SEARCHED + 1] - some))
-        if np.median(abs(some)) <= _OFFSET * step:
+        marker, some = 0, thinned(x[1:])
+        if np.median(abs(some)) <= _CLIFF * np.median(abs(some - thinned(x[:-1]))):
             return x
     lost = runs(x == marker)
     lost = lost[np.diff(lost)[:, 0] <= max(_SHORT_FLAT * sfreq, _MIN_TIES)]
     if not len(lost):
         return x
+    at = np.concatenate([np.arange(*run) for run in lost])
     x, beside = x.copy(), np.clip(lost - [1, 0], 0, len(x) - 1).ravel()
-    beside, at = (
-        beside[x[beside] != marker],
-        np.concatenate([np.arange(*r) for r in lost]),
-    )
-    x[at] = np.interp(at, beside, x[beside])
+    x[at] = np.interp(at, beside := beside[x[beside] != marker], x[beside])
     return x
 
 
@@ -113,16 +102,10 @@ def _flats(x: np.ndarray, n_ties: int) -> np.ndarray:
 
 
 def _dropouts(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Find the long flats, and the short ones that are not clipping or chance."""
+    """Find the long flats, and the short ones that are not clipping."""
     flats = _flats(x, max(int(_SHORT_FLAT * sfreq), _MIN_TIES))
-    if not len(flats):
-        return flats
-    ties, starts, lasts = np.flatnonzero(x[1:] == x[:-1]), flats[:, 0], flats[:, 1] - 1
-    counts = np.searchsorted(ties, [starts - _NEARBY, starts, lasts, lasts + _NEARBY])
-    nearby = counts[1] - counts[0] + counts[3] - counts[2]
-    clipped = np.isin(x[starts], [x.min(), x.max()]) & (x[starts] != 0)
-    lost = ~clipped & (nearby < 2 * _NEARBY * _RARE_TIES)
-    return flats[lost | (lasts - starts >= int(_LONG_FLAT * sfreq))]
+    clipped = np.isin(values := x[flats[:, 0]], [x.min(), x.max()]) & (values != 0)
+    return flats[~clipped | (np.diff(flats)[:, 0] > int(_LONG_FLAT * sfreq))]
 
 
 def _lines(x: np.ndarray, sfreq: float) -> np.ndarray:
@@ -131,8 +114,8 @@ def _lines(x: np.ndarray, sfreq: float) -> np.ndarray:
     bends = np.diff(steps)
     if not len(np.abs(bends, out=bends)):
         return np.empty((0, 2), int)
-    usual = np.median(bends[:: len(bends) // 10_000 + 1])
-    found = runs((bends < _STRAIGHT * usual) & (steps[1:] != 0))
+    usual = np.median(thinned(bends))
+    found = runs((bends < NEGLIGIBLE * usual) & (steps[1:] != 0))
     return found[found[:, 1] - found[:, 0] >= _SHORT_LINE * sfreq + _MIN_TIES] + [0, 2]
 
 
@@ -148,13 +131,13 @@ def _cliffs(x: np.ndarray, sfreq: float) -> np.ndarray:
 def _has_rest(pieces: list[np.ndarray], steps: np.ndarray, sfreq: float) -> bool:
     """Tell whether what lies between flats has both rest and bursts.
 
-    The mean steps of blocks show them through drift and hum, and the deviations of
-    blocks through the wide band of noise at a high rate.
+    The mean steps of blocks show them through drift and line noise, and their
+    deviations through the wide band of noise at a high rate.
     """
     size = int(_LONG_FLAT * sfreq / 2)
     spreads = np.concatenate([blocks(piece, size).std(axis=1) for piece in pieces])
     ranges = (np.quantile(x, [0.2, 0.9]) for x in (steps, spreads) if len(x))
-    return any(loud >= _NO_CONTRAST * quiet for quiet, loud in ranges)
+    return any(high >= _NO_CONTRAST * low for low, high in ranges)
 
 
 def _silent_rest(
@@ -176,12 +159,10 @@ def _silent_rest(
     quantum = np.min(steps, where=steps > 0, initial=np.inf)
     # Half a step of noise hides the flicker of the last bit.
     noise = quantum / 2 if np.mean(steps == 0) > _COARSE else 0.0
-    n_flats = sum(map(len, flats))
     share = sum(np.diff(flat).sum() for flat in flats) / sum(map(len, signals))
-    often = share > _OFTEN_FLAT and n_flats > 3 and not _has_rest(pieces, usual, sfreq)
-    short = len(steps) / max(n_flats - 1, 1) < _GATED_PIECE * sfreq
-    if often or (short and share > _MOSTLY_FLAT):
-        return max(noise, _SILENCE * np.median(usual)), [f[:0] for f in flats]
+    often = share > _OFTEN_FLAT and sum(map(len, flats)) > 3
+    if often and not _has_rest(pieces, usual, sfreq):
+        return max(noise, NEGLIGIBLE * np.median(usual)), [f[:0] for f in flats]
     if not noise:
         return 0.0, None
     away = [

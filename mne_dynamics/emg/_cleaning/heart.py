@@ -8,10 +8,12 @@ from scipy import signal
 
 from .._frames import Frames
 from .._trace import TINY, Trace, blocks, moving_mean
+from . import templates
+from .floor import CYCLE
 from .templates import HALF, MIN_REPETITIONS, match, most_typical, subtract, windows
 
 _RATE = 250.0  # Hz, at which beats are sought, and four times their highest frequency
-_APART, _SLOWEST = 0.3, 2.0  # s between beats, at 200 and at 30 a minute
+_APART = 0.3  # s between beats, at 200 a minute
 _CLEAR = 0.7  # the share of the median beat's energy that the template explains
 _RESIDUE = 0.12  # s to either side of the R wave; the high-pass removes P and T waves
 _LOWEST = 16.0  # Hz; a slower waveform is an artefact that comes with each movement
@@ -37,12 +39,9 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
         if len(beats) < MIN_REPETITIONS:
             return None
         template = np.median(windows(low, half)[beats], axis=0)
-    # A motor unit or a tremor recurs too, but again and again within one heartbeat.
-    alike = match(low, template, half // 2, (0.7, 1.4), 0)[0]
-    if len(alike) > 2 and np.quantile(np.diff(alike), 0.75) < apart:
-        return None
-    often = np.median(np.diff(beats)) <= _SLOWEST * trace.sfreq
-    return beats if often and np.median(explained) >= _CLEAR else None
+    # A motor unit, a tremor or a narrow band of noise recurs too, but faster.
+    paced = apart <= np.median(np.diff(beats)) <= CYCLE * trace.sfreq
+    return beats if paced and np.median(explained) >= _CLEAR else None
 
 
 def remove_heartbeats(trace: Trace) -> Trace:
@@ -50,16 +49,15 @@ def remove_heartbeats(trace: Trace) -> Trace:
     factor, half = max(int(trace.sfreq / _RATE), 1), trace.samples(HALF)
     if (beats := _find_beats(slow := trace.slower(factor))) is None:
         return trace
-    # Align them at the full rate.
+    # Align them at the full rate: to one of them, and then to their median.
     beats = trace.from_recording(slow.in_recording(beats))
     template = most_typical(trace.data, beats, half)
-    around = sliding_window_view(
-        windows(trace.data, half + factor)[beats], len(template), 1
-    )
-    beats = np.clip(
-        beats + (around @ template).argmax(axis=1) - factor, 0, len(trace.data) - 1
-    )
-    template = np.median(shapes := windows(trace.data, half)[beats], axis=0)
+    wider = windows(trace.data, half + factor)[beats]
+    near = sliding_window_view(wider, len(template), axis=1)
+    for _ in range(2):
+        shifts = (near @ template).argmax(axis=1)
+        template = np.median(shapes := near[np.arange(len(near)), shifts], axis=0)
+    beats = np.clip(beats + shifts - factor, 0, len(trace.data) - 1)
     # Short bursts can look alike at low frequencies, but not over the whole band.
     pieces = blocks(trace.data, len(template))
     noise = np.quantile(np.vecdot(pieces, pieces), 0.3)
@@ -72,7 +70,9 @@ def remove_heartbeats(trace: Trace) -> Trace:
     # A stimulus that varies is better left whole, to be known as a transient.
     spread = np.median((shapes - template) ** 2, axis=0) @ template**2
     varies = spread > noise * np.mean(template**2)
-    if freq < _LOWEST or (freq > _RATE / 4 and varies):
+    if freq < _LOWEST or (
+        freq > _RATE / 4 and (varies or templates.outlasts(template))
+    ):
         return trace
     taper = signal.windows.tukey(len(template), 0.3)
     return replace(trace, data=subtract(trace.data, beats, taper), beats=beats)
@@ -92,7 +92,7 @@ def cardiac_variance(
         profile = np.quantile(power[rows[around <= np.median(around)]], 0.8, axis=0)
         # Activity that outlasts the beat follows a stimulus, and is no residue.
         beside = np.median([profile[:reach], profile[-reach:]], axis=1).max()
-        profile /= beside + 1e-12 * profile.max()
+        profile /= beside + TINY * profile.max()
         for lag in reach + np.flatnonzero(profile[reach:-reach] > 1):
             variance[rows[:, lag]] = np.maximum(variance[rows[:, lag]], profile[lag])
     return variance

@@ -1,22 +1,20 @@
-"""Subtracting hum as sinusoids. A notch filter would ring after each burst."""
+"""Subtracting line noise as sinusoids. A notch filter would ring after each burst."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from ..._data.lines import MAINS
-from .._trace import Trace
+from .._trace import MAX_ESTIMATES, TINY, Trace, batches
 
 _BLOCK = 0.1  # s, in which mains harmonics are orthogonal
-# So many blocks lie on each sample, that it may matter little where they fall. Long
-# recordings keep to so many blocks, down to an overlap of a half.
-_OVERLAP, _MAX_BLOCKS = 10, 5000
-_MIN_WEIGHT = 1e-5  # of a loud block, which keeps the smoother's equations solvable
+_OVERLAP = 10  # blocks on each sample, so that where they fall matters little
+_MIN_WEIGHT = (
+    1e-5  # of a block in a burst, which keeps the smoother's equations solvable
+)
 # The second difference of a line's complex amplitude from block to block, over its
 # size. This lets the mains wander by a tenth of a hertz within a second.
 _BEND = 0.01
-_MAX_STIFFNESS = 200.0  # so that even a faint line is followed within about a second
-_BATCH = 1000  # steps that are held in double precision at a time
 
 
 def remove_line_noise(trace: Trace, lines: np.ndarray) -> None:
@@ -50,8 +48,7 @@ def _fit_blocks(
     inverse, gram = np.linalg.pinv(waves, rcond=1e-2), waves @ waves.T
     fitted = np.empty((len(windows), len(waves)), np.float32)
     whole, left = np.empty((2, len(windows)))
-    for start in range(0, len(windows), _BATCH):
-        rows = slice(start, start + _BATCH)
+    for rows in batches(*windows.shape):
         part = windows[rows].astype(float)
         fitted[rows] = own = part @ inverse
         whole[rows] = np.einsum("ij,ij->i", part, part)
@@ -62,32 +59,26 @@ def _fit_blocks(
 def _remove_lines(x: np.ndarray, lines: np.ndarray, size: int, mains: float) -> None:
     """Subtract sinusoids whose amplitude and phase change smoothly.
 
-    These are measured in blocks that overlap. Loud blocks count less, and a strong
-    line is followed more closely, as is a harmonic, which wanders further than the
-    mains.
+    These are measured in blocks that overlap. Those in bursts count less. A strong
+    line is followed more closely, as is a harmonic, which wanders further.
     """
-    hop = max(min(len(x) // _MAX_BLOCKS, size // 2), size // _OVERLAP, 1)
+    hop = max(min(len(x) // MAX_ESTIMATES, size // 2), size // _OVERLAP, 1)
     waves = np.exp(2j * np.pi * lines[:, None] * np.arange(size))
     waves = np.stack([waves.real, -waves.imag], axis=1).reshape(-1, size)
     fitted, left, whole = _fit_blocks(x, waves, hop)
     noise = np.quantile(left, 0.2) + 1e-9 * left.mean() + 1e-14 * whole + 1e-300
     weights = np.maximum(noise / np.maximum(left, noise), _MIN_WEIGHT)
     error = 4 * noise / size**2  # the variance of a block's measurement
-    # Each step takes the tangent at the block whose middle is nearest to its own.
+    # Each step takes the value of the block whose middle is nearest to its own.
     steps = np.arange(-(-len(x) // hop))
     middles = steps - (size / hop - 1) / 2
     nearest = np.clip(np.round(middles), 0, len(left) - 1).astype(int)
-    parts = np.empty((len(steps), 2, len(lines)), np.complex64)
-    for k, (line, measured) in enumerate(
-        zip(lines, fitted.view(np.complex64).T, strict=True)
-    ):
-        turns = np.exp(2j * np.pi * line * hop * steps)
-        bend = (_BEND * max(line / mains, 1) * float(np.median(abs(measured)))) ** 2
-        stiffness = error / max(bend, error / _MAX_STIFFNESS) * (size / hop) ** 4
+    parts = np.empty((len(steps), len(lines)), np.complex64)
+    for k, measured in enumerate(fitted.view(np.complex64).T):
+        turns = np.exp(2j * np.pi * lines[k] * hop * steps)
+        bend = (_BEND * max(lines[k] / mains, 1) * float(np.median(abs(measured)))) ** 2
+        stiffness = error / (bend + TINY * error) * (size / hop) ** 4
         values = smooth(measured * turns[: len(left)].conj(), weights, stiffness)
-        slopes = (np.gradient(values) if len(values) > 1 else 0 * values)[nearest]
-        parts[:, 0, k] = (values[nearest] + slopes * (middles - nearest)) * turns
-        parts[:, 1, k] = slopes * turns
-    waves, age = waves[:, :hop], (np.arange(hop) + 0.5) / hop - 0.5
-    basis = np.vstack([waves, waves * age]).astype(np.float32)
-    x -= (parts.view(np.float32).reshape(len(steps), -1) @ basis).ravel()[: len(x)]
+        parts[:, k] = values[nearest] * turns
+    basis = waves[:, :hop].astype(np.float32)
+    x -= (parts.view(np.float32) @ basis).ravel()[: len(x)]

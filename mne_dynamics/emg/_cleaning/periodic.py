@@ -6,9 +6,10 @@ import numpy as np
 from scipy import fft, signal
 
 from .._trace import TINY, Trace, blocks, moving_mean
+from . import templates
 from .templates import HALF, MIN_REPETITIONS, match, most_typical, subtract, windows
 
-_PERIODS = 0.025, 2.5  # s, from a slice to a volume; a faster artefact is a few lines
+_PERIODS = 0.035, 2.5  # s, from a slice to a volume; a faster artefact is a few lines
 _N_BLOCKS = 8  # of three such volumes, in which a period is sought
 # Standard errors of the autocorrelation after a quarter of a second or more, by when a
 # motor unit has lost its phase.
@@ -32,13 +33,12 @@ def _find_period(trace: Trace) -> int:
     # By Bartlett's formula. The artefact may be in only some of the blocks.
     least = _SIGNIFICANT * np.sqrt(TINY + np.vecdot(early, early) / size)
     best = np.argmax(late.max(axis=1) / least)
-    lags = signal.find_peaks(
-        lagged[best], least[best], prominence=late[best].max() / 3
-    )[0]
-    if late[best].max() < least[best]:
+    if (peak := late[best].max()) < least[best]:
         return 0
-    lags = lags[lags > shortest / 2]
-    return int(lags[0]) if len(lags) and lags[0] >= shortest else 0
+    # The first peak is at lag 0. Those close to a higher one are its side lobes.
+    height = max(least[best], peak / 2)
+    lags = signal.find_peaks(np.r_[0, lagged[best]], height, distance=shortest)[0]
+    return int(lags[1]) - 1 if len(lags) > 1 else 0
 
 
 def remove_periodic(trace: Trace) -> Trace:
@@ -56,8 +56,8 @@ def remove_periodic(trace: Trace) -> Trace:
         if on_time.sum() < max(2 * MIN_REPETITIONS, 0.75 * len(on_time)):
             return trace
         template = np.median(windows(x, half)[centers], axis=0)
-    if 2 * half < period and 10 * abs(template[[0, -1]]).max() > abs(template).max():
-        return trace  # it outlasts the template, which would cut it in pieces
+    if 2 * half < period and templates.outlasts(template):
+        return trace
     # Where a burst or a gap covers a repetition, its neighbour tells its time.
     for step in (period, -period):
         near = np.searchsorted(centers, centers[:, None] + step + [-apart, apart])

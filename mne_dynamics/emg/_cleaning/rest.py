@@ -6,18 +6,15 @@ import numpy as np
 from scipy import fft
 
 from .._frames import Frames
-from .._trace import Trace, blocks, causal, decibels, moving_mean
+from .._trace import ENOUGH, MAX_ESTIMATES, Trace, blocks, causal, decibels, moving_mean
 from .floor import WINDOW, find_floor
 from .heart import cardiac_variance
 
 # Independent samples that a level needs. With fewer, chance alone gives dips as deep as
 # the rest between two bursts, so all of the floor's times are stretched to hold them.
 _MIN_INDEPENDENT = 14
-_MAX_STRETCH = 6.0  # only a spectral line that was left in asks for more
-_MAX_LEVELS = 10_000  # beyond which a recording has only two levels in a window
 _ORDER, _MEMORY = 10, 0.02  # lags and seconds, at most, of the model of rest
 _RIDGE = 3e-3  # of the variance, so that no band is raised by more than 25 dB
-_MAX_ROWS = 30_000  # samples of rest, which fix its statistics to within 1%
 _MIN_BLOCK = 32  # samples, which resolve its spectrum
 _POLE = 0.7  # which narrows the notch at the end of the band
 
@@ -44,10 +41,9 @@ def find_rest(trace: Trace, frames: Frames, max_duration: float) -> Rest:
     """Follow the changing noise floor of a trace."""
     power, redundancy = frames.power(trace.data), find_redundancy(trace)
     power /= (variance := cardiac_variance(power, trace.beats, frames))
-    stretch = _MIN_INDEPENDENT * redundancy / trace.sfreq / WINDOW
-    stretch = min(max(stretch, 1), _MAX_STRETCH)
+    stretch = max(_MIN_INDEPENDENT * redundancy / trace.sfreq / WINDOW, 1)
     width = frames.count(stretch * WINDOW)
-    hop = min(len(power) // _MAX_LEVELS + 1, (width + 1) // 2)
+    hop = min(len(power) // MAX_ESTIMATES + 1, (width + 1) // 2)
     chosen = frames.every(hop)
     unit = np.median(power[chosen]) or power.mean()
     levels = moving_mean(power, width)[chosen] / unit
@@ -78,7 +74,7 @@ def find_redundancy(trace: Trace, part: slice = slice(None)) -> float:
 
 def _redundancy(x: np.ndarray) -> float:
     """Get 1 + 2 * the sum of the squared autocorrelations of the quietest blocks."""
-    x = x[:: x.size // (5 * _MAX_ROWS) + 1]
+    x = x[:: x.size // (5 * ENOUGH) + 1]
     x = x[np.argsort(np.vecdot(x, x))[: len(x) // 5 + 2]]
     x = x / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-20)
     # By Parseval, that is the mean square of the spectrum over its squared mean.
@@ -98,7 +94,7 @@ def whiten(rest: Rest) -> Trace:
     if trace.envelope:
         return trace
     order = min(_ORDER, trace.samples(_MEMORY))
-    quiet = frames.every(rest.quiet.sum() * frames.size // _MAX_ROWS + 1)
+    quiet = frames.every(rest.quiet.sum() * frames.size // ENOUGH + 1)
     quiet = quiet[rest.quiet[quiet]]
     rows = frames.starts[quiet, None] + np.arange(frames.size)
     first = trace.edges[frames.span_of(quiet), None] + order

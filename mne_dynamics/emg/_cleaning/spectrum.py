@@ -1,4 +1,4 @@
-"""What the spectrum of rest shows: hum, earlier notch filters, and an empty band."""
+"""What the spectrum of rest shows: lines, earlier notch filters, and an empty band."""
 
 from itertools import takewhile
 
@@ -6,10 +6,9 @@ import numpy as np
 
 from ..._data.band import NYQUIST, spectrum_edge
 from ..._data.lines import MAINS, QuietSpectrum
-from .._trace import Trace
+from .._trace import BATCH, Trace
 
 _WINDOWS = 0.3, 1.0  # s; a short one fits in the rest of a trial
-_MAX_SAMPLES = 120_000  # in all windows, which fix each bin to about a tenth
 _N_HARMONICS = 4  # of the mains, at which EMG is strong
 _STEEP = (
     0.8  # resampling ends a band within a fifth of its frequency; no amplifier does
@@ -28,7 +27,7 @@ def measure_spectrum(trace: Trace) -> QuietSpectrum:
         for x in trace.split()
         for start in range(0, len(x) - size, size // 2)
     ]
-    return QuietSpectrum(windows[:: len(windows) * size // _MAX_SAMPLES + 1], size)
+    return QuietSpectrum(windows[:: len(windows) * size // BATCH + 1], size)
 
 
 def find_band_edge(spectrum: QuietSpectrum) -> float:

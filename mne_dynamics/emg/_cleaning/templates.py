@@ -18,8 +18,7 @@ HALF = 0.08  # s to either side of its centre, which hold a QRS complex or a sli
 MIN_REPETITIONS = 4
 _MATCHED = 0.4  # the share of a repetition's energy that the template must explain
 _MAX_COMPARED = 200  # repetitions, among which the most typical is sought
-_PER_COMPONENT = 10  # repetitions that each principal component needs
-_MAX_COMPONENTS = 4
+_MAX_COMPONENTS, _PER_COMPONENT = 4, 25  # and the repetitions that each one needs
 
 
 def windows(x: np.ndarray, half: int) -> np.ndarray:
@@ -35,11 +34,7 @@ def most_typical(x: np.ndarray, centers: np.ndarray, half: int) -> np.ndarray:
 
 
 def match(
-    x: np.ndarray,
-    template: np.ndarray,
-    apart: float,
-    sizes: Any = 0,
-    least: float = _MATCHED,
+    x: np.ndarray, template: np.ndarray, apart: float, sizes: Any = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find repetitions of such relative sizes, and the share explained of each."""
     energy = template @ template + TINY
@@ -47,7 +42,12 @@ def match(
     centers = signal.find_peaks(size, sizes, distance=apart)[0]
     shapes = windows(x, len(template) // 2)[centers]
     explained = size[centers] ** 2 * energy / (np.vecdot(shapes, shapes) + TINY)
-    return centers[explained > least], explained[explained > least]
+    return centers[explained > _MATCHED], explained[explained > _MATCHED]
+
+
+def outlasts(template: np.ndarray) -> bool:
+    """Tell whether a waveform goes on beyond its template, which would cut it up."""
+    return bool(10 * abs(template[[0, 1, -2, -1]]).max() > abs(template).max())
 
 
 def _basis(template: np.ndarray, errors: np.ndarray, width: int) -> np.ndarray:

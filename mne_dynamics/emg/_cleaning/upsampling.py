@@ -4,12 +4,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..._data.spans import runs
-from .._trace import MIN_SFREQ, blocks
+from .._trace import ENOUGH, MIN_SFREQ, NEGLIGIBLE, blocks
 
-_MAX_SEARCHED = 20_000  # samples
-_NO_CHANGE = 0.01  # of the largest change nearby
-_MAX_NEW = 0.55  # the share of samples that are new, if each is held at least twice
-_REGULAR = 0.9  # the share of the periods between them that must be the usual one
+_REGULAR = 0.9  # the share of the periods between new samples that are regular
 
 
 def find_upsampling(spans: list[np.ndarray], sfreq: float) -> tuple[int, np.ndarray]:
@@ -20,16 +17,16 @@ def find_upsampling(spans: list[np.ndarray], sfreq: float) -> tuple[int, np.ndar
     """
     longest, skips = int(sfreq / MIN_SFREQ), np.zeros(len(spans), int)
     for order in (1, 2) if longest > 1 and spans else ():
-        change = abs(np.diff(max(spans, key=len)[:_MAX_SEARCHED], order))
-        new = change > _NO_CHANGE * maximum_filter1d(change, 2 * longest + 1)
+        change = abs(np.diff(max(spans, key=len)[:ENOUGH], order))
+        new = change > NEGLIGIBLE * maximum_filter1d(change, 2 * longest + 1)
         periods = np.diff(runs(new)[:, 0])
-        if new.mean() > _MAX_NEW or len(periods) < len(new) / longest / 2:
+        if len(periods) < len(new) / longest / 2:
             continue
         usual = int(np.median(periods))
         if np.mean(abs(periods - usual) <= 1) > _REGULAR:
             period = min(usual, longest)
             for k, x in enumerate(spans):
-                change = blocks(abs(np.diff(x[:_MAX_SEARCHED], order)), period)
+                change = blocks(abs(np.diff(x[:ENOUGH], order)), period)
                 skips[k] = (change.sum(axis=0).argmax() + 1) % period
             return period, skips
     return 1, skips

@@ -1,4 +1,4 @@
-"""The posterior of a hidden level that wildcard frames may interrupt.
+"""The posterior of a hidden level that outlying frames may interrupt.
 
 The chain has a steady state for each level. From it a transient may start, which lasts
 a few frames, explains anything with a density of 1, and ends at the same level.
@@ -20,17 +20,17 @@ def with_transients(moves: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 
 def steady_posteriors(densities: np.ndarray, chain: np.ndarray) -> np.ndarray:
-    """Run the forward-backward algorithm on lanes that advance together.
+    """Run the forward-backward algorithm on chunks that advance together.
 
-    ``densities`` has shape (n_frames, n_levels, n_lanes), and so has the result: the
+    ``densities`` has shape (n_frames, n_levels, n_chunks), and so has the result: the
     probability of each steady state. What is missing from 1 is that of a transient.
-    Every state is equally likely before a lane starts.
+    Every state is equally likely before a chunk starts.
     """
-    n_frames, size, n_lanes = densities.shape
+    n_frames, size, n_chunks = densities.shape
     chain = chain.astype(densities.dtype)
     posteriors, totals = np.empty_like(densities), []
     ones = np.ones(len(chain), densities.dtype)
-    state = np.ones((len(chain), n_lanes), densities.dtype)
+    state = np.ones((len(chain), n_chunks), densities.dtype)
     for t in range(n_frames):
         state = chain @ state
         state[:size] *= densities[t]

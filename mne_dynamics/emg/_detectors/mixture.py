@@ -7,13 +7,12 @@ which is the spread of the means, and the diffusive one, the mean of the varianc
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._cleaning import Rest
-from .._trace import Detection, runs_by_span, trailing_mean
+from .._cleaning.rest import Rest
+from .._trace import Detection, batches, runs_by_span, trailing_mean
 
 _N_NORMALS = 3
-_N_START, _N_WARM = 10, 1  # iterations of EM in the first window, and in later ones
-# A pass is cut into lanes that advance together, each with a run-in of two windows.
-_LANE, _N_LANES = 500, 256
+# Samples. Chunks advance together, by one step of EM a window, after a run-in of two.
+_CHUNK = 500
 
 
 def em_step(windows: np.ndarray, mixture: np.ndarray) -> np.ndarray:
@@ -34,20 +33,18 @@ def em_step(windows: np.ndarray, mixture: np.ndarray) -> np.ndarray:
 
 def moving_components(x: np.ndarray, width: int) -> np.ndarray:
     """Get the dynamic and diffusive parts of the window that ends at each sample."""
-    run_in, n_lanes = 2 * width, -(-len(x) // _LANE)
-    padded = np.pad(x, (run_in + width - 1, n_lanes * _LANE - len(x)), "reflect")
-    lanes = sliding_window_view(padded, _LANE + run_in + width - 1)[::_LANE]
-    found = np.empty((2, n_lanes, run_in + _LANE))
-    for first in range(0, n_lanes, _N_LANES):
-        group = slice(first, first + _N_LANES)
-        data = np.ascontiguousarray(lanes[group].T)
+    run_in, n_chunks = 2 * width, -(-len(x) // _CHUNK)
+    padded = np.pad(x, (run_in + width - 1, n_chunks * _CHUNK - len(x)), "reflect")
+    chunks = sliding_window_view(padded, _CHUNK + run_in + width - 1)[::_CHUNK]
+    found = np.empty((2, n_chunks, run_in + _CHUNK))
+    for group in batches(n_chunks, _CHUNK):
+        data = np.ascontiguousarray(chunks[group].T)
         spread = data[:width].var(axis=0) + 1e-12
         mixture = np.ones((3, _N_NORMALS, len(spread))) / _N_NORMALS
         mixture[1] = np.linspace(-0.5, 0.5, _N_NORMALS)[:, None] * np.sqrt(spread)
         mixture[2] = spread
-        for t in range(run_in + _LANE):
-            for _ in range(_N_WARM if t else _N_START):
-                mixture = em_step(data[t : t + width], mixture)
+        for t in range(run_in + _CHUNK):
+            mixture = em_step(data[t : t + width], mixture)
             weights, means, variances = mixture
             centered = means - np.sum(weights * means, axis=0)
             found[:, group, t] = np.sum(weights * [centered**2, variances], axis=1)

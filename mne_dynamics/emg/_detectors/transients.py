@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .._cleaning import Rest
+from .._cleaning.rest import Rest
 
 # dB by which the filters die away at least: the high-pass in a second, the whitening
 # in a sample.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from ..._data.spans import runs
-from .._cleaning import Rest
+from .._cleaning.rest import Rest
 from .._trace import Detection, runs_by_span, trailing_mean
 
 _MIN_EPOCH = 1.0  # s
