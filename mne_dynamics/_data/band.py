@@ -19,7 +19,8 @@ def spectrum_edge(
     ``since`` * f and f. So a larger ``since`` finds only steeper filters.
     """
     beyond = np.maximum.accumulate(power[::-1])[::-1]
-    for k in range(_FIRST_BIN, len(power)):
+    low = np.flatnonzero(beyond < _CLIFF * np.maximum.accumulate(power))
+    for k in low[low >= _FIRST_BIN].tolist():
         if beyond[k] < min(ceiling, _CLIFF * np.median(power[int(since * k) : k])):
             return k / size
     return NYQUIST

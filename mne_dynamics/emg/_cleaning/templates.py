@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-from .._trace import TINY, moving_mean
+from .._trace import TINY, moving_mean, thinned
 
 HALF = 0.08  # s to either side of its centre, which hold a QRS complex or a slice
 MIN_REPETITIONS = 4
@@ -27,9 +27,10 @@ def windows(x: np.ndarray, half: int) -> np.ndarray:
 
 
 def most_typical(x: np.ndarray, centers: np.ndarray, half: int) -> np.ndarray:
-    """Choose the waveform that most others resemble closely."""
-    shapes = windows(x, half)[centers[:: len(centers) // _MAX_COMPARED + 1]]
-    unit = shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + TINY)
+    """Choose the waveform of usual size that most others resemble closely."""
+    sizes = np.linalg.norm(shapes := windows(x, half)[centers], axis=1, keepdims=True)
+    usual = np.argsort(abs(sizes - np.median(sizes))[:, 0])[:_MAX_COMPARED]
+    unit = (shapes := shapes[usual]) / (sizes[usual] + TINY)
     return shapes[np.sum(np.maximum(unit @ unit.T, 0) ** 8, axis=1).argmax()]
 
 
@@ -68,7 +69,7 @@ def fit_repetitions(shapes: np.ndarray) -> np.ndarray:
     errors = (shapes - template) * (known := shapes != 0)
     scores = errors @ (basis := _basis(template, errors, width)).T
     local = moving_mean((errors - scores @ basis) ** 2, width)
-    noise = np.median(local) + 1e-6 * np.mean(template**2) + TINY
+    noise = np.median(thinned(local.ravel())) + 1e-6 * np.mean(template**2) + TINY
     # Two thirds of normal values lie within one standard deviation.
     prior = np.maximum(np.quantile(scores**2, 2 / 3, axis=0) - noise, noise / 10)
     prior[0] += template @ template  # it may be of any size, or absent
