@@ -39,10 +39,11 @@ def _holes(level: np.ndarray, rate: float) -> np.ndarray:
     lows = np.sort(blocks(level, cycle).min(axis=1))
     # One hole can touch two cycles, which a short recording cannot spare.
     spared = max(min(len(lows) // 3, 2), int(_HOLE_SHARE * len(lows)))
-    low = ndimage.maximum_filter1d(
-        level < lows[spared] - _HOLE, 2 * _odd(WINDOW * rate) + 1
-    )
-    return low & ~ndimage.grey_opening(low, 2 * cycle + 1, mode="constant")
+    margin = _odd(3 * WINDOW * rate)
+    low = ndimage.maximum_filter1d(level < lows[spared] - _HOLE, margin)
+    # A longer quiet is believed, as is one with which the recording starts or ends.
+    size = 2 * cycle + 1
+    return low & ~ndimage.grey_opening(np.pad(low, size, "edge"), size)[size:-size]
 
 
 def _opening(level: np.ndarray, size: int) -> np.ndarray:

@@ -20,9 +20,12 @@ _BEND = 0.01
 def remove_line_noise(trace: Trace, lines: np.ndarray) -> None:
     """Subtract spectral lines in place. Frequencies are in cycles a sample."""
     size, mains = trace.samples(_BLOCK), max(MAINS) / trace.sfreq
+    hop = max(min(len(trace.data) // MAX_ESTIMATES, size // 2), size // _OVERLAP, 1)
     if len(lines := lines[: size // 4]):  # half of what a block can hold
-        for x in trace.split():
-            _remove_lines(x, lines, min(size, len(x)), mains)
+        # Blocks keep step with the clock, so that cropping leaves them where they are.
+        for x, skip in zip(trace.split(), -trace.ticks % hop, strict=True):
+            wave = _fit_lines(x[skip:], lines, min(size, len(x) - skip), hop, mains)
+            x -= wave[hop - skip :][: len(x)]
 
 
 def smooth(values: np.ndarray, weights: np.ndarray, stiffness: float) -> np.ndarray:
@@ -56,29 +59,33 @@ def _fit_blocks(
     return fitted, np.maximum(left, 0), whole.mean()
 
 
-def _remove_lines(x: np.ndarray, lines: np.ndarray, size: int, mains: float) -> None:
-    """Subtract sinusoids whose amplitude and phase change smoothly.
+def _fit_lines(
+    x: np.ndarray, lines: np.ndarray, size: int, hop: int, mains: float
+) -> np.ndarray:
+    """Give sinusoids whose amplitude and phase change smoothly, from one hop before x.
 
     These are measured in blocks that overlap. Those in bursts count less. A strong
     line is followed more closely, as is a harmonic, which wanders further.
     """
-    hop = max(min(len(x) // MAX_ESTIMATES, size // 2), size // _OVERLAP, 1)
-    waves = np.exp(2j * np.pi * lines[:, None] * np.arange(size))
-    waves = np.stack([waves.real, -waves.imag], axis=1).reshape(-1, size)
-    fitted, left, whole = _fit_blocks(x, waves, hop)
+    waves = np.exp(2j * np.pi * lines[:, None] * np.arange(max(size, hop)))
+    waves = np.stack([waves.real, -waves.imag], axis=1).reshape(2 * len(lines), -1)
+    fitted, left, whole = _fit_blocks(x, waves[:, :size], hop)
     noise = np.quantile(left, 0.2) + 1e-9 * left.mean() + 1e-14 * whole + 1e-300
     weights = np.maximum(noise / np.maximum(left, noise), _MIN_WEIGHT)
     error = 4 * noise / size**2  # the variance of a block's measurement
-    # Each step takes the value of the block whose middle is nearest to its own.
-    steps = np.arange(-(-len(x) // hop))
+    # Each step takes the tangent at the block whose middle is nearest to its own.
+    steps = np.arange(-1, len(x) // hop + 1)
     middles = steps - (size / hop - 1) / 2
     nearest = np.clip(np.round(middles), 0, len(left) - 1).astype(int)
-    parts = np.empty((len(steps), len(lines)), np.complex64)
+    parts = np.empty((len(steps), 2, len(lines)), np.complex64)
     for k, measured in enumerate(fitted.view(np.complex64).T):
         turns = np.exp(2j * np.pi * lines[k] * hop * steps)
         bend = (_BEND * max(lines[k] / mains, 1) * float(np.median(abs(measured)))) ** 2
         stiffness = error / (bend + TINY * error) * (size / hop) ** 4
-        values = smooth(measured * turns[: len(left)].conj(), weights, stiffness)
-        parts[:, k] = values[nearest] * turns
-    basis = waves[:, :hop].astype(np.float32)
-    x -= (parts.view(np.float32) @ basis).ravel()[: len(x)]
+        values = smooth(measured * turns[1 : len(left) + 1].conj(), weights, stiffness)
+        slopes = (np.gradient(values) if len(values) > 1 else 0 * values)[nearest]
+        parts[:, 0, k] = (values[nearest] + slopes * (middles - nearest)) * turns
+        parts[:, 1, k] = slopes * turns
+    waves, age = waves[:, :hop], (np.arange(hop) + 0.5) / hop - 0.5
+    basis = np.vstack([waves, waves * age]).astype(np.float32)
+    return (parts.view(np.float32).reshape(len(steps), -1) @ basis).ravel()
