@@ -86,7 +86,7 @@ def score(detect, simulation):
 def accuracy():
     """Score bursts of coloured noise: F1, and the median error and bias in ms."""
     cells = {f"{snr} dB": dict(snr=snr) for snr in (3, 6, 10, 20, 30)}
-    cells["10 dB, hum, heart"] = dict(hum=50, heartbeat=20)
+    cells["10 dB, line noise, heart"] = dict(hum=50, heartbeat=20)
     print_head("F1 / error / bias", *ALL)
     for name, options in cells.items():
         simulation = simulate_emg(120, rng=10, **options)

@@ -33,12 +33,13 @@ _Value = TypeVar("_Value")
 ByChannel: TypeAlias = _Value | dict[str, _Value]
 
 
-def _warn_of_losses(silent: dict[str, str], shaking: dict[str, float]) -> None:
+def _warn_of_losses(found: dict[str, tuple[Table, str, float]]) -> None:
     """Name the channels that have no onset, or fewer than their tremor has cycles."""
+    silent = {name: why for name, (part, why, _) in found.items() if not len(part.code)}
     for cause in dict.fromkeys(silent.values()):
         names = list_names([name for name in silent if silent[name] == cause])
         warn(f"No burst stands out from rest in {names}: {cause}.")
-    if shaking:
+    if shaking := {name: freq for name, (_, _, freq) in found.items() if freq}:
         warn(
             f"Bursts recur at about {np.median([*shaking.values()]):.0f} Hz in "
             f"{list_names(list(shaking))}, as in a tremor, and not all of them could "
@@ -216,19 +217,16 @@ class EMGOnsetDetector(SavedEstimator):
         settings = {name: self._settings(name, names) for name in names}
         presses = list_presses(confirm_events, names)
 
-        spool, parts, silent, shaking = Spool(len(muscles)), [], {}, {}
+        spool, found = Spool(len(muscles)), {}
         for muscle in progress(muscles, "Detecting bursts"):
             own = settings[muscle.name]
             trace = partial(reader.read, muscle, RATES[self.method], own.envelope)
-            part, cause, tremor = find_bursts(clean(trace()), own, muscle, keep)
+            found[muscle.name] = find_bursts(clean(trace()), own, muscle, keep)
             spool.add(muscle)
-            parts.append(part)
-            silent |= {} if len(part.code) else {muscle.name: cause}
-            shaking |= {muscle.name: tremor} if tremor else {}
         spool.close()
-        _warn_of_losses(silent, shaking)
+        _warn_of_losses(found)
 
-        table = Table.stack(parts)
+        table = Table.stack([part for part, _, _ in found.values()])
         result = Result(reader.layout, table, muscles, presses or None)
         unconfirmed = self._confirm(result)
         for group in presses:

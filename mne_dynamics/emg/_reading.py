@@ -22,7 +22,7 @@ _MIN_OVERLAP = 20  # samples, which do not agree by chance
 def name_channels(info: mne.Info, picks: Any) -> list[Muscle]:
     """Name and number each signal, with the one or two channels that make it."""
     mixed = isinstance(picks, list | tuple) and any(np.ndim(pick) for pick in picks)
-    found = {}
+    found: dict[str, list[str]] = {}
     for pick in picks if mixed else [picks]:
         names = pick_names(info, pick)
         if not (mixed and np.ndim(pick)):

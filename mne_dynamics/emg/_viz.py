@@ -12,8 +12,6 @@ from ._layout import Layout
 from ._result import Result
 from ._trace import Trace
 
-_MAX_LABELS = 25  # of rows, that fit beside an image
-
 
 def _thin(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Keep the extremes of each of a few thousand stretches."""
@@ -74,7 +72,8 @@ def _label_rows(ax: Any, own: Table, layout: Layout) -> None:
         labels = [f"{time:.1f}" for time in layout.elapsed(own.limits)[:, 0]]
     else:
         labels = layout.positions[layout.epoch_of(own.limits)].astype(str).tolist()
-    step = -(-len(labels) // _MAX_LABELS)
+    # An axis leaves a blank line between the ticks that it has room for.
+    step = -(-len(labels) // (2 * ax.yaxis.get_tick_space()))
     ax.set_yticks(np.arange(len(labels))[::step] + 1, labels[::step], fontsize="small")
 
 

@@ -69,8 +69,8 @@ def simulate_emg(
     onsets : ndarray | None
         The times of the bursts in seconds, in place of random ones.
     hum : float | None
-        The mains frequency. It adds five harmonics, the first ten times as large
-        as the noise.
+        The frequency of line noise. It has five harmonics, the first ten times as
+        large as the noise.
     heartbeat : float
         The height of the R wave, in standard deviations of the noise.
     motor_units : int | None

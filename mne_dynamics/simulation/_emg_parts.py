@@ -31,8 +31,8 @@ def coloured_bursts(
         amplitude[start : start + len(shape)] = size * shape
     freqs = fft.rfftfreq(n_times, 1 / sfreq)
     spectrum = freqs / np.sqrt(freqs**2 + 60**2) / (freqs**2 + 120**2)
-    carrier = fft.irfft(fft.rfft(rng.standard_normal(n_times)) * spectrum, n_times)
-    return amplitude * carrier / carrier.std()
+    noise = fft.irfft(fft.rfft(rng.standard_normal(n_times)) * spectrum, n_times)
+    return amplitude * noise / noise.std()
 
 
 def _potentials(

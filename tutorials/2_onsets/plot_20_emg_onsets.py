@@ -3,7 +3,7 @@ When does the muscle start to contract?
 =======================================
 
 :func:`~mne_dynamics.find_emg_events` turns an electromyogram (EMG) into events, with
-nothing to tune. This one has mains hum, and heartbeats that are larger than the bursts.
+nothing to tune. This one has line noise, and heartbeats larger than the bursts.
 """
 
 # %%
@@ -30,15 +30,15 @@ fig = marked.plot(duration=6, scalings=dict(emg=2e-4), show_scrollbars=False)
 # %%
 # What the detector saw
 # ---------------------
-# Hum and heartbeats are subtracted first. A burst is where the power of what is left
-# stays above that of rest.
+# Line noise and heartbeats are subtracted first. A burst is where the power of what is
+# left stays above that of rest.
 
 fig = detector.plot(tmin=0, tmax=6)
 
 # %%
 # Weak activity before the movement
 # ---------------------------------
-# People often tense a muscle while they wait. The onset is that of the movement.
+# Subjects often tense a muscle while they wait. The onset is that of the movement.
 
 tense = md.simulation.simulate_emg(30, snr=30, tone=10, motor_units=60, rng=0)
 fig = md.EMGOnsetDetector().fit(tense.raw).plot(tmin=0, tmax=4)

@@ -2,7 +2,7 @@
 How much of a reaction time is the muscle's?
 ============================================
 
-One person answered 16 stimuli with the left or the right hand. The onset in the
+One subject answered 16 stimuli with the left or the right hand. The onset in the
 electromyogram (EMG) parts each reaction time in two: the premotor time, until the
 muscle starts, and the motor time, until the button closes.
 """
@@ -65,15 +65,15 @@ table[["epoch", "channel", "onset", "delay", "uncertainty", "snr"]].head().round
 # %%
 # What a paper would say
 # ----------------------
-# Sixteen trials of one person cannot compare the hands, or the kinds of stimulus.
+# Sixteen trials of one subject cannot compare the hands, or the kinds of stimulus.
 # Nor is there a true onset to score against: a start that is weak at first has a
-# larger uncertainty, and a judge might put it elsewhere.
+# larger uncertainty, and a rater might put it elsewhere.
 
 ms = 1e3 * table[["onset", "delay", "uncertainty"]]
 ms = ms.assign(total=ms["onset"] + ms["delay"]).sort_values("total")
 fig, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-ranks, doubt = range(1, len(ms) + 1), 2 * ms["uncertainty"]
-ax.barh(ranks, ms["onset"], xerr=doubt, color="0.8", label="Premotor")
+ranks, spread = range(1, len(ms) + 1), 2 * ms["uncertainty"]
+ax.barh(ranks, ms["onset"], xerr=spread, color="0.8", label="Premotor")
 ax.barh(ranks, ms["delay"], left=ms["onset"], color="C1", label="Motor")
 ax.set(xlabel="Time from the stimulus (ms)", ylabel="Trial, by reaction time")
 fig.legend(title="Lines: ± 2 uncertainties", loc="outside upper center", ncols=2)

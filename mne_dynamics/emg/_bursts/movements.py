@@ -23,6 +23,7 @@ _UPPER = 0.75  # of the rise in dB; activity above that is part of the contracti
 # these seconds: a long movement may take long to recruit its motor units.
 _LEAD = 0.15, 0.3
 _OTHER_LEAD = 4.0  # times as far, from which a rater might also draw it
+HELD = 1.0  # s, by when a movement has risen, and goes on as a held contraction
 
 
 @dataclass
@@ -44,6 +45,8 @@ def _height(level: np.ndarray) -> np.ndarray:
 
 class _Slopes:
     """The level from each peak down to the valley on one side, laid end to end."""
+
+    level: np.ndarray
 
     def __init__(self, level: np.ndarray, peaks: np.ndarray, ends: np.ndarray) -> None:
         """Find the valleys, which lie no further than ``ends``."""

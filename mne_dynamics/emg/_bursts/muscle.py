@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._cleaning.filters import remove_artefacts
+from .._cleaning.floor import STRONG
 from .._cleaning.rest import Rest, find_rest, whiten
 from .._detectors import mixture, window_variance
 from .._detectors.likelihood import EVEN, TRANSIENT, Levels, follow_level
@@ -19,7 +20,6 @@ from .tremor import unparted_rhythm
 # Faster recordings are averaged down to these rates, in Hz. Differences, which the
 # mixture takes, would otherwise favour the noise above the band of the EMG.
 RATES = dict(likelihood=2000.0, window_variance=1000.0, mixture=500.0)
-_ACTIVE = 10.0  # dB between a channel's quiet and loud quarter seconds
 
 
 @dataclass
@@ -151,7 +151,7 @@ def _why_no_activity(rest: Rest) -> str:
     """Tell a steady channel from one whose changes were put down to the floor."""
     power = blocks(rest.power * rest.variance, rest.frames.count(0.25)).mean(axis=1)
     swing = np.ptp(np.quantile(decibels(power / power.mean()), [0.02, 0.98]))
-    if swing < _ACTIVE:
+    if swing < STRONG:
         return "its level is steady, so the muscle either rests or never relaxes"
     return (
         f"its level varies by {swing:.0f} dB, but in single spikes, or too slowly or "

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from .._cleaning.rest import Rest
 from .._detectors.likelihood import Levels
 from .._trace import batches, decibels
-from .movements import Movements
+from .movements import HELD, Movements
 
 _RAMPS = (0.0, 0.005, 0.01, 0.02)  # s, in which a burst leaves the noise
 _LEVELS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # added variance, over the background
@@ -18,7 +18,6 @@ _N_ITERATIONS, _PRIOR_COUNT = 20, 0.5  # for the shares of the ramps: Jeffreys' 
 # The first motor units to fire are the smallest, and are lost in the noise for so many
 # seconds, over the root of the burst's amplitude. Fitted to simulated units.
 _HIDDEN = 0.014
-_SLOWEST = 1.0  # s, in which a burst is looked at as it rises
 CONFIDENCE_SPAN = 0.01  # s
 
 
@@ -100,7 +99,7 @@ def _under_way(rest: Rest, found: Movements) -> np.ndarray:
 
     An envelope cannot fall back, so only its upper part is sure.
     """
-    starts, lags = found.limits[:, 0], np.arange(rest.frames.count(_SLOWEST))
+    starts, lags = found.limits[:, 0], np.arange(rest.frames.count(HELD))
     power = decibels(rest.power.take(starts[:, None] + lags, mode="clip"))
     rising = ~np.logical_or.accumulate(power >= found.upper[:, None], axis=1)
     low = rest.trace.envelope | (power < (found.base + found.peak)[:, None] / 2)

@@ -10,7 +10,7 @@ from scipy.ndimage import grey_opening
 from .._cleaning.floor import CYCLE
 from .._cleaning.rest import Rest, find_redundancy
 from .._trace import WEAKEST, decibels, moving_mean
-from .movements import Movements
+from .movements import HELD, Movements
 
 _EVIDENCE = 20.0  # nats, which noise earns less than once in hours
 # Ectopic beats and cable movements lie below 45 Hz. Above 60 Hz, where half of a
@@ -18,7 +18,6 @@ _EVIDENCE = 20.0  # nats, which noise earns less than once in hours
 _SLOW, _FAST, _MIN_FAST = 45.0, 60.0, 6.0
 _REACH = 0.4  # s, or twice its length, within which a movement is prepared and fades
 _WEAKER = 5.0, 14.0  # dB less energy of a rebound: just after it, and at that reach
-_MAX_VOTE = 1.0  # s; a longer burst has no more say in what is usual
 _FAINTER = 15.0  # dB below the usual burst, from which on one may be crosstalk
 _CLEAR, _TWITCH = 7.0, 0.055  # it stays if it has so many dB, and lasts so many s
 _UNREST = 0.1, 0.97  # those dB are over this quantile of rest's means in so many s
@@ -127,7 +126,8 @@ def is_clear(found: Movements, rest: Rest, level: np.ndarray) -> np.ndarray:
     lengths, width = np.diff(found.limits)[:, 0], rest.frames.count(_UNREST[0])
     if len(lengths) < 2:
         return np.ones(len(lengths), bool)
-    votes = np.minimum(lengths, _MAX_VOTE * rest.frames.rate)
+    # A held contraction has no more say in what is usual.
+    votes = np.minimum(lengths, HELD * rest.frames.rate)
     usual = partial(np.quantile, q=0.75, method="inverted_cdf", weights=votes)
     energy = summed(10 ** (level / 10), found.limits)
     # Beside the usual burst, one that is far briefer counts as weaker.

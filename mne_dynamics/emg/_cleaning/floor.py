@@ -17,7 +17,7 @@ _GROUNDED = 2.0  # dB, within which two estimates of the floor agree
 _STEADY = 3.5  # dB in a second; a contraction starts faster and the floor drifts slower
 # A plateau whose lower edge is so many dB up, which is a mean of about 15, is hardly
 # noise, and may last so many times max_duration.
-_STRONG, _STRONG_LASTS = 11.0, 4
+STRONG, _STRONG_LASTS = 11.0, 4
 # A failing contact lies so many dB below the dips that recur, in so many of the cycles.
 _HOLE, _HOLE_SHARE = 4.0, 0.04
 
@@ -68,12 +68,12 @@ def _lower_edge(level: np.ndarray, rate: float, max_duration: float) -> np.ndarr
     )
     short -= np.interp(short - dips, _DIP, [0, 1]) * (short - dips - 1)
     excess = short - np.minimum(
-        _opening(short, longest), _opening(short, _STRONG_LASTS * longest) + _STRONG
+        _opening(short, longest), _opening(short, _STRONG_LASTS * longest) + STRONG
     )
     steady = ndimage.morphological_gradient(short, _odd(rate), mode="nearest") < _STEADY
     known = excess < _GROUNDED
     for start, stop in runs(steady):
-        if known[start:stop].any() and excess[start:stop].max() < _STRONG:
+        if known[start:stop].any() and excess[start:stop].max() < STRONG:
             known[start:stop] = True
     return _bridge(short[known], known)
 

@@ -8,9 +8,8 @@ from scipy import signal
 
 from .._frames import Frames
 from .._trace import TINY, Trace, blocks, moving_mean
-from . import templates
 from .floor import CYCLE
-from .templates import HALF, MIN_REPETITIONS, match, most_typical, subtract, windows
+from .templates import HALF, MIN_COUNT, match, most_typical, outlasts, subtract, windows
 
 _RATE = 250.0  # Hz, at which beats are sought, and four times their highest frequency
 _APART = 0.3  # s between beats, at 200 a minute
@@ -29,14 +28,14 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
     sos = signal.butter(2, cutoff, fs=trace.sfreq, output="sos").astype(np.float32)
     low = signal.sosfilt(sos, signal.sosfilt(sos, trace.data)[::-1])[::-1]
     power = moving_mean(low**2, half)
-    if len(beats := signal.find_peaks(power, distance=apart)[0]) < MIN_REPETITIONS:
+    if len(beats := signal.find_peaks(power, distance=apart)[0]) < MIN_COUNT:
         return None
     # Start from the third of the peaks that stand out most from their surroundings.
     alone = power[beats] / (moving_mean(power, 2 * apart)[beats] + TINY)
     template = most_typical(low, beats[alone >= np.quantile(alone, 2 / 3)], half)
     for _ in range(3):
         beats, explained = match(low, template, apart // 2, (0.5, 2))
-        if len(beats) < MIN_REPETITIONS:
+        if len(beats) < MIN_COUNT:
             return None
         template = np.median(windows(low, half)[beats], axis=0)
     # A motor unit, a tremor or a narrow band of noise recurs too, but faster.
@@ -70,9 +69,7 @@ def remove_heartbeats(trace: Trace) -> Trace:
     # A stimulus that varies is better left whole, to be known as a transient.
     spread = np.median((shapes - template) ** 2, axis=0) @ template**2
     varies = spread > noise * np.mean(template**2)
-    if freq < _LOWEST or (
-        freq > _RATE / 4 and (varies or templates.outlasts(template))
-    ):
+    if freq < _LOWEST or (freq > _RATE / 4 and (varies or outlasts(template))):
         return trace
     taper = signal.windows.tukey(len(template), 0.3)
     return replace(trace, data=subtract(trace.data, beats, taper), beats=beats)

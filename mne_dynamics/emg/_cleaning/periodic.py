@@ -6,8 +6,7 @@ import numpy as np
 from scipy import fft, signal
 
 from .._trace import TINY, Trace, blocks, moving_mean
-from . import templates
-from .templates import HALF, MIN_REPETITIONS, match, most_typical, subtract, windows
+from .templates import HALF, MIN_COUNT, match, most_typical, outlasts, subtract, windows
 
 _PERIODS = 0.035, 2.5  # s, from a slice to a volume; a faster artefact is a few lines
 _N_BLOCKS = 8  # of three such volumes, in which a period is sought
@@ -53,10 +52,10 @@ def remove_periodic(trace: Trace) -> Trace:
     for _ in range(2):
         centers = match(x, template, apart)[0]
         on_time = (np.diff(centers) + 1) % period <= 2
-        if on_time.sum() < max(2 * MIN_REPETITIONS, 0.75 * len(on_time)):
+        if on_time.sum() < max(2 * MIN_COUNT, 0.75 * len(on_time)):
             return trace
         template = np.median(windows(x, half)[centers], axis=0)
-    if 2 * half < period and templates.outlasts(template):
+    if 2 * half < period and outlasts(template):
         return trace
     # Where a burst or a gap covers a repetition, its neighbour tells its time.
     for step in (period, -period):

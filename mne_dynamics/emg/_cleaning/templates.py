@@ -15,7 +15,7 @@ from scipy import signal
 from .._trace import TINY, moving_mean, thinned
 
 HALF = 0.08  # s to either side of its centre, which hold a QRS complex or a slice
-MIN_REPETITIONS = 4
+MIN_COUNT = 4  # of repetitions, whose median is a template
 _MATCHED = 0.4  # the share of a repetition's energy that the template must explain
 _MAX_COMPARED = 200  # repetitions, among which the most typical is sought
 _MAX_COMPONENTS, _PER_COMPONENT = 4, 25  # and the repetitions that each one needs

@@ -20,12 +20,12 @@ def detect(rest: Rest, window: float) -> Detection:
     dof = width / rest.redundancy
     bound = chi2.isf(1e-6, dof) / dof  # what rest hardly ever reaches
     threshold = np.full(len(variance), bound)
-    if not (loud := variance > bound).any():
+    if not (active := variance > bound).any():
         return Detection(np.empty((0, 2), int), variance, threshold)
 
     # 1 and 2: base points, where the variance rises through a high quantile. Its
     # order follows from the share of time that is not rest.
-    base = runs(variance >= np.quantile(variance, 1 - loud.mean() / 2))[:, 0]
+    base = runs(variance >= np.quantile(variance, 1 - active.mean() / 2))[:, 0]
     # 3: intervals of a least length, cut midway between base points.
     cuts = [0]
     for cut in ((base[:-1] + base[1:]) // 2).tolist():
@@ -51,7 +51,7 @@ def detect(rest: Rest, window: float) -> Detection:
             level = min(np.quantile(before, _REST_QUANTILE), bound)
             threshold[first:point] = level
             burst[0] = first + np.flatnonzero(variance[first:point] <= level)[-1] + 1
-        # The window trails, so it stays loud for most of its width after the end.
+        # The window trails, so it stays high for most of its width after the end.
         burst[1] = max(burst[1] - 3 * width // 4, burst[0] + 1)
     # 6, the removal of false responses, is common to all methods.
     return Detection(bursts, variance, threshold)
