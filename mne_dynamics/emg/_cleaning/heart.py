@@ -51,12 +51,12 @@ def remove_heartbeats(trace: Trace) -> Trace:
     # Align them at the full rate: to one of them, and then to their median.
     beats = trace.from_recording(slow.in_recording(beats))
     template = most_typical(trace.data, beats, half)
-    wider = windows(trace.data, half + factor - 1)[beats]
+    wider = windows(trace.data, half + factor)[beats]
     near = sliding_window_view(wider, len(template), axis=1)
     for _ in range(2):
         shifts = (near @ template).argmax(axis=1)
         template = np.median(shapes := near[np.arange(len(near)), shifts], axis=0)
-    beats = np.clip(beats + shifts - factor + 1, 0, len(trace.data) - 1)
+    beats = np.clip(beats + shifts - factor, 0, len(trace.data) - 1)
     # Short bursts can look alike at low frequencies, but not over the whole band.
     pieces = blocks(trace.data, len(template))
     noise = np.quantile(np.vecdot(pieces, pieces), 0.3)
