@@ -61,7 +61,7 @@ _FILTER = Schema(
     diffuse_filters="passing",
     diffuse_shares="wiener_gain",
 )
-_FOCI = Schema(Foci, "parts probabilities moments squares")
+_FOCI = Schema(Foci, "parts probabilities moments squares on_grid")
 _COMPONENTS = Schema(
     ComponentFilter, "currents", ("foci", _FOCI), fields="topographies"
 )

@@ -61,6 +61,19 @@ def test_an_extended_source_is_named_once():
     assert cdist(sim.centers, dipoles.pos).min(axis=1).max() < 0.015
 
 
+def test_a_source_between_the_points_is_one_source_between_them():
+    info = md.simulation.make_info()
+    fine, coarse = (make_forward(info, grade=grade) for grade in (4, 2))
+    gaps = cdist(fine["source_rr"], coarse["source_rr"]).min(axis=1)
+    errors, chosen = [], np.flatnonzero(gaps > 0.008)
+    for seed in range(4):
+        center = fine["source_rr"][[np.random.default_rng(seed).choice(chosen)]]
+        sim = simulate_evoked(fine, info, centers=center, radius=0, snr=5, rng=seed)
+        (position,) = fit(coarse, sim).find_sources()[0].pos
+        errors.append(np.linalg.norm(position - center))
+    assert np.median(errors) < 0.004, errors
+
+
 def test_a_noisier_map_is_broader(forward, info):
     sizes = []
     for snr in (0.5, 4):

@@ -37,6 +37,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Record], Record]]] = {
     ),
     4: dict(
         GroupInverse=lambda record: record | dict(regressors=[]),
+        KalmanEMInverse=inverse.to_version_4,
         SlidingMVAR=mvar.sliding_to_version_4,
     ),
 }

@@ -72,6 +72,12 @@ def to_version_3(record: Record) -> Record:
     )
 
 
+def to_version_4(record: Record) -> Record:
+    """Mark the sources as bound to the grid."""
+    found = record["components"]
+    return record | dict(components=found and found | dict(on_grid=True))
+
+
 def _response(locked: Record) -> Record:
     record = take(locked, "conditions counts samples tmin events")
     record["codes"], found = np.array(locked["codes"]), locked["response"]

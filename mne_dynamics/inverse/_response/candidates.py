@@ -1,8 +1,8 @@
-"""The sources that a component of the response could be.
+"""The dipoles that a component of the response could be.
 
-A candidate is a point or a patch, alone or with its mirror image in the other
-hemisphere. It has a moment μ ~ N(0, I) of three values, and the field F'μ. Fields have
-unit power, so that no depth is favoured.
+A candidate lies on a grid point or midway between two neighbours, where the lead field
+is interpolated. It is single, or paired with its mirror image in the other hemisphere.
+It has a moment μ ~ N(0, I) and the topography F'μ, and F has unit power.
 """
 
 from dataclasses import dataclass
@@ -12,95 +12,89 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._inputs.head import Head
+from .._inputs.head import Head, sensor_covariance
 from .sensors import WEAKEST
 
-PATCH = 0.015  # m, the standard deviation of a patch's current around its centre
-# Patches lie this far apart, as do the points that a search tries.
-_STEP = 0.008
+# The standard deviation of a source's neighbourhood in m, unless the grid is coarser.
+EXTENT = 0.012
+RESOLUTION = 0.005  # m between midpoints, and between the dipoles that a search tries
+# The share of a source's variance that is spread over its neighbourhood.
+_LOCAL_ERROR = 0.1
 MIRROR = np.array([-1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Candidates:
-    """Each is one or two shapes. The last shape is empty, and stands for no second."""
+    """Each is one or two dipoles. The last dipole is empty, for the single ones."""
 
-    shapes: sparse.csr_array  # (n_shapes, n_sources), the share of a moment at each
-    cells: sparse.csr_array  # likewise, the sources for which its centre stands
-    nets: np.ndarray  # (n_shapes, 3, 3), from its moment to its summed current
+    head: Head
+    weights: sparse.csr_array  # (n_dipoles, n_sources), of the interpolation
     right: np.ndarray  # (n_sources,), whether each lies right of the midplane
-    members: np.ndarray  # (n, 2), the shape on the right, or the only one, comes first
+    members: np.ndarray  # (n, 2), the right dipole, or the only one, comes first
     axes: np.ndarray  # (n_sources, n_ori, 3), from a moment to a source's states
+    gain: np.ndarray  # (n_sources, 3, m), from a moment to the sensors
     scales: np.ndarray  # (n,), the A·m for which a unit of μ stands
-    fields: np.ndarray  # (n, 3, m), F
-    log_prior: np.ndarray  # (n,)
+    lead_fields: np.ndarray  # (n, 3, m), F
     coarse: np.ndarray  # the candidates that a search tries
 
     @cached_property
-    def coarse_fields(self) -> np.ndarray:
-        """Their fields as (3, m, n), in single precision, which will do for ranking."""
-        fields = self.fields[self.coarse].transpose(1, 2, 0)
-        return np.ascontiguousarray(fields, np.float32)
+    def coarse_lead_fields(self) -> np.ndarray:
+        """Their F as (3, m, n), in single precision, which will do for ranking."""
+        chosen = self.lead_fields[self.coarse].transpose(1, 2, 0)
+        return np.ascontiguousarray(chosen, np.float32)
 
     @property
     def paired(self) -> np.ndarray:
         """Whether each has a mirror image."""
-        return self.members[:, 1] < len(self.nets) - 1
+        return self.members[:, 1] < self.weights.shape[0] - 1
 
-    def _by_shape(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        summed = np.zeros((len(self.nets), *first.shape[1:]))
-        np.add.at(summed, self.members[:, 0], first)
-        np.add.at(summed, self.members[:, 1], second)
-        return summed
+    def log_prior(self, chosen: np.ndarray | slice) -> np.ndarray:
+        """Weigh by sensitivity, so that the mean currents favour no depth."""
+        among = chosen if isinstance(chosen, slice) else self.coarse
+        return -np.log(self.scales[chosen] * np.sum(1 / self.scales[among]))
+
+    def local_error(self, index: int) -> np.ndarray:
+        """Get the covariance of what a source near a candidate adds to its topography.
+
+        That is the covariance of the lead field over the neighbourhood, outside the
+        span of F. It stands for an offset, an extent, and a curved cortex.
+        """
+        points, width = self.head.points, max(EXTENT, self.head.spacing)
+        dipoles = self.members[index, : 1 + self.paired[index]]
+        near = gaussian_kernel(self.weights[dipoles] @ points, points, width)
+        weights = near.sum(axis=0)
+        gain, weights = self.gain[weights > 0], weights[weights > 0]
+        own = self.lead_fields[index]
+        weights *= _LOCAL_ERROR / (weights @ np.sum(gain**2, axis=(1, 2)) + 1e-300)
+        return sensor_covariance(gain - gain @ np.linalg.pinv(own, 1e-6) @ own, weights)
+
+    def on_grid(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Share values of the first and second dipoles among the points around them."""
+        one, other = (self.weights[dipoles].T for dipoles in self.members.T)
+        return one @ first + other @ second
+
+    def _summed(self, moments: np.ndarray) -> np.ndarray:
+        moments = moments * self.scales[:, None]
+        return self.on_grid(moments, moments * MIRROR)
 
     def states(self, moments: np.ndarray) -> np.ndarray:
         """Sum the currents of (n, 3) moments μ, shape (n_sources, n_ori)."""
-        moments = moments * self.scales[:, None]
-        spread = self.shapes.T @ self._by_shape(moments, moments * MIRROR)
-        return np.matvec(self.axes, spread)
+        return np.matvec(self.axes, self._summed(moments))
 
-    def powers(self, seconds: np.ndarray) -> np.ndarray:
-        """Sum each source's mean square, for (n, 3, 3) second moments of μ."""
-        seconds = seconds * self.scales[:, None, None] ** 2
-        summed = self._by_shape(seconds, seconds * np.outer(MIRROR, MIRROR))
-        spread = (self.shapes.power(2).T @ summed.reshape(-1, 9)).reshape(-1, 3, 3)
-        return np.sum(self.axes @ spread * self.axes, axis=(1, 2))
-
-    def by_side(
-        self, probabilities: np.ndarray, moments: np.ndarray, seconds: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Take a posterior from the candidates to the sources at their centres.
-
-        Gives the probabilities, and those times the mean and the mean square of the
-        moment in A·m along x, y and z. They have a row for each hemisphere if the
-        source is more likely a pair than not. Otherwise there is one row, in which
-        the two members of a pair have half of its probability.
-        """
-        split = probabilities @ self.paired > probabilities.sum() / 2
-        rows = []
-        for side, mirror in enumerate((np.ones(3), MIRROR)):
-            used = np.flatnonzero(self.paired | (side == 0))
-            net = self.nets[self.members[used, side]] * mirror
-            net *= self.scales[used, None, None]
-            share = np.where(self.paired[used] & ~split, 0.5, 1)
-            values = np.column_stack(
-                [
-                    share * probabilities[used],
-                    np.matvec(net, moments[used]),
-                    np.sum(net @ seconds[used] * net, axis=2),
-                ]
-            )
-            rows.append(self.cells[self.members[used, side]].T @ values)
-        found = (rows[0] + rows[1])[None]
-        if split:
-            found = found * np.array([self.right, ~self.right])[..., None]
-        return found[..., 0], found[..., 1:4], found[..., 4:]
+    def dipoles(
+        self, moments: np.ndarray, seconds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum μ and its (n, 3, 3) second moments, to x, y and z and their squares."""
+        axes = self.axes if self.axes.shape[1] == 3 else self.axes.mT @ self.axes
+        flat = seconds.reshape(-1, 9) * self.scales[:, None] ** 2
+        summed = self.on_grid(flat, flat * np.kron(MIRROR, MIRROR)).reshape(-1, 3, 3)
+        return np.matvec(axes, self._summed(moments)), np.vecdot(axes @ summed, axes)
 
 
-def _thin(tree: KDTree) -> np.ndarray:
-    """Choose points that are a step or more apart, and leave none further away."""
-    free = np.ones(tree.n, bool)
-    for point, near in enumerate(tree.query_ball_point(tree.data, _STEP)):
+def _thin(points: np.ndarray) -> np.ndarray:
+    """Choose points that are RESOLUTION or more apart, the first ones first."""
+    free = np.ones(len(points), bool)
+    for point, near in enumerate(KDTree(points).query_ball_point(points, RESOLUTION)):
         if free[point]:
             free[near] = False
             free[point] = True
@@ -121,60 +115,50 @@ def gaussian_kernel(
     )
 
 
-def _pairs(points: np.ndarray, middle: float, reach: float) -> np.ndarray:
+def _interpolate(head: Head) -> tuple[sparse.csr_array, np.ndarray]:
+    """Give the weights of all points and of midpoints in gaps, and a thinned set."""
+    points, n = head.points, len(head.points)
+    # Neighbours include those across the face of a cubic grid, at √2 steps.
+    edges = KDTree(points).query_pairs(1.5 * head.spacing, output_type="ndarray")
+    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    ends = np.vstack([np.arange(n).repeat(2).reshape(n, 2), edges[lengths.argsort()]])
+    thinned = _thin(points[ends].mean(axis=1))
+    kept, unit = np.union1d(np.arange(n), thinned), sparse.eye_array(n, format="csr")
+    return (unit[ends[kept, 0]] + unit[ends[kept, 1]]) / 2, np.isin(kept, thinned)
+
+
+def _pairs(points: np.ndarray, middle: float) -> np.ndarray:
     """Match the points on the right with those nearest to their mirror images."""
-    right = np.flatnonzero(points[:, 0] > middle + PATCH)
-    images = points[right] * MIRROR + [2 * middle, 0, 0]
-    distance, left = KDTree(points).query(images)
-    return np.column_stack([right, left])[distance < reach]
+    right = np.flatnonzero(points[:, 0] > middle + EXTENT)
+    distance, left = KDTree(points).query(points[right] * MIRROR + [2 * middle, 0, 0])
+    return np.column_stack([right, left])[distance < EXTENT]
 
 
 def make_candidates(head: Head, normals: np.ndarray, m: int) -> Candidates:
-    """List the candidates of a head, with their fields in the first m components."""
+    """List the candidates of a head, with lead fields in the first m components."""
     points, n = head.points, len(head.points)
     axes = head.frames if head.frames.shape[1] == 3 else normals[:, None]
-    gain = (axes.mT @ head.gain[:m].T.reshape(n, -1, m)).reshape(n, -1)
-    thinned = _thin(KDTree(points))
-    patches = gaussian_kernel(points[thinned], points, PATCH)
-
-    def stack(wide: sparse.csr_array) -> sparse.csr_array:
-        return sparse.vstack(
-            [sparse.eye_array(n), wide, sparse.csr_array((1, n))], "csr"
-        )
-
-    shapes = stack(patches)
-    seen = np.vstack([gain, patches @ gain, 0 * gain[:1]]).reshape(-1, 3, m)
-    centers = np.concatenate([np.arange(n), thinned, [-1]])
-
+    gain = axes.mT @ head.gain[:m].T.reshape(n, -1, m)
+    weights, is_coarse = _interpolate(head)
     # Head coordinates put the brain's midplane within a centimetre of x = 0.
     middle = np.clip((points[:, 0].min() + points[:, 0].max()) / 2, -0.01, 0.01)
-    kinds = []
-    for own in (np.arange(n), n + np.arange(len(thinned))):
-        kinds.append(np.column_stack([own, np.full_like(own, len(centers) - 1)]))
-        kinds.append(own[_pairs(points[centers[own]], middle, PATCH)])
-    kinds = [kind for kind in kinds if len(kind)]
-    members = np.vstack(kinds)
-    fields = seen[members[:, 0]] + seen[members[:, 1]] * MIRROR[:, None]
-
-    counts = np.array([len(kind) for kind in kinds])
-    powers = np.split(np.sum(fields**2, axis=(1, 2)), counts.cumsum()[:-1])
-    floor = 1e-12 * powers[0].max()
-    floored = [np.maximum(p, WEAKEST * np.median(p) + floor) for p in powers]
-    scales = np.concatenate(floored) ** -0.5
-    # Places count alike, however finely they are sampled.
-    prior = np.where(members[:, 0] < n, 1 / n, 1 / len(thinned))
-    nearest = KDTree(points[thinned]).query(points)[1]
-    cells = sparse.csr_array((1 / np.bincount(nearest)[nearest], (nearest, range(n))))
-    nets = (axes if axes.shape[1] == 3 else axes.mT @ axes).reshape(n, 9)
+    single = np.arange(len(is_coarse))
+    members = np.column_stack([single, np.full_like(single, len(single))])
+    members = np.vstack([members, _pairs(weights @ points, middle)])
+    weights = sparse.vstack([weights, sparse.csr_array((1, n))], "csr")
+    each = (weights @ gain.reshape(n, -1)).reshape(-1, 3, m)
+    lead_fields = each[members[:, 0]] + each[members[:, 1]] * MIRROR[:, None]
+    powers = np.sum(lead_fields**2, axis=(1, 2))
+    floor = WEAKEST * np.median(powers) + 1e-12 * powers.max()
+    scales = np.maximum(powers, floor) ** -0.5
     return Candidates(
-        shapes=shapes,
-        cells=stack(cells),
-        nets=(shapes @ nets).reshape(-1, 3, 3),
+        head=head,
+        weights=weights,
         right=points[:, 0] > middle,
         members=members,
         axes=axes,
+        gain=gain,
         scales=scales,
-        fields=fields * scales[:, None, None],
-        log_prior=np.log(prior / prior.sum()),
-        coarse=np.flatnonzero(np.isin(centers[members[:, 0]], thinned)),
+        lead_fields=lead_fields * scales[:, None, None],
+        coarse=np.flatnonzero(is_coarse[members[:, 0]]),
     )

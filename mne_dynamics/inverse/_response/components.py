@@ -1,9 +1,9 @@
-"""The filter of one recording, whose parts are fields with a course each.
+"""The filter of one recording, whose parts are topographies with a time course each.
 
     Σ[a] = N[s] + F' diag(h[a]) F        b = diag(h[a]) F p        x = J'b
 
-F holds the components' fields, and J their currents, which are means over the places
-where their sources could be.
+F holds the components' topographies, and J their currents, which are means over the
+locations that their sources could have.
 """
 
 from dataclasses import dataclass
@@ -55,11 +55,11 @@ class ComponentFilter(Filter):
         return self.frame.synthesize(scores @ self.topographies.T * self.gammas.T)
 
     def part_rows(self, scores: np.ndarray, rows: Rows) -> np.ndarray:
-        """Sum the parts' currents for (n_atoms, m) pulls, shape (n_rows, n_lags)."""
+        """Sum the parts' currents for (n_atoms, m) scores, shape (n_rows, n_lags)."""
         return rows(self.currents.T) @ self.time_courses(scores).T
 
     def parts_at_sensors(self, scores: np.ndarray) -> np.ndarray:
-        """Sum their fields for (n, n_atoms, m) pulls, in all whitened components."""
+        """Project them for (n, n_atoms, m) scores, to all whitened components."""
         return self.time_courses(scores) @ (self.currents @ self.head.gain.T)
 
     def part_sums(self, rows: Rows) -> np.ndarray:
@@ -80,7 +80,7 @@ class ComponentFilter(Filter):
     def part_errors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Get the variances of what they miss and of their noise, (n_rows, n_atoms).
 
-        What is missed includes the doubt about the places.
+        What is missed includes the uncertainty of the locations.
         """
         patterns = rows(self.currents.T)
         missed, noise = self.time_course_errors(patterns)

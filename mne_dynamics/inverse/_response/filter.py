@@ -1,12 +1,12 @@
 """The linear filter that a learned prior makes, and the response that it finds.
 
-For the coefficient a of an average y, in the band s, the pull is p = Σ[a]⁻¹y, where
+For the coefficient a of an average y, in the band s, the score is p = Σ[a]⁻¹y, where
 Σ[a] is the covariance of the noise and of the prior's parts r. The currents are
 
-    x = Σ_r (the posterior mean of the part r)  +  keep[a] diag(d) C' B[s] p
+    x = Σ_r (the posterior mean of the part r)  +  k[a] diag(d) C' B[s] p
 
 The parts leave the residual N[s] p. Where the data stand above the noise at the
-sensors, the share ``keep`` of that is passed on as the diffuse currents of least norm,
+sensors, the Wiener gain k passes that on as the diffuse currents of least norm,
 with variances d. So a response that the parts miss is not lost. One filter serves all
 conditions, which keeps contrasts fair.
 """
@@ -35,12 +35,12 @@ class Filter(ABC):
     frame: Frame
     count: float
     noise: np.ndarray  # (n_bands, m, m), N
-    levels: np.ndarray  # (n_atoms,), of the noise, by which profiles are divided
+    levels: np.ndarray  # (n_atoms,), of the noise, by which the gammas are divided
     variances: np.ndarray  # (n_parts, n_sources), g, in (A·m)²
-    gammas: np.ndarray  # (n_parts, n_atoms), h
+    gammas: np.ndarray  # (n_parts, n_atoms), h, the prior variances over time
     diffuse: np.ndarray  # (n_sources,), d
     passing: np.ndarray  # (n_bands, m, m), B
-    wiener_gain: np.ndarray  # (n_atoms,)
+    wiener_gain: np.ndarray  # (n_atoms,), k
 
     @property
     def m(self) -> int:
@@ -55,11 +55,11 @@ class Filter(ABC):
 
     @abstractmethod
     def part_rows(self, scores: np.ndarray, rows: Rows) -> np.ndarray:
-        """Sum the parts' currents for (n_atoms, m) pulls, shape (n_rows, n_lags)."""
+        """Sum the parts' currents for (n_atoms, m) scores, shape (n_rows, n_lags)."""
 
     @abstractmethod
     def parts_at_sensors(self, scores: np.ndarray) -> np.ndarray:
-        """Sum their fields for (n, n_atoms, m) pulls, in all whitened components."""
+        """Project them for (n, n_atoms, m) scores, to all whitened components."""
 
     @abstractmethod
     def part_sums(self, rows: Rows) -> np.ndarray:
@@ -131,19 +131,17 @@ class Response:
     filter: Filter
     scores: np.ndarray  # (n_conditions, n_atoms, m)
     counts: np.ndarray  # (n_conditions,), of trials
-    n_slopes: int = 0  # how many of the last conditions are slopes
+    n_slopes: int = 0  # how many of the last conditions are regressors
 
     def at_sensors(self) -> np.ndarray:
         """Get the response, shape (n_conditions * n_lags, n_components)."""
         fit = self.filter
         diffuse = (fit.head.gain @ fit.diffuse_rows(Rows(fit.head))).T
-        fields = (
-            fit.parts_at_sensors(self.scores) + fit.remainder(self.scores) @ diffuse
-        )
-        return np.vstack(fields)
+        passed = fit.remainder(self.scores) @ diffuse
+        return np.vstack(fit.parts_at_sensors(self.scores) + passed)
 
     def left(self) -> np.ndarray:
-        """Get the coefficients N p that the parts leave, shaped as the pulls."""
+        """Get the coefficients N p that the parts leave, shaped as the scores."""
         return self.filter.frame.by_band(self.scores, self.filter.noise)
 
     def mean(self, weights: np.ndarray, rows: Rows) -> np.ndarray:

@@ -1,22 +1,23 @@
-"""From a component's field to its currents: the mean over the places of its source.
+"""From a component's topography to its currents: their mean over the source's location.
 
 The error of the head model is the same at all times, so no average lessens it. It is
-added to the noise of the measured field, as a share of that field at each sensor.
+added to the noise of the measured topography, as a share of that at each sensor.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
-from .._inputs.head import Head
 from .candidates import Candidates
-from .places import Measurement, Places
+from .locations import SHARES, LocationPosterior, Measurement
+from .search import PENALTY
 from .sensors import Sensors
 
-# The error of the head model, as a share of a field's size at the sensors. The
-# likelihood of a place counts for 1 / TEMPERATURE, which stands for the errors that are
-# not independent at the sensors. Both were chosen for the replication of real EEG.
-HEAD_ERROR, TEMPERATURE = 0.3, 4.0
+# The error of the head model, as a share of a topography's size at the sensors. The
+# likelihood of a location counts for 1 / TEMPERATURE, which stands for the errors that
+# are not independent at the sensors. Both were chosen for the replication of real EEG.
+HEAD_ERROR, TEMPERATURE = 0.45, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,56 +25,64 @@ class Foci:
     """The posteriors of focal sources. A mirrored pair is two of them."""
 
     parts: np.ndarray  # (n,), the component of each
-    probabilities: np.ndarray  # (n, n_sources), which sum to that of its being focal
+    probabilities: np.ndarray  # (n, n_sources), which sum to that of a focal source
     moments: np.ndarray  # (n, n_sources, 3), those times the mean moment, for b = 1
     squares: np.ndarray  # (n, n_sources, 3), and times its mean square
+    on_grid: bool = False  # in fits of format version 3, which had no midpoints
 
 
-def join_foci(some: list[Foci], n_sources: int) -> Foci:
-    """List the sources of several components, of which there may be none."""
-    vectors = np.zeros((0, n_sources, 3))
-    none = Foci(
-        parts=np.zeros(0, int),
-        probabilities=vectors[..., 0],
-        moments=vectors,
-        squares=vectors,
-    )
-    return Foci(
-        **{
-            field.name: np.concatenate([getattr(f, field.name) for f in (none, *some)])
-            for field in fields(Foci)
-        }
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Located:
-    """The posterior of the currents that made a field."""
-
-    currents: np.ndarray  # (n_sources, n_ori), the mean
-    powers: np.ndarray  # (n_sources,), the mean square
-    foci: Foci
+def _locate(
+    candidates: Candidates, sensors: Sensors, measured: Measurement, shared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the mean currents, their mean squares, and a row or two of ``Foci``."""
+    y, own, metric = measured.topography, sensors.own_covariance, sensors.metric
+    error = shared + HEAD_ERROR**2 * (y @ metric @ y) / np.vdot(own, metric) * own
+    measured, every = replace(measured, error=error), slice(None)
+    found = LocationPosterior(candidates, sensors, measured, every, SHARES, TEMPERATURE)
+    probabilities, (first, second) = found.weights.sum(axis=0), found.moments()
+    # A pair has a row for each side. In a single row, each side has half of it.
+    split = probabilities @ candidates.paired > probabilities.sum() / 2
+    each = np.where(candidates.paired & ~split, 0.5, 1) * probabilities
+    means, squares = candidates.dipoles(first, second)
+    rows = np.column_stack([candidates.on_grid(each, each), means, squares])[None]
+    if split:
+        rows = rows * np.array([candidates.right, ~candidates.right])[..., None]
+    # The errors alone may have made the topography.
+    rows *= expit(found.log_odds - PENALTY)
+    return candidates.states(first), squares.sum(axis=1), rows
 
 
 def locate(
-    head: Head,
     candidates: Candidates,
     sensors: Sensors,
-    measured: Measurement,
-    part: int,
-) -> Located:
-    """Find the currents of the component ``part``."""
-    own, metric = sensors.own_covariance, sensors.metric
-    size = measured.field @ metric @ measured.field / np.vdot(own, metric)
-    measured = replace(measured, noise=measured.noise + HEAD_ERROR**2 * size * own)
-    places = Places(candidates, sensors, measured, slice(None), temperature=TEMPERATURE)
-    first, second = places.moments()
-    p, mean, square = candidates.by_side(places.probabilities(), first, second)
-    diffuse = sensors.currents(head, places.diffuse_pull())
-    return Located(
-        currents=candidates.states(first) + diffuse,
-        powers=candidates.powers(second) + np.sum(diffuse**2, axis=1),
-        foci=Foci(
-            parts=np.full(len(p), part), probabilities=p, moments=mean, squares=square
-        ),
+    posteriors: list[LocationPosterior],
+    topographies: np.ndarray,
+    gram: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, Foci]:
+    """Give the components' currents, the mean square of each source's, and the foci.
+
+    ``gram`` holds the products of their time courses. If a stronger component's has
+    the regression coefficient β on this one's, β times its error is in this one too.
+    """
+    head, n = candidates.head, len(posteriors)
+    energies = np.diag(gram) * np.vecdot(topographies @ sensors.metric, topographies)
+    betas = gram / np.diag(gram)[:, None] * (energies > energies[:, None])
+    errors = np.array([posterior.measured.error for posterior in posteriors])
+    currents, powers = np.zeros((n, len(head.gain.T))), np.zeros((n, len(head.points)))
+    parts, rows = [], np.zeros((0, len(head.points), 7))
+    for k, posterior in enumerate(posteriors):
+        shared = np.tensordot(betas[k] ** 2, errors, 1)
+        focal, squares, own = _locate(candidates, sensors, posterior.measured, shared)
+        # The mean over locations is blurred, and falls short of the data.
+        short = topographies[k] - head.gain[: sensors.m] @ focal.ravel()
+        diffuse = sensors.least_currents(head, short)
+        currents[k] = np.ravel(focal + diffuse)
+        powers[k] = squares + np.sum(diffuse**2, axis=1)
+        parts, rows = parts + [k] * len(own), np.vstack([rows, own])
+    foci = Foci(
+        parts=np.array(parts, int),
+        probabilities=rows[..., 0],
+        moments=rows[..., 1:4],
+        squares=rows[..., 4:],
     )
+    return currents, powers, foci

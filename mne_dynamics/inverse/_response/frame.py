@@ -16,7 +16,7 @@ from scipy.fft import dct, dst, idct
 
 _ANCHOR = 10.0  # Hz, the centre of one octave, so that alpha has a band to itself
 _SLOWEST = 1.4  # half cycles in the window, below which all is one band
-_BUMP_WIDTH, _BUMP_GROWTH = 2, 3  # in atoms, the narrowest and the step to the next
+_NARROWEST, _GROWTH = 2, 3  # of basis functions: a width in atoms, and the next's ratio
 
 
 def _waves(x: np.ndarray, n: int, axis: int, sines: bool) -> np.ndarray:
@@ -78,19 +78,19 @@ class Frame:
 
     def shares(self) -> np.ndarray:
         """Get the share of each atom in the variance at each lag, (n_atoms, n_lags)."""
-        courses = _waves(self.atoms, self.n_lags, -1, self.sines)
-        return self.weights[:, None] * courses**2
+        waves = _waves(self.atoms, self.n_lags, -1, self.sines)
+        return self.weights[:, None] * waves**2
 
-    def bumps(self) -> np.ndarray:
-        """Make (n_bumps, n_atoms) smooth shapes in each band, brief to constant."""
+    def variance_basis(self) -> np.ndarray:
+        """Make (n, n_atoms) raised cosines in each band, from brief to constant."""
         rows = []
         for band, n in enumerate(np.bincount(self.bands).tolist()):
-            width, shapes = _BUMP_WIDTH, [np.ones((1, n))]
+            width, shapes = _NARROWEST, [np.ones((1, n))]
             while width < n:
                 centers = np.arange((n - 1) % width / 2, n, width)[:, None]
                 distance = np.minimum(abs(np.arange(n) - centers) / width, 1)
                 shapes.append((1 + np.cos(np.pi * distance)) / 2)
-                width *= _BUMP_GROWTH
+                width *= _GROWTH
             rows.append(np.zeros((sum(map(len, shapes)), len(self.bands))))
             rows[-1][:, self.bands == band] = np.vstack(shapes)
         return np.vstack(rows)

@@ -21,6 +21,7 @@ from .sensors import Sensors
 Structure = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 POWER = 0.6  # of multiplicative updates: above the safe ½, and still stable
+SEED = 0.02  # the share of the power with which they start, as none grows from zero
 # No band or direction is taken to be quieter than this share of the mean noise, or,
 # for noiseless data, of the response.
 _FLOOR, _RESPONSE_FLOOR = 1e-4, 1e-6
@@ -36,7 +37,6 @@ _USUAL = 0.5  # of that limit, beyond which power is more likely response than n
 # Single channels drift in this many bands. A channel must show this many times its
 # expected power, since a response too can be largest at one of them.
 _N_DRIFTING, _DRIFT_THRESHOLD = 2, 6.0
-_DRIFT_START = 0.05  # of a band's power
 
 
 class Noise:
@@ -83,7 +83,7 @@ class TiedNoise(Noise):
         widths = frame.members.sum(axis=1) / frame.n_lags
         self.limits = level * np.trace(sensors.metric) * shares / widths
         self.weights = np.outer(powers, np.ones(shapes.shape[1])) / shapes.shape[1]
-        each = _DRIFT_START * sensors.m / np.sum(self.channels**2)
+        each = SEED * sensors.m / np.sum(self.channels**2)
         self.drifts = np.outer(
             powers[:_N_DRIFTING], np.full(len(self.channels.T), each)
         )

@@ -10,7 +10,7 @@ from .._inputs.head import Head
 from .._inputs.recording import Recording
 from .candidates import Candidates, make_candidates
 from .components import ComponentFilter
-from .foci import join_foci, locate
+from .foci import locate
 from .frame import Frame, make_frame
 from .noise import Structure, make_noise
 from .search import ComponentSearch
@@ -24,12 +24,12 @@ _MAX_SERIES = 6
 _STRAY = 1 / 8
 # This much of the remainder passes anywhere. So a response too weak to be noticed still
 # shows, as in a minimum-norm estimate, and the baseline shows the noise.
-_MIN_KEEP = 0.2
+_MIN_GAIN = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Separated:
-    """The components of some averages, before their sources are placed."""
+    """The components of some averages, before their sources are located."""
 
     search: ComponentSearch
     shares: np.ndarray  # (n_series,), of each one's variance in the filter's
@@ -57,7 +57,7 @@ class Learner:
         return self._make_filter(self._find(averages, sparsity))
 
     def _find(self, averages: Averages, sparsity: float) -> Separated:
-        """Learn their noise and their components. Each slope is a series of its own."""
+        """Learn their noise and their components. A regressor is one series."""
         frame, split = self.frame, averages.n_conditions
         noise = make_noise(self.sensors, frame, averages, self.structure)
         every = frame.analyze(averages.standardized()[..., : self.sensors.m])
@@ -82,21 +82,14 @@ class Learner:
         return Separated(search=search.run(), shares=shares, ratios=ratios, count=count)
 
     def _make_filter(self, found: Separated) -> ComponentFilter:
-        """Place the components' sources."""
+        """Locate the components' sources."""
         head, sensors, search = self.head, self.sensors, found.search
-        fields, (whole, steady) = search.fields(), search.noise.final()
-        currents = np.zeros((len(fields), head.gain.shape[1]))
-        powers, foci = np.zeros((len(fields), len(head.points))), []
-        for k, component in enumerate(search.components):
-            measured = component.places.measured
-            located = locate(head, self.candidates, sensors, measured, k)
-            currents[k], powers[k] = located.currents.ravel(), located.powers
-            foci.append(located.foci)
-            # The mean over places is blurred, and its field falls short of the data.
-            short = fields[k] - head.gain[: sensors.m] @ currents[k]
-            fill = sensors.currents(head, sensors.least_norm @ short)
-            currents[k] += fill.ravel()
-            powers[k] += np.sum(fill**2, axis=1)
+        topographies, now = search.topographies(), search.time_courses()
+        posteriors = [component.posterior for component in search.components]
+        currents, powers, foci = locate(
+            self.candidates, sensors, posteriors, topographies, search.gram(now)
+        )
+        whole, steady = search.noise.final()
         weights = found.shares[:, None] * found.ratios
         return ComponentFilter(
             head=head,
@@ -105,22 +98,22 @@ class Learner:
             noise=whole,
             levels=search.noise.levels,
             variances=powers / np.sum(head.frames**2, axis=(1, 2)),
-            gammas=np.einsum("pa,pal->la", weights, search.courses().variances),
+            gammas=np.einsum("pa,pal->la", weights, now.variances),
             diffuse=sensors.diffuse / sensors.norms,
             passing=sensors.least_norm @ steady,
-            wiener_gain=self._keep(search, found.shares),
-            topographies=fields,
+            wiener_gain=self._wiener_gain(search, found.shares),
+            topographies=topographies,
             currents=currents,
-            foci=join_foci(foci, len(head.points)),
+            foci=foci,
         )
 
-    def _keep(self, search: ComponentSearch, shares: np.ndarray) -> np.ndarray:
+    def _wiener_gain(self, search: ComponentSearch, shares: np.ndarray) -> np.ndarray:
         """Compute the Wiener gain snr / (1 + snr) of each atom, at the sensors."""
         metric = self.sensors.metric
         power = np.vecdot(search.data @ metric, search.data)
         quiet = search.noise.powers(metric)[self.frame.bands]
         snr = shares @ np.maximum(power / quiet - 1, 0)
-        return np.maximum(snr / (1 + snr), _MIN_KEEP)
+        return np.maximum(snr / (1 + snr), _MIN_GAIN)
 
 
 def _mix(

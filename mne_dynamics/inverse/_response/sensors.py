@@ -10,17 +10,14 @@ from .._inputs.head import Head, sensor_covariance
 # Further components add time, and no accuracy that we could measure.
 N_COMPONENTS = 90
 _DEPTH = 0.8  # the exponent by which diffuse currents make up for depth, as in MNE
-# A field below this share of the median power is made up for no further: its current
-# would be far larger than any other.
+# A source, a direction or a pattern is hardly seen below this share of the usual power.
+# It is made up for no further, as its current would be far larger than any other.
 WEAKEST = 0.03
-# Currents of least norm leave out the patterns that need more current than this share
-# of the broadest one's power is worth, such as those of single channels.
-_RIDGE = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sensors:
-    """Fields in the first components. Each source's has unit power."""
+    """Lead fields in the first components. Each source's has unit power."""
 
     lead_fields: np.ndarray  # (n_sources, n_ori, m)
     norms: np.ndarray  # (n_sources,), the power by which they were divided
@@ -50,27 +47,27 @@ class Sensors:
 
     @cached_property
     def least_norm(self) -> np.ndarray:
-        """(D + λ M⁻¹)⁻¹ for the diffuse covariance D: from a field to its pull."""
+        """(D + λ M⁻¹)⁻¹ for the diffuse covariance D: from data to their score."""
         product = self.metric @ self.diffuse_covariance
-        ridge = _RIDGE * np.linalg.eigvals(product).real.max()
+        ridge = WEAKEST * np.linalg.eigvals(product).real.max()
         return np.linalg.solve(product + ridge * np.eye(self.m), self.metric)
 
-    def currents(self, head: Head, score: np.ndarray) -> np.ndarray:
-        """Get the diffuse currents of a pull, shape (n_sources, n_ori)."""
-        scales = self.diffuse / np.sqrt(self.norms)
+    def least_currents(self, head: Head, topography: np.ndarray) -> np.ndarray:
+        """Get its diffuse currents of least norm, shape (n_sources, n_ori)."""
+        score, scales = self.least_norm @ topography, self.diffuse / np.sqrt(self.norms)
         return np.matvec(head.frames, self.lead_fields @ score) * scales[:, None]
 
 
 def make_sensors(head: Head, mixing: np.ndarray) -> Sensors:
-    """Normalise the fields, so that no depth is favoured."""
+    """Normalise the lead fields, so that no depth is favoured."""
     m = min(N_COMPONENTS, len(head.gain))
-    fields = head.fields(m)
-    norms = np.sum(fields**2, axis=(1, 2))
+    gain = head.fields(m)
+    norms = np.sum(gain**2, axis=(1, 2))
     norms = np.maximum(norms, 1e-6 * norms.max())
     relative = norms / np.median(norms)
     diffuse = relative * np.maximum(relative, WEAKEST) ** -_DEPTH
     return Sensors(
-        lead_fields=fields / np.sqrt(norms)[:, None, None],
+        lead_fields=gain / np.sqrt(norms)[:, None, None],
         norms=norms,
         diffuse=diffuse / diffuse.sum(),
         mixing=mixing[:, :m],

@@ -20,8 +20,8 @@ def cross_validate(
     left = total = 0.0
     for train, test in (halves, halves[::-1]):
         response = learner.learn(train, sparsity).estimate(train)
-        fields = response.at_sensors().reshape(test.means.shape)
-        wanted, found = test.means[:, scored], fields[:, scored]
+        fitted = response.at_sensors().reshape(test.means.shape)
+        wanted, found = test.means[:, scored], fitted[:, scored]
         total += both @ sensor_power(wanted, mixing).sum(axis=1)
         left += both @ sensor_power(wanted - found, mixing).sum(axis=1)
     return float(1 - left / total)

@@ -1,7 +1,7 @@
 """Telling a blink or an eye movement from a source at the front of the brain.
 
-Both eyes carry one dipole. A field is theirs if that explains most of it, and more than
-any point, patch or mirrored pair in the brain does with as many free values.
+Both eyes carry one dipole. A topography is theirs if that explains most of it, and more
+than any dipole or mirrored pair in the brain does with as many free values.
 """
 
 import mne
@@ -12,20 +12,18 @@ from ..._data.whitening import Whitener, channel_rows
 from .._inputs.averages import Averages, sensor_power
 from .._inputs.recording import Recording
 from .._response.prior import Learner
-from .residual import noise_power
+from .residual import PEAK_RATIO, PEAK_SHARE, noise_power
 
 # Where the right eye may lie from the nasion, in m. It is tried at some depths and
 # heights, which also makes up for a volume conductor that is too simple.
 _EYES = np.array([[0.032, y, z] for y in (-0.005, -0.025) for z in (-0.015, 0.005)])
 _NASION = 0.1  # m before the origin, where it was not digitised
-_MIN_SHARE = 0.75  # of the field, at the sensors
-# That field must have this many times the noise's power, and this share of the peak.
-_ABOVE_NOISE, _OF_PEAK = 5.0, 0.25
-_MIN_RANK = 16  # below which three free values explain most of any field
+_MIN_SHARE = 0.75  # of the topography, at the sensors
+_MIN_RANK = 16  # below which three free values explain most of any topography
 
 
-def _eye_fields(info: mne.Info, whitener: Whitener) -> np.ndarray:
-    """Get the whitened fields of both eyes, shape (n_places, 3, n_components)."""
+def _eye_gains(info: mne.Info, whitener: Whitener) -> np.ndarray:
+    """Get the whitened lead fields of both eyes, shape (n, 3, n_components)."""
     rows = channel_rows(info["ch_names"], whitener.names)
     marks = [d for d in info["dig"] or [] if d["kind"] == FIFF.FIFFV_POINT_CARDINAL]
     ahead = [d["r"][1] for d in marks if d["ident"] == FIFF.FIFFV_POINT_NASION]
@@ -51,7 +49,7 @@ def _eye_fields(info: mne.Info, whitener: Whitener) -> np.ndarray:
 def _best_shares(
     fields: np.ndarray, data: np.ndarray, metric: np.ndarray
 ) -> np.ndarray:
-    """Get the share of each row of data that the best of (n, 3, m) fields explains."""
+    """Get the share of each row that the best of (n, 3, m) lead fields explains."""
     duals = fields @ metric
     gram, seen = duals @ fields.mT, duals @ data.T
     explained = np.sum(np.linalg.pinv(gram, 1e-6, True) @ seen * seen, axis=1)
@@ -73,18 +71,18 @@ def describe_eyes(
     power = sensor_power(data, recording.mixing)
     noise = noise_power(averages, recording.mixing)
     strong = np.flatnonzero(
-        power > max(_ABOVE_NOISE * noise, _OF_PEAK * power.max(initial=0))
+        power > max(PEAK_RATIO * noise, PEAK_SHARE * power.max(initial=0))
     )
     placed = [ch["loc"][:3] for ch in info["chs"] if ch["ch_name"] in whitener.names]
     if sensors.m < _MIN_RANK or not len(strong) or not np.isfinite(placed).all():
         return None
     data = data[strong, : sensors.m]
     eyes = _best_shares(
-        _eye_fields(info, whitener)[..., : sensors.m], data, sensors.metric
+        _eye_gains(info, whitener)[..., : sensors.m], data, sensors.metric
     )
     if not (likely := eyes > _MIN_SHARE).any():
         return None
-    brain = learner.candidates.fields[learner.candidates.coarse]
+    brain = learner.candidates.lead_fields[learner.candidates.coarse]
     times = strong[likely][
         eyes[likely] > _best_shares(brain, data[likely], sensors.metric)
     ]

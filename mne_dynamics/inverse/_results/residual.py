@@ -23,7 +23,7 @@ _AFTER_BASELINE = 1.5
 _ABOVE_NOISE, _LOST_SHARE = 2.0, 0.25
 # A brief signal is left out if the residual peaks at this many times its median, and
 # holds this share of the data's peak.
-_PEAK_RATIO, _PEAK_SHARE = 8.0, 0.3
+PEAK_RATIO, PEAK_SHARE = 8.0, 0.3
 # A prior does not suit data if its focal parts leave this many times the noise, under
 # the noise's own metric, and this share of the signal. Held-out halves of real
 # recordings reach 1.1 and a third.
@@ -101,7 +101,7 @@ def _lost_peak(
         mean[inside] -= field[trials.covered()]
         left = sensor_power(mean, trials.mixing)
         peak = np.argmax(left * (inside | whole_epoch))
-        if left[peak] > max(_PEAK_RATIO * np.median(left), _PEAK_SHARE * power.max()):
+        if left[peak] > max(PEAK_RATIO * np.median(left), PEAK_SHARE * power.max()):
             return trials.samples[peak], min(left[peak] / power[peak], 1)
     return None
 

@@ -9,19 +9,18 @@ from scipy.spatial.distance import cdist
 
 from ..._utils.checks import check_number
 from .._inputs.head import Head
-from .._response.candidates import PATCH, gaussian_kernel
+from .._response.candidates import EXTENT, RESOLUTION, gaussian_kernel
 from .._response.components import ComponentFilter
 from .._response.filter import Response
 from .selection import Selection
 
-_SAME = 0.95  # the level of the regions by which two posteriors are of one source
+CREDIBLE = 0.95  # the level of the regions by which two posteriors are of one source
 # A source that a condition has less of than this many standard errors is not in it.
-_MIN_SCORE = 3.0
-# A misplaced head moves a source without spoiling its fit, as does a source's lying
-# between the grid's points. So places are blurred by this many metres and half a step.
-_MISPLACED = 0.005
-# An extended source can take several components. They lie within a patch's width, and
-# their time courses correlate at this or more.
+MIN_SCORE = 3.0
+# Nor is one with less than this share of the power while it is active. It may be an
+# error of the others' calibration, however far it stands above the noise.
+_MIN_SHARE = 0.003
+# Sources bound to the grid split up. Neighbours are one if they correlate this much.
 _ALIKE = 0.8
 
 
@@ -60,7 +59,7 @@ def gather(
     A smaller one joins a larger if each has its peak in the other's region, or if
     the two are ``tied``.
     """
-    holds = credible(probabilities, _SAME)[:, probabilities.argmax(axis=1)]
+    holds = credible(probabilities, CREDIBLE)[:, probabilities.argmax(axis=1)]
     same = holds & holds.T | tied
     free, groups = np.ones(len(sizes), bool), []
     for leader in np.argsort(-sizes):
@@ -70,48 +69,64 @@ def gather(
     return groups
 
 
+def _around(points: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """Mark the neighbourhoods of some points, which hold one mode of a posterior."""
+    return gaussian_kernel(points[peaks], points, EXTENT).toarray() > 0
+
+
+def mean_position(points: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Get the mean of a posterior's main mode."""
+    mode = _around(points, probabilities.argmax(keepdims=True))[0]
+    return np.average(points, axis=0, weights=mode * probabilities)
+
+
 def focal_sources(response: Response, weights: np.ndarray) -> list[FocalSource]:
     """List the sources of a weighted sum of the conditions, over its lags."""
     fit = response.filter
     if not isinstance(fit, ComponentFilter):
         raise ValueError(
             "This fit was made by an older release, and has no posterior over the "
-            "places of its sources. Fit again."
+            "locations of its sources. Fit again."
         )
     foci, n_parts = fit.foci, len(fit.topographies)
-    courses = fit.time_courses(np.tensordot(weights, response.scores, 1)).T
+    b = fit.time_courses(np.tensordot(weights, response.scores, 1)).T
     noise = fit.over_lags(fit.time_course_errors(np.eye(n_parts))[1])
-    shown = courses**2 > _MIN_SCORE**2 * response.combine(weights, 0.0, noise)
+    shown = b**2 > MIN_SCORE**2 * response.combine(weights, 0.0, noise)
+    power = b**2 * np.sum(fit.topographies**2, axis=1, keepdims=True)
+    large = np.vecdot(power, power) > _MIN_SHARE * power @ power.sum(axis=0)
     masses = foci.probabilities.sum(axis=1)
-    kept = np.flatnonzero((masses > 0.5) & shown.any(axis=1)[foci.parts])
+    kept = np.flatnonzero((masses > 0.5) & (large & shown.any(axis=1))[foci.parts])
     if not len(kept):
         return []
-    places = foci.probabilities[kept].argmax(axis=1)
-    directions = foci.moments[kept, places] / foci.probabilities[kept, places, None]
-    moments = directions[..., None] * courses[foci.parts[kept], None]
-    powers = np.sum(moments**2, axis=1).max(axis=1)
-    points, width = fit.head.points, np.hypot(_MISPLACED, fit.head.spacing / 2)
-    each = foci.probabilities[kept] / masses[kept, None]
-    each = each @ gaussian_kernel(points, points, width)
-    parts = foci.parts[kept]
-    tied = cdist(points[places], points[places]) <= 2 * PATCH
-    tied &= abs(1 - cdist(courses[parts], courses[parts], "cosine")) >= _ALIKE
-    tied &= parts != parts[:, None]  # A mirrored pair stays two sources.
-    return [
-        FocalSource(
-            probabilities=np.average(each[group], axis=0, weights=powers[group]),
-            position=points[(powers[group] @ each[group]).argmax()],
-            moment=moments[group].sum(axis=0),
-        )
-        for group in gather(each, powers, tied)
-    ]
+    points, step = fit.head.points, fit.head.spacing / 2
+    raw, parts = foci.probabilities[kept], foci.parts[kept]
+    # A misplaced head moves a source without spoiling its fit, so regions are blurred.
+    width = np.hypot(RESOLUTION, step) if foci.on_grid else max(RESOLUTION, step)
+    each = raw / masses[kept, None] @ gaussian_kernel(points, points, width)
+    # The position and the moment are the means of the posterior's main mode.
+    peaks = (raw if foci.on_grid else each).argmax(axis=1)
+    mode, tied = _around(points, peaks), False
+    if foci.on_grid:
+        alike = abs(1 - cdist(b[parts], b[parts], "cosine")) >= _ALIKE
+        tied = mode[:, peaks] & alike & (parts != parts[:, None])
+        mode = peaks[:, None] == np.arange(len(points))
+    mass = np.sum(mode * raw, axis=1, keepdims=True)
+    positions = mode * raw @ points / mass
+    moments = (np.vecmat(mode, foci.moments[kept]) / mass)[..., None] * b[parts, None]
+    powers, sources = np.sum(moments**2, axis=1).max(axis=1), []
+    for group in gather(each, powers, tied):
+        weights = powers[group] / powers[group].sum()
+        p, moment = weights @ each[group], moments[group].sum(axis=0)
+        position = points[p.argmax()] if foci.on_grid else weights @ positions[group]
+        sources.append(FocalSource(probabilities=p, position=position, moment=moment))
+    return sources
 
 
-def dipole_fit(head: Head, place: int, field: np.ndarray) -> float:
-    """Get the share of a whitened field that a dipole at one place can explain."""
-    gain = head.gain.reshape(len(field), len(head.points), -1)[:, place]
-    fitted = gain @ np.linalg.lstsq(gain, field, rcond=None)[0]
-    return float(fitted @ fitted / max(field @ field, 1e-300))
+def dipole_fit(head: Head, point: int, data: np.ndarray) -> float:
+    """Get the share of a whitened topography that a dipole at one point explains."""
+    gain = head.gain.reshape(len(data), len(head.points), -1)[:, point]
+    fitted = gain @ np.linalg.lstsq(gain, data, rcond=None)[0]
+    return float(fitted @ fitted / max(data @ data, 1e-300))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +134,7 @@ class SourceList:
     """Some sources, in order of size, with what is needed to hand them out."""
 
     sources: list[FocalSource]
-    fits: list[float]  # the share of the field at each one's peak that it explains
+    fits: list[float]  # the share of the data at each one's peak that it explains
     times: np.ndarray
     points: np.ndarray  # (n_sources, 3)
     subjects: np.ndarray | None = None  # a group's (n_subjects, n_found, 3, n_times)
@@ -159,19 +174,14 @@ class SourceList:
         return dipoles, selection.wrap(regions.T, 0.0, 1.0)
 
 
-def by_size(sources: list[FocalSource]) -> list[FocalSource]:
-    """Put the source with the largest peak first."""
-    return sorted(sources, key=lambda source: -source.sizes.max())
-
-
 def list_sources(
     response: Response, weights: np.ndarray, times: np.ndarray
 ) -> SourceList:
     """List the sources of one recording, whose lags are at ``times``."""
-    head, sources = response.filter.head, by_size(focal_sources(response, weights))
-    fields = response.at_sensors().reshape(len(weights), len(times), -1)
+    head, sources = response.filter.head, focal_sources(response, weights)
+    sources.sort(key=lambda source: -source.sizes.max())
+    data = response.at_sensors().reshape(len(weights), len(times), -1)
     fits = [
-        dipole_fit(head, s.point, weights @ fields[:, s.sizes.argmax()])
-        for s in sources
+        dipole_fit(head, s.point, weights @ data[:, s.sizes.argmax()]) for s in sources
     ]
     return SourceList(sources=sources, fits=fits, times=times, points=head.points)

@@ -15,8 +15,14 @@ from .._response.filter import Response
 from .._results.conditions import Condition, condition_weights, recorded
 from .._results.estimate import on_samples
 from .._results.selection import Selection
-from .._results.sources import FocalSource, SourceList, credible, dipole_fit
-from .._results.table import CREDIBLE
+from .._results.sources import (
+    CREDIBLE,
+    FocalSource,
+    SourceList,
+    credible,
+    dipole_fit,
+    mean_position,
+)
 from .pooling import SharedPrior, pool_locations, pool_prior, visibility
 from .subject import Anatomy, Subject
 
@@ -159,7 +165,7 @@ class Study:
         found = [
             FocalSource(
                 probabilities=p,
-                position=points[p.argmax()],
+                position=mean_position(points, p),
                 moment=vectors[inside].sum(axis=0),
             )
             for p, inside in zip(self.locations[order], mine[order], strict=True)

@@ -1,4 +1,4 @@
-"""The posterior over places and the search, against their plain formulas."""
+"""The posterior over locations and the search, against their plain formulas."""
 
 import mne
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 import mne_dynamics as md
 from mne_dynamics.inverse._fitting import open_problem
 from mne_dynamics.inverse._inputs.forward import normals
-from mne_dynamics.inverse._response import places
+from mne_dynamics.inverse._response import locations
 from mne_dynamics.inverse._results.sources import credible
 from mne_dynamics.inverse._rhythms.grams import SourceGrams
 
@@ -21,44 +21,44 @@ def problem(forward, noise_cov, simulation):
     return open_problem(settings, simulation.epochs)
 
 
-def test_posterior_is_that_of_a_gaussian_mixture(problem, monkeypatch):
-    monkeypatch.setattr(places, "_NEGLIGIBLE", 0)
+def test_posterior_is_that_of_a_gaussian_mixture(problem):
     learner, rng = problem.learner(), np.random.default_rng(0)
     candidates, sensors = learner.candidates, learner.sensors
     root = 0.02 * rng.standard_normal((sensors.m, 2 * sensors.m))
-    field = candidates.fields[7, 0] + root @ rng.standard_normal(len(root.T))
-    measured = places.Measurement(field=field, noise=root @ root.T)
-    found = places.Places(candidates, sensors, measured, slice(None))
+    y = candidates.lead_fields[7, 0] + root @ rng.standard_normal(len(root.T))
+    error, noise = candidates.local_error(7), root @ root.T
+    measured = locations.Measurement(topography=y, noise=noise, error=error)
+    found = locations.LocationPosterior(candidates, sensors, measured, slice(None))
     diffuse = sensors.diffuse_covariance
     priors = [
         (1 - share) * F.T @ F + share * diffuse
-        for share in places.SHARES
-        for F in candidates.fields
+        for share in locations.SHARES
+        for F in candidates.lead_fields
     ] + [diffuse, sensors.own_covariance]
-    totals = np.array(priors) + measured.noise
-    pulls = np.linalg.solve(totals, field[:, None])[..., 0]
-    logs = (
-        -(pulls @ field + np.linalg.slogdet(totals)[1] + sensors.m * np.log(2 * np.pi))
-        / 2
-    )
-    logs[:-2] += np.tile(candidates.log_prior, len(places.SHARES))
+    priors = np.array(priors) + error
+    totals = priors + noise
+    scores = np.linalg.solve(totals, y[:, None])[..., 0]
+    logs = -(scores @ y + np.linalg.slogdet(2 * np.pi * totals)[1]) / 2
+    prior = 1 / candidates.scales
+    logs[:-2] += np.tile(np.log(prior / prior.sum()), len(locations.SHARES))
     weights = np.exp(logs - logsumexp(logs))
     assert_close([*found.weights.flat, found.diffuse, found.foreign], weights)
-    none = multivariate_normal(cov=measured.noise).logpdf(field)
-    assert found.log_evidence == pytest.approx(logsumexp(logs) - none - np.log(6))
-    means, gains = np.matvec(priors, pulls), np.linalg.solve(totals, priors)
+    none = multivariate_normal(cov=noise).logpdf(y)
+    assert found.log_evidence() == pytest.approx(logsumexp(logs) - none - np.log(6))
+    means, gains = np.matvec(priors, scores), np.linalg.solve(totals, priors)
     mean = weights @ means
-    spread = np.tensordot(weights, measured.noise @ gains, 1)
+    spread = noise @ np.tensordot(weights, gains, 1)
     spread += (means - mean).T * weights @ (means - mean)
-    assert_close(found.field_moments()[0], mean)
-    assert_close(found.field_moments()[1], spread)
+    # Members below the precision of float32 are left out of the moments.
+    assert_close(found.topography()[0], mean, 1e-4)
+    assert_close(found.topography()[1], spread, 1e-4)
 
 
-def test_currents_of_candidates_make_their_fields(problem):
+def test_currents_of_candidates_make_their_topographies(problem):
     learner = problem.learner()
     candidates, gain = learner.candidates, problem.head.gain[: learner.sensors.m]
-    moments = np.random.default_rng(0).standard_normal((len(candidates.fields), 3))
-    expected = np.einsum("no,nom->m", moments, candidates.fields)
+    moments = np.random.default_rng(0).standard_normal((len(candidates.lead_fields), 3))
+    expected = np.einsum("no,nom->m", moments, candidates.lead_fields)
     assert_close(gain @ candidates.states(moments).ravel(), expected)
 
 
@@ -66,11 +66,11 @@ def test_sweeps_raise_the_objective(problem):
     averages = problem.recording.averages(problem.n_cosines)
     search = problem.learner()._find(averages, 2.5).search
     for component in search.components:
-        component.bumps[:] = component.bumps.mean()
-    values = [search.objective(search.courses())]
+        component.weights[:] = component.weights.mean()
+    values = [search.objective(search.time_courses())]
     for _ in range(6):
         search._sweep(False)
-        values.append(search.objective(search.courses()))
+        values.append(search.objective(search.time_courses()))
     assert np.all(np.diff(values) > -0.01) and values[-1] > values[0] + 10
 
 
