@@ -1,6 +1,8 @@
 """Localisation in simulations, beside MNE's methods.
 
-Usage: python benchmarks/kalman_accuracy.py [linear|regions|mirror|sparse|structured]
+Usage: python benchmarks/kalman_accuracy.py [part ...]
+
+The parts are linear, regions, noise, quickstart, mirror, sparse and structured.
 """
 
 import mne
@@ -22,6 +24,7 @@ from scipy.spatial.distance import cdist
 import mne_dynamics as md
 
 SEEDS = range(32, 44)
+CELL = "{:.1f} / {:.0f} / {:.0f}"
 CASES = {
     "Two patches, SNR 0.35": dict(snr=0.35),
     "Brief and early beside late": dict(
@@ -67,6 +70,7 @@ def sparse_bayes(evoked, forward, cov, alpha):
 
 def compare(methods, cases):
     """Print the mean peak error, worst error and dispersion of some methods, in mm."""
+    table = []
     for index, name in enumerate(cases):
         scores = {}
         for seed in SEEDS:
@@ -79,8 +83,9 @@ def compare(methods, cases):
                 scores.setdefault(method, []).append(row)
         if not index:
             print_head("peak / worst / dispersion", *scores)
-        means = (1e3 * np.mean(rows, axis=0) for rows in scores.values())
-        print_row(name, *("{:.1f} / {:.0f} / {:.0f}".format(*mean) for mean in means))
+        table.append(1e3 * np.mean(list(scores.values()), axis=1))
+        print_row(name, *(CELL.format(*mean) for mean in table[-1]))
+    print_row("Mean", *(CELL.format(*mean) for mean in np.mean(table, axis=0)))
 
 
 def linear():
@@ -136,6 +141,39 @@ def regions():
         )
 
 
+def noise():
+    """Count the fits to noise alone that name a source."""
+    print_head("Noise alone", "fits with a source (%)")
+    for name, options in {"MEG": {}, "EEG": CASES["EEG"]}.items():
+        named = []
+        for seed in SEEDS:
+            _, evoked, cov, forward = simulate(seed, snr=0, **options)
+            inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(evoked)
+            named.append(inverse.find_sources()[0] is not None)
+        print_row(name, 100 * np.mean(named))
+
+
+def quickstart():
+    """Measure the errors in the scene of the quick start, in mm."""
+    info, errors = md.simulation.make_info(), []
+    fine, forward = (md.simulation.make_forward(info, grade=n) for n in (4, 3))
+    centers = [[-0.05, 0.02, 0.07], [0.04, -0.04, 0.08]]
+    for seed in SEEDS:
+        sim = md.simulation.simulate_evoked(fine, info, centers=centers, rng=seed)
+        evoked, cov = sim.epochs.average(), mne.compute_covariance(sim.epochs, tmax=0)
+        inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(evoked)
+        dspm = apply_inverse(evoked, make_inverse_operator(evoked.info, forward, cov))
+        row = [
+            md.simulation.score_localization(stc, forward, sim)["peak_error"]
+            for stc in (inverse.get_response(), dspm)
+        ]
+        for points in (inverse.find_sources()[0].pos, forward["source_rr"]):
+            row.append(cdist(sim.centers, points).min(axis=1).mean())
+        errors.append(row)
+    print_head("the map", "dSPM", "find_sources", "nearest grid point")
+    print_row(*1e3 * np.mean(errors, axis=0))
+
+
 def mirror():
     """Measure the largest current on the other side from one lateral patch."""
     print_head("One patch", "other side over the peak: median", "largest")
@@ -176,4 +214,4 @@ def structured():
 
 
 if __name__ == "__main__":
-    run_parts(linear, regions, mirror, sparse, structured)
+    run_parts(linear, regions, noise, quickstart, mirror, sparse, structured)

@@ -150,7 +150,7 @@ def around(forward, center):
 def intervals():
     """Compare moments with the truth, while that is above half its peak."""
     fine = mne.convert_forward_solution(real_forward("ico4"), True, True)
-    print_head("Case", "covered", "standard error", "error")
+    print_head("Case", "covered", "standard error", "best axis", "error")
     for name in list(CASES)[:1] + list(CASES)[2:7]:
         covered, sizes = [], []
         for seed in range(44, 56):
@@ -163,10 +163,9 @@ def intervals():
                 mean, std = (each.data for each in inverse.get_moment(label))
                 inside = abs(mean - truth) < 1.96 * std
                 covered.append(inside[:, size > size.max() / 2].mean())
-                misses = np.array([std / 3**0.5, mean - truth])
-                sizes.append(
-                    np.linalg.norm(misses[..., size.argmax()], axis=1) / size.max()
-                )
+                t = size.argmax()
+                rms, error = np.linalg.norm([std / 3**0.5, mean - truth], axis=1)[:, t]
+                sizes.append(np.array([rms, std[:, t].min(), error]) / size[t])
         print_row(name, np.mean(covered), *np.median(sizes, axis=0))
 
 

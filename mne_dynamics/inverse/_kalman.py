@@ -558,11 +558,11 @@ class KalmanEMInverse(SavedEstimator):
         Returns
         -------
         dipoles : mne.Dipole | None
-            An entry for each source, the largest first: its most probable location, in
+            An entry for each source, the largest first: its posterior mean position, in
             head coordinates, and its moment at the time of its peak. ``gof`` is the
-            percentage of the estimate's whitened topography at that time that one
-            dipole there explains. A mirrored pair has two entries. None if there is no
-            source.
+            percentage of the estimate's whitened data at that time that one dipole
+            at the most probable grid point explains. A mirrored pair has two entries.
+            None if there is no source.
         regions : mne.SourceEstimate | None
             A column for each entry, with the probability that the source's centre lies
             at each point, and zero outside its credible region.
@@ -570,7 +570,7 @@ class KalmanEMInverse(SavedEstimator):
         Notes
         -----
         The regions allow for noise, and for an error of the head model like that of a
-        template. They take a source for a point or a patch, or a mirrored pair of them.
+        template. They take a source for a compact patch, or a mirrored pair of them.
         Two that share a time course can pass for one between them, mostly in EEG.
         Whether there is a response at all is for :meth:`test_response` to say.
         """

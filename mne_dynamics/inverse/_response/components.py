@@ -34,19 +34,15 @@ class ComponentFilter(Filter):
         """Get the covariance of b for each atom, S = (F N⁻¹F' + ratio / h)⁻¹."""
         root = np.sqrt(self.gammas.T / np.asarray(ratios)[..., None])
         outer = root[..., None, :] * root[..., None]
-        inner = self._duals @ self.topographies.T * outer + np.eye(
-            len(self.topographies)
-        )
+        inner = self._duals @ self.topographies.T * outer + np.eye(len(self.gammas))
         return np.linalg.inv(inner) * outer
 
     def score(
         self, coefficients: np.ndarray, ratios: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Compute p for (n, n_atoms, m) coefficients with ``ratios`` times N."""
-        seen = np.matvec(self._duals, coefficients)
-        left = (
-            coefficients - np.matvec(self._posterior(ratios), seen) @ self.topographies
-        )
+        b = np.matvec(self._posterior(ratios), np.matvec(self._duals, coefficients))
+        left = coefficients - b @ self.topographies
         scores = self.frame.by_band(left, invert(self.noise))
         return scores / np.asarray(ratios)[..., None]
 
@@ -64,9 +60,8 @@ class ComponentFilter(Filter):
 
     def part_sums(self, rows: Rows) -> np.ndarray:
         """Get each part's covariance of the summed rows with the data."""
-        return (
-            rows.total(rows(self.currents.T)).T[..., None] * self.topographies[:, None]
-        )
+        totals = rows.total(rows(self.currents.T))
+        return totals.T[..., None] * self.topographies[:, None]
 
     def time_course_errors(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split the variance of (n, n_parts) sums of b into missed and noise."""

@@ -9,10 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from .candidates import Candidates
 from .locations import SHARES, LocationPosterior, Measurement
-from .search import PENALTY
-from .sensors import Sensors
+from .search import PENALTY, ComponentSearch
 
 # The error of the head model, as a share of a topography's size at the sensors. The
 # likelihood of a location counts for 1 / TEMPERATURE, which stands for the errors that
@@ -32,9 +30,10 @@ class Foci:
 
 
 def _locate(
-    candidates: Candidates, sensors: Sensors, measured: Measurement, shared: np.ndarray
+    search: ComponentSearch, measured: Measurement, shared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the mean currents, their mean squares, and a row or two of ``Foci``."""
+    candidates, sensors = search.candidates, search.sensors
     y, own, metric = measured.topography, sensors.own_covariance, sensors.metric
     error = shared + HEAD_ERROR**2 * (y @ metric @ y) / np.vdot(own, metric) * own
     measured, every = replace(measured, error=error), slice(None)
@@ -52,27 +51,23 @@ def _locate(
     return candidates.states(first), squares.sum(axis=1), rows
 
 
-def locate(
-    candidates: Candidates,
-    sensors: Sensors,
-    posteriors: list[LocationPosterior],
-    topographies: np.ndarray,
-    gram: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, Foci]:
+def locate(search: ComponentSearch) -> tuple[np.ndarray, np.ndarray, Foci]:
     """Give the components' currents, the mean square of each source's, and the foci.
 
-    ``gram`` holds the products of their time courses. If a stronger component's has
-    the regression coefficient β on this one's, β times its error is in this one too.
+    If a stronger component's time course has the regression coefficient β on this
+    one's, then β times its error is in this one's topography too.
     """
-    head, n = candidates.head, len(posteriors)
+    head, sensors, n = search.candidates.head, search.sensors, len(search.components)
+    measured = [component.posterior.measured for component in search.components]
+    topographies, gram = search.topographies(), search.gram(search.time_courses())
     energies = np.diag(gram) * np.vecdot(topographies @ sensors.metric, topographies)
     betas = gram / np.diag(gram)[:, None] * (energies > energies[:, None])
-    errors = np.array([posterior.measured.error for posterior in posteriors])
+    errors = np.array([each.error for each in measured])
     currents, powers = np.zeros((n, len(head.gain.T))), np.zeros((n, len(head.points)))
     parts, rows = [], np.zeros((0, len(head.points), 7))
-    for k, posterior in enumerate(posteriors):
+    for k in range(n):
         shared = np.tensordot(betas[k] ** 2, errors, 1)
-        focal, squares, own = _locate(candidates, sensors, posterior.measured, shared)
+        focal, squares, own = _locate(search, measured[k], shared)
         # The mean over locations is blurred, and falls short of the data.
         short = topographies[k] - head.gain[: sensors.m] @ focal.ravel()
         diffuse = sensors.least_currents(head, short)

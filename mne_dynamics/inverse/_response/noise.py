@@ -32,11 +32,11 @@ _SHRINKAGES = np.geomspace(0.005, 1, 14)[:, None]
 # that of a baseline, which is all that noise_cov has seen. Beyond this an average
 # holds a response. The slowest band also holds the error of baseline correction, and
 # one rhythm in a fast band can be most of the noise.
-_MAX_SHARE, _N_SLOW, _LOOSER = 0.6, 3, 2.0
-_USUAL = 0.5  # of that limit, beyond which power is more likely response than noise
-# Single channels drift in this many bands. A channel must show this many times its
-# expected power, since a response too can be largest at one of them.
-_N_DRIFTING, _DRIFT_THRESHOLD = 2, 6.0
+# Those bands have a margin, and power within it of any limit is more likely response.
+_MAX_SHARE, _MARGIN = 0.6, 2.0
+# Single channels drift in the slow bands, and rhythms begin one band above them. A
+# channel must show this many times its expected power, as a response can peak there.
+_N_SLOW, _DRIFT_THRESHOLD = 2, 6.0
 
 
 class Noise:
@@ -79,14 +79,12 @@ class TiedNoise(Noise):
         self.floor = _FLOOR * frame.members.sum(1) @ np.minimum(powers, level)
         self.floor = self.floor / frame.weights.sum() + _RESPONSE_FLOOR * powers.max()
         bands = np.arange(len(powers))
-        shares = _MAX_SHARE * np.where((bands == 0) | (bands >= _N_SLOW), _LOOSER, 1)
+        shares = _MAX_SHARE * np.where((bands == 0) | (bands > _N_SLOW), _MARGIN, 1)
         widths = frame.members.sum(axis=1) / frame.n_lags
         self.limits = level * np.trace(sensors.metric) * shares / widths
         self.weights = np.outer(powers, np.ones(shapes.shape[1])) / shapes.shape[1]
         each = SEED * sensors.m / np.sum(self.channels**2)
-        self.drifts = np.outer(
-            powers[:_N_DRIFTING], np.full(len(self.channels.T), each)
-        )
+        self.drifts = np.outer(powers[:_N_SLOW], np.full(len(self.channels.T), each))
         self._tie()
 
     def _tie(self) -> None:
@@ -102,7 +100,7 @@ class TiedNoise(Noise):
 
     def _drift(self) -> np.ndarray:
         matrices = np.zeros_like(self.shapes[:, 0])
-        matrices[:_N_DRIFTING] = self.channels * self.drifts[:, None] @ self.channels.T
+        matrices[:_N_SLOW] = self.channels * self.drifts[:, None] @ self.channels.T
         return matrices
 
     def updated(self, covariances: np.ndarray) -> "Noise":
@@ -115,7 +113,7 @@ class TiedNoise(Noise):
         """Take v ← v (tr T observed / tr T expected)^p, and likewise for each drift."""
         self.weights = self.weights * _ratio(self.shapes, observed, expected) ** POWER
         seen, due = (
-            quadratic(self.channels.T, m[:_N_DRIFTING]) for m in (observed, expected)
+            quadratic(self.channels.T, m[:_N_SLOW]) for m in (observed, expected)
         )
         ratio = np.maximum(seen, 0) / (_DRIFT_THRESHOLD * due + 1e-300)
         self.drifts = self.drifts * ratio**POWER
@@ -130,7 +128,7 @@ class TiedNoise(Noise):
         """Give the power at the sensors, in each band, that is surely no response."""
         whole, steady = (np.tensordot(matrices, metric) for matrices in self.final())
         floor = self.floor * np.trace(metric)
-        return whole - steady + np.minimum(steady, _USUAL * self.limits + floor)
+        return whole - steady + np.minimum(steady, self.limits / _MARGIN + floor)
 
 
 def _ratio(

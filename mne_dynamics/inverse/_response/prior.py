@@ -19,9 +19,6 @@ from .sensors import Sensors, make_sensors
 # Conditions are learned through their strongest combinations, in which a response
 # that they share adds up.
 _MAX_SERIES = 6
-# A condition with a few trials, and under this share of the commonest one's, is a
-# stray. A filter made for it would shrink all the others.
-_STRAY = 1 / 8
 # This much of the remainder passes anywhere. So a response too weak to be noticed still
 # shows, as in a minimum-norm estimate, and the baseline shows the noise.
 _MIN_GAIN = 0.2
@@ -84,11 +81,7 @@ class Learner:
     def _make_filter(self, found: Separated) -> ComponentFilter:
         """Locate the components' sources."""
         head, sensors, search = self.head, self.sensors, found.search
-        topographies, now = search.topographies(), search.time_courses()
-        posteriors = [component.posterior for component in search.components]
-        currents, powers, foci = locate(
-            self.candidates, sensors, posteriors, topographies, search.gram(now)
-        )
+        currents, powers, foci = locate(search)
         whole, steady = search.noise.final()
         weights = found.shares[:, None] * found.ratios
         return ComponentFilter(
@@ -98,11 +91,11 @@ class Learner:
             noise=whole,
             levels=search.noise.levels,
             variances=powers / np.sum(head.frames**2, axis=(1, 2)),
-            gammas=np.einsum("pa,pal->la", weights, now.variances),
+            gammas=np.einsum("pa,pal->la", weights, search.time_courses().variances),
             diffuse=sensors.diffuse / sensors.norms,
             passing=sensors.least_norm @ steady,
             wiener_gain=self._wiener_gain(search, found.shares),
-            topographies=topographies,
+            topographies=search.topographies(),
             currents=currents,
             foci=foci,
         )
@@ -126,7 +119,8 @@ def _mix(
     """
     flat = (series * np.sqrt(weights)[:, None]).reshape(len(series), -1)
     rotation = np.linalg.eigh(flat @ flat.T)[1][:, : -_MAX_SERIES - 1 : -1]
-    stray = counts < min(MIN_DEVIATIONS, _STRAY * counts.max())
+    # A filter made for a rare condition with a few trials would shrink all the others.
+    stray = counts < min(MIN_DEVIATIONS, counts.max() / MIN_DEVIATIONS)
     count = float(1 / np.mean(1 / counts[~stray]))
     shares = rotation**2 * np.where(stray, 1, count / counts)[:, None]
     return np.tensordot(rotation.T, series, 1), shares.max(axis=0), count

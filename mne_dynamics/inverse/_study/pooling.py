@@ -87,7 +87,7 @@ def _factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def visibility(anatomies: Sequence[Anatomy]) -> np.ndarray:
-    """Get the power of each source's field over the mean source's, in the mean head."""
+    """Get the power of each lead field over the mean source's, in the mean head."""
     heads = [anatomy.head for anatomy in anatomies]
     gains = np.array([np.sum(h.fields(len(h.gain)) ** 2, axis=(1, 2)) for h in heads])
     return np.mean(gains / gains.mean(axis=1, keepdims=True), axis=0).clip(_NEGLIGIBLE)
@@ -97,7 +97,7 @@ def pool_prior(subjects: Sequence[Subject], blur: sparse.csr_array) -> SharedPri
     """Make the prior, given the share of each source's variance that goes to each."""
     frame = max((subject.frame for subject in subjects), key=lambda f: f.atoms.shape[1])
     transfers = [_transfer(subject.frame, frame) for subject in subjects]
-    # Currents are weighed by their fields, so that deep ones do not take all parts.
+    # Currents are weighed by their lead fields, so deep ones do not take all parts.
     seen = visibility([subject.anatomy for subject in subjects])
     totals = [p.variances @ seen @ p.gammas @ p.frame.weights for p in subjects]
     matrix = np.zeros((len(seen), len(frame.weights)))
