@@ -153,7 +153,7 @@ def intervals():
     print_head("Case", "covered", "standard error", "best axis", "error")
     for name in list(CASES)[:1] + list(CASES)[2:7]:
         covered, sizes = [], []
-        for seed in range(44, 56):
+        for seed in range(32, 44):
             sim, evoked, cov, forward = simulate(seed, **CASES[name])
             inverse = md.KalmanEMInverse(forward, cov, tol=1).fit(evoked)
             for center in sim.centers[:3]:

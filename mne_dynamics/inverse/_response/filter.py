@@ -108,9 +108,8 @@ class Filter(ABC):
         """Get the variance that noise gives ``rows.total``, shape (n, n_atoms)."""
         passed = (rows.total(self.diffuse_rows(rows)) @ self.passing)[self.frame.bands]
         seen = np.tensordot(self.gammas.T, self.part_sums(rows), 1)
-        gains = self.score(
-            (seen + self.wiener_gain[:, None, None] * passed).swapaxes(0, 1)
-        )
+        seen = seen + self.wiener_gain[:, None, None] * passed
+        gains = self.score(seen.swapaxes(0, 1))
         return np.vecdot(self.frame.by_band(gains, self.noise), gains)
 
     def over_lags(self, variances: np.ndarray) -> np.ndarray:

@@ -104,34 +104,27 @@ def pool_prior(subjects: Sequence[Subject], blur: sparse.csr_array) -> SharedPri
     for subject, transfer, factor in zip(
         subjects, transfers, _capped(np.array(totals)), strict=True
     ):
-        matrix += (subject.variances * seen @ blur).T @ (
-            factor * subject.gammas @ transfer
-        )
+        gammas = factor * subject.gammas @ transfer
+        matrix += (subject.variances * seen @ blur).T @ gammas
     variances, gammas = _factor(matrix / len(subjects))
 
     pairs = list(zip(subjects, transfers, strict=True))
-    levels = np.median(
-        [subject.levels @ transfer for subject, transfer in pairs], axis=0
-    )
+    levels = np.median([own.levels @ transfer for own, transfer in pairs], axis=0)
     levels = levels.clip(min(subject.levels.min() for subject in subjects))
-    wiener_gain = np.mean(
-        [subject.wiener_gain @ transfer for subject, transfer in pairs], axis=0
-    )
+    gain = np.mean([own.wiener_gain @ transfer for own, transfer in pairs], axis=0)
     return SharedPrior(
         frame=frame,
         levels=levels,
         variances=variances / seen,
         gammas=gammas / levels,
-        wiener_gain=wiener_gain.clip(0, 1),
+        wiener_gain=gain.clip(0, 1),
     )
 
 
 def pool_locations(subjects: Sequence[Subject], blur: sparse.csr_array) -> np.ndarray:
     """Get where a subject has each source that many have, (n_found, n_sources)."""
     locations = np.vstack([subject.locations for subject in subjects])
-    owners = np.repeat(
-        range(len(subjects)), [len(subject.sizes) for subject in subjects]
-    )
+    owners = np.repeat(range(len(subjects)), [len(own.sizes) for own in subjects])
     if not len(locations):
         return locations
     sizes = np.concatenate([p.sizes / p.sizes.max(initial=1e-300) for p in subjects])
