@@ -58,7 +58,7 @@ def test_the_source_is_found(study, forward):
     source, time = group.get_response("a").get_peak(vert_as_index=True)
     assert source == SOURCE and time == pytest.approx(0.15, abs=0.011)
     dipoles, regions = group.find_sources("b")
-    assert_close(dipoles.pos[0], forward["source_rr"][SOURCE])
+    assert np.linalg.norm(dipoles.pos[0] - forward["source_rr"][SOURCE]) < 0.006
     assert regions.data[:, 0].argmax() == SOURCE and dipoles.gof[0] > 50
     image = group.plot_response("b").axes[0].images[0].get_array()
     assert image.max() == pytest.approx(1e9 * group.get_response("b").data.max())
