@@ -14,7 +14,7 @@ from .._response.components import ComponentFilter
 from .._response.filter import Response
 from .selection import Selection
 
-CREDIBLE = 0.95  # the level of the regions by which two posteriors are of one source
+CREDIBLE = 0.95  # the level of the regions that tables list, and that join two sources
 # A source that a condition has less of than this many standard errors is not in it.
 MIN_SCORE = 3.0
 # Nor is one with less than this share of the power while it is active. It may be an

@@ -9,9 +9,7 @@ from mne.io.constants import FIFF
 from ..._data.cortex import source_positions
 from ..._utils.checks import check_option, check_type
 from .selection import in_region, label_list
-from .sources import SourceList
-
-CREDIBLE = 0.95  # the level of the regions in a table, and of a group's moments
+from .sources import CREDIBLE, SourceList
 
 
 def in_mri_frame(
