@@ -111,7 +111,7 @@ def test_figure(forward, simulation):
     assert figure.axes[0].images[0].get_array().max() == pytest.approx(
         1e9 * inverse.get_response().data.max()
     )
-    assert figure.axes[-1].lines[0].get_ydata().max() == pytest.approx(
+    assert figure.axes[-1].lines[1].get_ydata().max() == pytest.approx(
         1e9 * dipoles.amplitude[0]
     )
     assert_close(figure.axes[2].lines[0].get_xydata()[0], dipoles.pos[0, :2])

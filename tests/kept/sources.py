@@ -47,5 +47,5 @@ def outputs(name, inverse):
         found[f"response {each}"] = inverse.get_response(each)
         found[f"moment {each}"] = inverse.get_moment(label, each)
     dipoles, found["regions"] = inverse.find_sources(inverse.conditions_[0])
-    found["dipoles"] = attributes(dipoles, "times pos amplitude ori gof")
+    found["dipoles"] = dipoles and attributes(dipoles, "times pos amplitude ori gof")
     return found

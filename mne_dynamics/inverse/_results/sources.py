@@ -20,7 +20,7 @@ MIN_SCORE = 3.0
 # Nor is one with less than this share of the power while it is active. It may be an
 # error of the others' calibration, however far it stands above the noise.
 _MIN_SHARE = 0.003
-# Sources bound to the grid split up. Neighbours are one if they correlate this much.
+# A curved patch can take several components: neighbours that correlate this much.
 _ALIKE = 0.8
 
 
@@ -105,10 +105,10 @@ def focal_sources(response: Response, weights: np.ndarray) -> list[FocalSource]:
     each = raw / masses[kept, None] @ gaussian_kernel(points, points, width)
     # The position and the moment are the means of the posterior's main mode.
     peaks = (raw if foci.on_grid else each).argmax(axis=1)
-    mode, tied = _around(points, peaks), False
+    mode = _around(points, peaks)
+    alike = abs(1 - cdist(b[parts], b[parts], "cosine")) >= _ALIKE
+    tied = mode[:, peaks] & alike & (parts != parts[:, None])  # A pair stays two.
     if foci.on_grid:
-        alike = abs(1 - cdist(b[parts], b[parts], "cosine")) >= _ALIKE
-        tied = mode[:, peaks] & alike & (parts != parts[:, None])
         mode = peaks[:, None] == np.arange(len(points))
     mass = np.sum(mode * raw, axis=1, keepdims=True)
     positions = mode * raw @ points / mass
