@@ -74,24 +74,20 @@ def whole_head():
 
 
 def scaling():
-    """Compare the time and the memory of the tests at 2000 and 20,000 trials."""
-    rng, rows, model = np.random.default_rng(0), {}, md.MVAR(2)
-    options = dict(freqs=[10, 20], rng=0)
-    for count in 20, 2000, 20_000:  # the first pays for imports
-        x = lfilter([1], [1, -0.5], rng.laplace(size=(count, 3, 20)))
-        epochs = mne.EpochsArray(x, mne.create_info(3, 100, "eeg"))
-        both = model.fit(epochs), epochs[: count // 5], epochs[count // 5 :], "pdc"
-        bands = partial(model.confidence_bands, epochs, "pdc", n_resamples=20)
-        comparison = partial(md.compare_connectivity, *both, n_permutations=20)
-        for name, job in dict(
-            test_links=partial(model.test_links, epochs),
-            confidence_bands=partial(bands, **options),
-            compare_connectivity=partial(comparison, **options),
-        ).items():
-            rows.setdefault(name, []).append((timed(job), peak_memory(job)))
-    print_head("test", "2000 trials (s)", "(GB)", "20,000 trials (s)", "(GB)")
-    for name, (_, fewer, more) in rows.items():
-        print_row(name, *fewer, *more)
+    """Time the tests at 2000 and 20,000 trials, with 20 resamples."""
+    print_head("trials", "fit (s)", "test_links", "confidence_bands", "comparison")
+    for count in 30, 2000, 20_000:  # the first pays for imports
+        x = np.random.default_rng(0).laplace(size=(count, 3, 20))
+        x, model = lfilter([1], [1, -0.5], x), md.MVAR(2)
+        both = model, x[: count // 5], x[count // 5 :], "pdc"
+        options = dict(freqs=[10], n_permutations=20, sfreq=100)
+        jobs = (
+            partial(model.fit, x, sfreq=100),
+            partial(model.test_links, x),
+            partial(model.confidence_bands, x, "pdc", freqs=[10], n_resamples=20),
+            partial(md.compare_connectivity, *both, **options),
+        )
+        print_row(count, *map(timed, jobs))
 
 
 def seizure():
