@@ -25,8 +25,8 @@ from .._utils.checks import (
 )
 from .._utils.log import logger, warn
 from ._coupled.background import CoupledBackground
-from ._coupled.learning import Held, hold, learn_coupled
-from ._coupled.parameters import Parameters
+from ._coupled.em import EM
+from ._coupled.parameters import Held, Parameters, hold
 from ._coupled.transition import CoupledHead, couple
 from ._em import History
 from ._inputs.averages import Averages
@@ -54,9 +54,9 @@ from ._rhythms.parameters import Rhythms
 from ._rhythms.spectra import Spectra, find_hum, sum_spectra
 
 _MIN_STEPS = 16  # that decim="auto" leaves in the window
-# Hum with more than this share of the power, which noise_cov does not describe, leaks
-# into the other bands and draws their sources to its own pattern.
-_MAX_HUM = 0.9
+# Line noise with more than this share of the power, which noise_cov does not describe,
+# leaks into the other bands and draws their sources to its own pattern.
+_MAX_LINE_NOISE = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -223,7 +223,7 @@ def learn_response(
 
 
 def find_faults(
-    problem: Problem, learner: Learner, averages: Averages, fields: np.ndarray
+    problem: Problem, learner: Learner, averages: Averages, predicted: np.ndarray
 ) -> list[str]:
     """Describe the signals in the averages that are not the brain's, or are lost."""
     recording, given = problem.recording, problem.settings
@@ -233,20 +233,20 @@ def find_faults(
     )
     whole_epoch = given.tmin is None and given.tmax is None
     faults = (
-        describe_loss(recording, averages, fields, whole_epoch, remedy),
+        describe_loss(recording, averages, predicted, whole_epoch, remedy),
         describe_eyes(learner, recording, averages, problem.info, problem.whitener),
     )
     return [fault for fault in faults if fault]
 
 
-def measure_spectra(problem: Problem, fields: np.ndarray | None) -> Spectra:
-    """Sum the spectra of what the response leaves, and tell of hum in them."""
+def measure_spectra(problem: Problem, predicted: np.ndarray | None) -> Spectra:
+    """Sum the spectra of what the response leaves, and tell of line noise in them."""
     recording, sfreq = problem.recording, problem.recording.timing.sfreq
-    spectra = sum_spectra(recording.pieces(), fields, sfreq, NYQUIST / problem.step)
+    spectra = sum_spectra(recording.pieces(), predicted, sfreq, NYQUIST / problem.step)
     share, freq = find_hum(spectra, sfreq)
-    if share > _MAX_HUM:
+    if share > _MAX_LINE_NOISE:
         warn(
-            f"Mains hum near {freq:.0f} Hz is {share:.0%} of the whitened data's "
+            f"Line noise near {freq:.0f} Hz is {share:.0%} of the whitened data's "
             "power, and distorts the estimate at other frequencies too. Remove "
             "it with a notch or low-pass filter, and fit again."
         )
@@ -254,18 +254,17 @@ def measure_spectra(problem: Problem, fields: np.ndarray | None) -> Spectra:
 
 
 def learn_background(
-    problem: Problem, fields: np.ndarray | None
+    problem: Problem, predicted: np.ndarray | None
 ) -> tuple[Parameters, Rhythms | None, History]:
     """Learn the dynamics of what the response leaves at the sensors."""
     given, recording, head = problem.settings, problem.recording, problem.head
     rhythms = None
     if problem.coupled:
-        batches = [batch.less(fields) for batch in recording.batches()]
-        parameters, history = learn_coupled(
-            head, batches, problem.held, given.reduction_tol, given.max_iter, given.tol
-        )
+        batches = [batch.less(predicted) for batch in recording.batches()]
+        coupled = EM(head, batches, problem.held, given.reduction_tol)
+        parameters, history = coupled.run(given.max_iter, given.tol)
     else:
-        spectra = measure_spectra(problem, fields)
+        spectra = measure_spectra(problem, predicted)
         em = RhythmsEM(head, spectra, recording.mixing, recording.timing.sfreq)
         history = em.run(given.max_iter, given.tol)
         rhythms, parameters = em.rhythms(), em.summary(problem.step)
@@ -277,13 +276,13 @@ def learn_background(
 def fit_model(problem: Problem) -> Fitted:
     """Learn the response and then the background, and measure what they explain."""
     given, recording = problem.settings, problem.recording
-    averages = response = fields = score = None
+    averages = response = predicted = score = None
     if len(recording.counts):
         averages = recording.averages(problem.n_cosines)
         if _is_text(given.input_effect, "prior"):
             response, score = learn_response(problem, averages)
-            fields = response.at_sensors()
-    parameters, rhythms, history = learn_background(problem, fields)
+            predicted = response.at_sensors()
+    parameters, rhythms, history = learn_background(problem, predicted)
     fitted = Fitted(
         forward=given.forward,
         channels=problem.channels,
@@ -304,7 +303,7 @@ def fit_model(problem: Problem) -> Fitted:
     )
     if averages is not None:
         fitted.locked = fitted.lock(recording, response)
-        explained = explained_locked(fitted, averages, recording.covered(), fields)
+        explained = explained_locked(fitted, averages, recording.covered())
     elif isinstance(fitted.background, CoupledBackground):
         explained = explained_continuous(fitted.background, recording.batches())
     else:

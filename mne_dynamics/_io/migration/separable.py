@@ -6,7 +6,7 @@ gave, on new data too.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,20 +55,15 @@ class SeparableResponse:
         duals = self.fields / np.sum(self.fields**2, axis=0)
         return rows(self.head.cover(self.prior, self.head.gain.T @ duals))
 
-    def _variances(self, rows: Rows, null: bool) -> np.ndarray:
+    def _variances(self, information: np.ndarray, rows: Rows, null: bool) -> np.ndarray:
         """Get the patterns' variances, shape (n_rows, n_conditions, n_basis)."""
         lift, columns = self._lift(rows), []
-        for information in np.vstack(list(self.information)):
-            inner = _covariance(self.fields, information)
+        for each in np.vstack(list(information)):
+            inner = _covariance(self.fields, each)
             columns.append(quadratic(lift, inner - inner @ inner if null else inner))
-        found = np.maximum(columns, 0).T.reshape(len(lift), *self.weights.shape[:2])
+        found = np.maximum(columns, 0).T.reshape(len(lift), *information.shape[:2])
         unseen = self.prior[rows.owners] * rows.variances() - np.sum(lift**2, axis=1)
         return found if null else found + np.maximum(unseen, 0)[:, None, None]
-
-    def _only(self, kept: np.ndarray) -> "SeparableResponse":
-        return replace(
-            self, weights=self.weights[kept], information=self.information[kept]
-        )
 
     def mean(self, weights: np.ndarray, rows: Rows) -> np.ndarray:
         """Get a weighted sum of the conditions, shape (n_rows, n_lags)."""
@@ -81,13 +76,14 @@ class SeparableResponse:
     ) -> np.ndarray:
         """Get its posterior variance, or else that which noise alone gives it."""
         used = weights != 0
-        parts = self._only(used)._variances(rows, null)
+        parts = self._variances(self.information[used], rows, null)
         return weights[used] ** 2 @ parts @ self.basis.T**2
 
     def layout(self, rows: Rows, std: bool) -> Callable[[sparse.csr_array], np.ndarray]:
         """Give what lays the rows, or their variances, out over a design."""
         if std:
-            patterns = self._variances(rows, False).reshape(len(rows.owners), -1)
+            patterns = self._variances(self.information, rows, False)
+            patterns = patterns.reshape(len(rows.owners), -1)
         else:
             patterns = self._lift(rows) @ np.vstack(list(self.weights)).T
         each = sparse.kron(sparse.eye_array(len(self.weights)), self.basis, "csr")
@@ -110,114 +106,93 @@ class SeparablePrior:
         self, head: Head, batches: list[Batch], parameters: Parameters
     ) -> SeparableResponse:
         """Find the response of every condition."""
-        solver = _Solver(head, self, batches, parameters)
-        weights, left = solver.solve(self.smoother)
-        if left > 100 * _TOL:
-            warn(
-                f"The response was solved only to a relative {left:.2g}, not to "
-                f"{_TOL:g}. Strictly periodic stimuli that overlap cannot be told "
-                "apart: lower tmax.",
-                ConvergenceWarning,
-            )
-        return SeparableResponse(
-            head=head,
-            prior=self.variances,
-            fields=solver.fields,
-            basis=solver.basis,
-            weights=weights,
-            information=solver.information,
-        )
-
-
-class _Solver:
-    """The weights of ``basis @ weights[c] @ fields.T``, standard normal a priori.
-
-    Their posterior mean solves a linear system in which the smoother applies the
-    precision of the data, by conjugate gradients. The preconditioner takes the noise
-    as stationary and the components as independent. SciPy's ``cg`` stops by another
-    rule, so it would not give the currents that the files gave.
-    """
-
-    def __init__(
-        self,
-        head: Head,
-        prior: SeparablePrior,
-        batches: list[Batch],
-        parameters: Parameters,
-    ) -> None:
-        self.head = head
-        self.batches = [batch for batch in batches if batch.design.nnz]
-        values, vectors = np.linalg.eigh(head.sensor_cov(prior.variances))
+        values, vectors = np.linalg.eigh(head.sensor_cov(self.variances))
         keep = values > 1e-10 * values[-1]
-        self.fields = vectors[:, keep] * np.sqrt(values[keep])
-        self.n_conditions = batches[0].design.shape[1] // len(prior.basis)
-        self.basis = prior.basis
+        fields = vectors[:, keep] * np.sqrt(values[keep])
+        n_conditions = batches[0].design.shape[1] // len(self.basis)
         check_size(
             "The number of conditions",
-            self.n_conditions,
-            lambda n: 3 * 8.0 * n * len(prior.basis.T) * self.fields.size,
+            n_conditions,
+            lambda n: 3 * 8.0 * n * len(self.basis.T) * fields.size,
             remedy="Join event codes with mne.merge_events, or lower tmax.",
         )
-        self._prepare(parameters)
-
-    def _prepare(self, parameters: Parameters) -> None:
-        """Approximate the posterior covariance for a background model."""
-        power = np.sum(self.head.root(parameters.q, self.head.gain.T) ** 2, axis=0)
-        leverage = np.sum(self.fields**2, axis=1)
+        batches = [batch for batch in batches if batch.design.nnz]
+        # The preconditioner takes the noise as stationary, with independent components.
+        power = np.sum(head.root(parameters.q, head.gain.T) ** 2, axis=0)
+        leverage = np.sum(fields**2, axis=1)
         n_lags, n_basis = self.basis.shape
         # Transforms of the regressors, and the precision of each component there.
-        transforms = []
-        for batch in self.batches:
+        transforms, gram = [], np.zeros((n_basis, n_basis))
+        for batch in batches:
             n_times, n_segments, _ = batch.data.shape
             shift = np.exp(-2j * np.pi * np.fft.rfftfreq(2 * n_times))[:, None]
-            spectra = (
-                parameters.noise + power / abs(1 - parameters.alpha[0] * shift) ** 2
-            )
-            precision = 1 / (n_times * spectra)
+            brain = power / abs(1 - parameters.alpha[0] * shift) ** 2
+            precision = 1 / (n_times * (parameters.noise + brain))
             precision[[0, -1]] /= 2
-            for c in range(self.n_conditions):
+            for c in range(n_conditions):
                 series = batch.design[:, c * n_lags : (c + 1) * n_lags] @ self.basis
                 series = series.reshape(n_times, n_segments, n_basis)
                 series = series[:, series.any(axis=(0, 2))]
-                transforms.append((c, np.fft.rfft(series, 2 * n_times, 0), precision))
+                transform = np.fft.rfft(series, 2 * n_times, 0)
+                transforms.append((c, transform, precision))
+                weighted = transform * np.sqrt(precision @ leverage)[:, None, None]
+                gram += np.tensordot(weighted.conj(), weighted, ((0, 1), (0, 1))).real
         # Rotating the basis leaves the prior as it is, and decouples the problems.
-        gram = np.zeros((n_basis, n_basis))
-        for _, transform, precision in transforms:
-            weighted = transform * np.sqrt(precision @ leverage)[:, None, None]
-            flat = weighted.reshape(-1, n_basis)
-            gram += (flat.conj().T @ flat).real
         rotation = np.linalg.eigh(gram)[1]
-        self.basis = self.basis @ rotation
-        information = np.zeros((self.n_conditions, n_basis, len(power)))
+        basis = self.basis @ rotation
+        information = np.zeros((n_conditions, n_basis, len(power)))
         for c, transform, precision in transforms:
             information[c] += np.sum(abs(transform @ rotation) ** 2, 1).T @ precision
-        self.information = information
-        self.covariance = _covariance(self.fields, information)
+        covariance = _covariance(fields, information)
+        return SeparableResponse(
+            head=head,
+            prior=self.variances,
+            fields=fields,
+            basis=basis,
+            weights=_solve(self.smoother, batches, basis, fields, covariance),
+            information=information,
+        )
 
-    def _pull(self, smoother: Smoother, series: list[np.ndarray]) -> np.ndarray:
-        """Apply the data's precision to each batch, and project on the weights."""
+
+def _solve(
+    smoother: Smoother,
+    batches: list[Batch],
+    basis: np.ndarray,
+    fields: np.ndarray,
+    preconditioner: np.ndarray,
+) -> np.ndarray:
+    """Find the weights of ``basis @ weights[c] @ fields.T``, standard normal a priori.
+
+    Their posterior mean solves a linear system in which the smoother applies the
+    precision of the data, by conjugate gradients. SciPy's ``cg`` stops by another rule,
+    so it would not give the currents that the files gave.
+    """
+
+    def score(series: list[np.ndarray]) -> np.ndarray:
         gathered = sum(
             batch.design.T @ smoother.smooth(x).u.reshape(-1, x.shape[2])
-            for batch, x in zip(self.batches, series, strict=True)
+            for batch, x in zip(batches, series, strict=True)
         )
-        by_condition = np.reshape(gathered, (self.n_conditions, len(self.basis), -1))
-        return self.basis.T @ by_condition @ self.fields
+        return basis.T @ np.reshape(gathered, (-1, len(basis), len(fields))) @ fields
 
-    def solve(self, smoother: Smoother) -> tuple[np.ndarray, float]:
-        """Give the weights, and the relative size of what is left."""
-        gradient = self._pull(smoother, [batch.data for batch in self.batches])
-        weights, direction, previous = 0 * gradient, 0 * gradient, 1.0
-        for iteration in range(_MAX_ITER + 1):
-            step = (self.covariance @ gradient[..., None])[..., 0]
-            left = float(np.sqrt(np.sum(step**2) / (np.sum(weights**2) + 1e-300)))
-            if left <= _TOL or iteration == _MAX_ITER:
-                break
-            size = float(np.vdot(step, gradient))
-            direction, previous = step + size / previous * direction, size
-            lagged = np.vstack(list(self.basis @ (direction @ self.fields.T)))
-            series = [batch.expand(lagged) for batch in self.batches]
-            curvature = direction + self._pull(smoother, series)
-            length = size / np.vdot(direction, curvature)
-            weights = weights + length * direction
-            gradient = gradient - length * curvature
-        return weights, left
+    gradient = score([batch.data for batch in batches])
+    weights, direction, previous = 0 * gradient, 0 * gradient, 1.0
+    for iteration in range(_MAX_ITER + 1):
+        step = np.matvec(preconditioner, gradient)
+        left = float(np.sqrt(np.sum(step**2) / (np.sum(weights**2) + 1e-300)))
+        if left <= _TOL or iteration == _MAX_ITER:
+            break
+        size = float(np.vdot(step, gradient))
+        direction, previous = step + size / previous * direction, size
+        lagged = np.vstack(list(basis @ (direction @ fields.T)))
+        curvature = direction + score([batch.expand(lagged) for batch in batches])
+        length = size / np.vdot(direction, curvature)
+        weights = weights + length * direction
+        gradient = gradient - length * curvature
+    if left > 100 * _TOL:
+        warn(
+            f"The response was solved only to a relative {left:.2g}, not to {_TOL:g}. "
+            "Strictly periodic stimuli that overlap cannot be told apart: lower tmax.",
+            ConvergenceWarning,
+        )
+    return weights

@@ -2,11 +2,10 @@
 
 ==============  ==================================================================
 ``transition``  A, as a weighted sum of kernels of cortical distance
-``parameters``  those weights, B, Q, R and the first state
+``parameters``  those weights, B, Q, R and the first state, learned or held
 ``smoother``    the E step, on the ``reduction`` to what the sensors see
 ``em``          the M steps, from a cheap ``start``
-``learning``    which parameters the user holds, and the run of EM
-``background``  the smoothed currents at every source, and their ``variance``
+``background``  the smoothed currents at every source, and their variance
 ``causal``      the Kalman filter, for a stream
 ==============  ==================================================================
 """

@@ -39,9 +39,8 @@ class KalmanFilter:
         innovations = data - z[lag : lag + n] @ model.C.T
         scores = np.vstack([self.scores, innovations @ model.FC])
         r = np.zeros((n, len(model.A)))
-        for ahead in range(0, min(lag + 1, model.memory * self.decim), self.decim)[
-            ::-1
-        ]:
+        reach = min(lag + 1, model.memory * self.decim)
+        for ahead in reversed(range(0, reach, self.decim)):
             r = r @ model.L + scores[ahead : ahead + n]
         self.states, self.scores = z[n:].copy(), scores[n:].copy()
         return self.readout @ (z[:n] + r @ model.P).T

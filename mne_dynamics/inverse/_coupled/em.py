@@ -9,8 +9,12 @@ The E step is the smoother. The M steps are closed forms in its sums:
 - B and the initial mean regress the smoothed process noise on the input.
 
 Steps are stretched while the objective rises and shortened when it would fall.
+
+A prior draws the sources' process noise to a common level. With l the variances over
+their best common level, its logarithm is -ν/2 Σ (l + 1/l - 2), for a pseudo-count ν.
 """
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,32 +24,20 @@ from scipy.sparse.linalg import splu
 from ..._utils.log import logger, progress
 from .._em import MAX_FACTOR, MIN_NOISE, History, noise_groups
 from .._inputs.design import Batch
-from .parameters import Parameters
-from .prior import log_prior, pooled_ratio
-from .reduction import Reduction
+from .parameters import Held, Parameters
+from .reduction import reduce_model
 from .smoother import Expected, Smoother
-from .transition import StableSet
+from .start import start_parameters
+from .transition import CoupledHead, StableSet
 
 # Each source's process noise is drawn to the common level, as if by this many
 # observations. A short average can then not give each source a level of its own.
 _PSEUDO_COUNT = 2.0
 _MIN_RATIO = 1e-2  # of observed over expected power, which may be exactly zero
-_INITIAL_SCALES = (
-    1e-3,
-    1e6,
-)  # beyond which the first state is as good as fixed or free
+# Beyond these the first state is as good as fixed or free.
+_INITIAL_SCALES = (1e-3, 1e6)
 # A step that gains is made this much longer the next time, up to a limit.
 _STRETCH, _MAX_STRETCH = 1.5, 4.0
-
-
-@dataclass
-class Free:
-    """Which parameters are learned."""
-
-    alpha: bool
-    q: bool
-    noise: bool
-    inputs: np.ndarray  # (n_inputs,), bool
 
 
 @dataclass(kw_only=True)
@@ -64,25 +56,29 @@ class Moments:
 class EM:
     """One run of EM on a fixed reduction, so that its objective is one function."""
 
-    def __init__(self, reduction: Reduction, batches: list[Batch], free: Free) -> None:
-        self.reduction, self.batches = reduction, batches
-        self.head, self.free = reduction.head, free
+    def __init__(
+        self, head: CoupledHead, batches: list[Batch], held: Held, reduction_tol: float
+    ) -> None:
+        self.head, self.batches, self.held = head, batches, held
+        self.start = start_parameters(head, batches, held)
+        self.reduction = reduce_model(
+            head, self.start, reduction_tol, free=held.alpha is None, slow=False
+        )
         self.n_values = sum(batch.data.size for batch in batches)
         power = sum(np.vdot(batch.data, batch.data) for batch in batches)
         self.min_noise = MIN_NOISE * power / self.n_values
-        self.designs = [batch.input_design(len(free.inputs)) for batch in batches]
+        free = held.free_inputs
+        self.designs = [batch.input_design(len(free)) for batch in batches]
         self.stable = StableSet(self.head.kernels)
-        if free.inputs.any():
-            design = sparse.vstack(self.designs, format="csc")[:, free.inputs]
+        if free.any():
+            design = sparse.vstack(self.designs, format="csc")[:, free]
             gram = design.T @ design
             ridge = 1e-8 * gram.diagonal().max() * sparse.eye_array(gram.shape[0])
             self.regression = splu(sparse.csc_array(gram + ridge))
 
-    def run(
-        self, start: Parameters, max_iter: int, tol: float
-    ) -> tuple[Parameters, History]:
+    def run(self, max_iter: int, tol: float) -> tuple[Parameters, History]:
         """Iterate until the objective gains less than ``tol`` for each value."""
-        last, stretch, objective = self._expect(start), 1.0, list[float]()
+        last, stretch, objective = self._expect(self.start), 1.0, list[float]()
         for _ in progress(range(max_iter), "Kalman EM"):
             before, target = last.objective, self._maximize(last)
             for length, damping in ((stretch, 1), (1, 0.25), (0.5, 0)):
@@ -126,8 +122,9 @@ class EM:
             input_r += design.T @ smoothed.r.reshape(-1, size)
             log_likelihood += smoothed.log_likelihood
         objective = log_likelihood
-        if self.free.q:
-            objective += log_prior(parameters.q / self.head.depth, _PSEUDO_COUNT)
+        if self.held.q is None:
+            levels = self._levels(parameters.q)
+            objective -= _PSEUDO_COUNT / 2 * np.sum(levels + 1 / levels - 2)
         return Moments(
             parameters=parameters,
             smoother=smoother,
@@ -138,22 +135,22 @@ class EM:
             input_r=input_r,
         )
 
+    def _levels(self, q: np.ndarray) -> np.ndarray:
+        """Get l, for variances that the depth weights scale."""
+        relative = q / self.head.depth
+        return relative * np.sqrt(np.sum(1 / relative) / np.sum(relative))
+
     def _expected(self, smoother: Smoother) -> Expected:
-        counts: dict[int, int] = {}
-        for n_times, n_segments, _ in (batch.data.shape for batch in self.batches):
-            counts[n_times] = counts.get(n_times, 0) + n_segments
-        parts = [
-            [count * moment for moment in vars(smoother.expected(n_times)).values()]
-            for n_times, count in counts.items()
-        ]
-        return Expected(
-            *(np.sum(moments, axis=0) for moments in zip(*parts, strict=True))
-        )
+        counts = Counter(len(b.data) for b in self.batches for _ in b.starts)
+        parts = [[n * x for x in smoother.expected(size)] for size, n in counts.items()]
+        return Expected(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
     def _maximize(self, last: Moments) -> Parameters:
         """Take the M steps, with E[·] what the model expects of a smoothed sum.
 
         q_i ← q_i √(Σ r_i² / E[Σ r_i²]), and likewise R from u and the initial scale.
+        Under the prior, which leaves the common ratio c free, the ratio of a source is
+        c (observed / √c + ν / l) / (expected √c + ν l).
         alpha ← alpha + I⁻¹ d, with d_k = tr K_k' (Σ r z' - E[Σ r z']) and
         I_kl = tr K_k' N K_l Σ z z', projected on the stable set.
         B ← B + Q Σ r d' (Σ d d')⁻¹, for the design d of the inputs.
@@ -165,30 +162,33 @@ class EM:
             expected.rr_initial, smoother.Q
         )
         new.initial_scale = old.initial_scale * np.sqrt(max(ratio, _MIN_RATIO))
-        if self.free.q:
+        if self.held.q is None:
             data, trace = (
                 old.q
                 * self.reduction.source_traces(m.rr + old.initial_scale * m.rr_initial)
                 for m in (observed, expected)
             )
-            relative = old.q / self.head.depth
-            new.q = old.q * np.sqrt(pooled_ratio(data, trace, relative, _PSEUDO_COUNT))
-        if self.free.noise:
+            root = np.sqrt(max(data.sum() / trace.sum(), _MIN_RATIO))
+            levels = self._levels(old.q)
+            above = data / root + _PSEUDO_COUNT / levels
+            below = trace * root + _PSEUDO_COUNT * levels
+            new.q = old.q * root * np.sqrt(above / below)
+        if self.held.learn_noise:
             groups = noise_groups(len(old.noise))
             ratio = np.bincount(groups, observed.uu) / np.bincount(groups, expected.uu)
             new.noise = old.noise * np.sqrt(np.maximum(ratio, _MIN_RATIO))[groups]
-        if self.free.alpha:
+        if self.held.alpha is None:
             kernels = self.reduction.kernels
-            slope = np.tensordot(kernels, observed.rz - expected.rz)
+            score = np.tensordot(kernels, observed.rz - expected.rz)
             information = np.tensordot(
                 smoother.N @ kernels, kernels @ last.zz, ((1, 2), (1, 2))
             )
             information = (information + information.T) / 2
-            step = np.linalg.lstsq(information, slope, rcond=1e-10)[0]
+            step = np.linalg.lstsq(information, score, rcond=1e-10)[0]
             new.alpha = self.stable.nearest(old.alpha + step, information)
             new.alpha[abs(new.alpha) < 1e-12] = 0
-        if self.free.inputs.any():
-            free = self.free.inputs
+        if self.held.free_inputs.any():
+            free = self.held.free_inputs
             change = self.regression.solve(last.input_r[free])
             new.inputs = old.inputs.copy()
             new.inputs[:, free] += self.head.cover(

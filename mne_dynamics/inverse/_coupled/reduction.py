@@ -1,10 +1,10 @@
 """The coupled model, reduced to the subspace that the sensors see."""
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._utils.limits import check_size
+from ..._utils.linalg import quadratic
 from .parameters import Parameters
 from .smoother import Smoother
 from .transition import CoupledHead, spread
@@ -13,6 +13,10 @@ _SMALL = 200  # so few states are never reduced
 # A direction that is left out does harm only to second order.
 _THRESHOLD = 5.0
 _SLOW = 6.0  # slow modes weigh more, as their errors add up over time
+# From this tolerance up, a coupling that is yet to be learned is followed to first
+# order alone. Below, each kernel gets a nominal share of the spectral radius that
+# stability leaves.
+_FIRST_ORDER_TOL, _NOMINAL_COUPLING = 0.01, 0.5
 
 
 class Reduction:
@@ -42,25 +46,12 @@ class Reduction:
 
     def source_traces(self, matrix: np.ndarray) -> np.ndarray:
         """Carry a derivative with respect to V'QV to each source's variance."""
-        products = np.einsum("ij,ij->i", self.framed @ matrix, self.framed)
+        products = quadratic(self.framed, matrix).clip(0)
         return products.reshape(len(self.head.depth), -1).sum(axis=1)
 
 
-def reduce_fitted(head: CoupledHead, parameters: Parameters, tol: float) -> Reduction:
-    """Reduce a model for its own coupling and its slow modes."""
-    coupling = head.kernels.coupling(parameters.alpha)
-    if coupling.nnz:
-        # With those modes in hand, the same error needs far fewer other directions.
-        return reduce_model(head, parameters, [coupling], 3 * tol, slow=True)
-    return reduce_model(head, parameters, [], tol)
-
-
 def reduce_model(
-    head: CoupledHead,
-    parameters: Parameters,
-    couplings: list[sparse.csr_array],
-    tol: float,
-    slow: bool = False,
+    head: CoupledHead, parameters: Parameters, tol: float, *, free: bool, slow: bool
 ) -> Reduction:
     """Span the directions that move the sensors by more than a relative ``tol``.
 
@@ -68,7 +59,8 @@ def reduce_model(
     couplings, a block Krylov space. Each direction is weighted by the share of a
     sensor component that it explains at low frequencies, where memory gathers the
     coupling's effect. Modes near instability lie far along that sequence; ``slow``
-    adds them at once, from the model's response at zero frequency.
+    adds them at once, from the model's response at zero frequency. With ``free`` the
+    coupling is yet to be learned.
     """
     n_states, q = head.gain.shape[1], parameters.q
     if tol == 0 or n_states <= _SMALL:
@@ -79,7 +71,18 @@ def reduce_model(
             remedy="Or use a positive reduction_tol.",
         )
         return Reduction(head, np.eye(n_states), np.eye(n_states))
-    own = abs(parameters.alpha[0])
+    own, alphas = abs(parameters.alpha[0]), [parameters.alpha]
+    if free and tol < _FIRST_ORDER_TOL:
+        alphas = [
+            alpha * _NOMINAL_COUPLING * (1 - own) / radius
+            for alpha in np.eye(len(parameters.alpha))[1:]
+            if (radius := head.kernels.radius(alpha))
+        ]
+    couplings = [each for each in map(head.kernels.coupling, alphas) if each.nnz]
+    slow = slow and bool(couplings)
+    if slow:
+        # With those modes in hand, the same error needs far fewer other directions.
+        tol *= 3
     memory = 1 / np.sqrt((1 - own) * max(1 - own, 0.05))
     power = np.sum(head.root(q, head.gain.T) ** 2, axis=0) * memory**2
     block = head.gain.T * (memory / np.sqrt(power + parameters.noise))

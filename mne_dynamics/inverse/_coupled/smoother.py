@@ -12,17 +12,16 @@ doubling, so no matrix is stored or updated per sample.
 Time series have shape (n_times, n_segments, n_dimensions).
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._ar.riccati import solve_riccati
 
-_NEGLIGIBLE = 1e-11
+FORGOTTEN = 1e-11  # the share of its past that a state holds at the end of its memory
 
 
-@dataclass
-class Smoothed:
+class Smoothed(NamedTuple):
     """The smoother's output for a batch of segments."""
 
     log_likelihood: float
@@ -31,8 +30,7 @@ class Smoothed:
     u: np.ndarray  # the smoothed w[t] is R u[t]; also the data's precision times y
 
 
-@dataclass
-class Expected:
+class Expected(NamedTuple):
     """What the smoother's products would sum to, for data drawn from the model."""
 
     rr: np.ndarray  # r[t] r[t]' over t >= 1
@@ -63,10 +61,9 @@ class Smoother:
         self.L = A - self.K @ C
         # L to the powers 1, 2, 4, ..., until the filter has forgotten its start.
         self.powers = [self.L]
-        self.N = self.J
-        while np.linalg.norm(power := self.powers[-1]) > _NEGLIGIBLE**0.5:
-            self.N = self.N + power.T @ self.N @ power
+        while np.linalg.norm(power := self.powers[-1]) > FORGOTTEN**0.5:
             self.powers.append(power @ power)
+        self.N = _lyapunov(self.J, [power.T for power in self.powers])
         self.memory = 2 ** len(self.powers)
         self._edges: dict[int, tuple] = {}
 
@@ -135,7 +132,12 @@ class Smoother:
         """Sum the model's own moments over one segment."""
         Y, N_start, M, _ = self.edge(n_times)
         NL, YM = self.N @ self.L, Y @ M
-        forward, backward, cross = self._power_sums(M, self.N + YM @ Y.T, YM, n_times)
+        power, W, size = self._power(n_times), self.N + YM @ Y.T, len(M)
+        # Sums over s < n_times of L^s M L^s', L^s' W L^s and L^(n_times-1-s)' YM L^s'.
+        forward = _lyapunov(M - power @ M @ power.T, self.powers)
+        backward = _lyapunov(W - power.T @ W @ power, [each.T for each in self.powers])
+        block = np.block([[self.L.T, YM], [0 * YM, self.L.T]])
+        cross = np.linalg.matrix_power(block, n_times)[:size, size:] if Y.any() else Y
         # With U[t] = N[t] L^t, the effect of the initial mean on r[t], this is the
         # sum of U[t + 1] M L^t', and the next line has that of U[t + 1] M U[t + 1]'.
         UL = NL @ forward - cross
@@ -148,28 +150,12 @@ class Smoother:
         )
         return Expected(rr, N_start - N_start @ M @ N_start, rz, uu)
 
-    def _power_sums(
-        self, X: np.ndarray, Y: np.ndarray, Z: np.ndarray, count: int
-    ) -> list[np.ndarray]:
-        """Sum L^s X L^s', L^s' Y L^s and L^(count-1-s)' Z L^s' over s < count."""
 
-        def join(a: tuple, b: tuple, A: np.ndarray, B: np.ndarray) -> tuple:
-            cross = B.T @ a[2] + b[2] @ A.T if Z.any() else Z
-            return a[0] + A @ b[0] @ A.T, a[1] + A.T @ b[1] @ A, cross
-
-        count = min(count, self.memory - 1)
-        block: tuple = X, Y, Z
-        total: tuple = ()
-        reached = self.L
-        for k, power in enumerate(self.powers[: count.bit_length()]):
-            if count >> k & 1:
-                if total:
-                    total, reached = join(total, block, reached, power), reached @ power
-                else:
-                    total, reached = block, power
-            if count >> (k + 1):
-                block = join(block, block, power, power)
-        return list(total)
+def _lyapunov(X: np.ndarray, powers: list[np.ndarray]) -> np.ndarray:
+    """Sum L^s X L^s' over all s, given L to the powers 1, 2, 4, ..."""
+    for power in powers:
+        X = X + power @ X @ power.T
+    return X
 
 
 def _times(series: np.ndarray, matrix: np.ndarray) -> np.ndarray:

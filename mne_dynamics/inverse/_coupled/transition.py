@@ -129,21 +129,14 @@ def spread(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:
     return (matrix @ states.reshape(matrix.shape[0], -1)).reshape(states.shape)
 
 
-def _length_scales(scales: Any, spacing: float) -> np.ndarray:
-    if isinstance(scales, str):
-        check_option("length_scales", scales, ("auto",))
-        return spacing * np.array(_AUTO_SCALES)
-    return np.array(
-        [
-            check_number("length_scales (in metres)", scale, 0, 0.1, strict=True)
-            for scale in np.ravel(scales).tolist()
-        ]
-    )
-
-
 def couple(head: Head, src: Any, length_scales: Any) -> CoupledHead:
     """Give a head the kernels of distance in ``src``. With None they join nothing."""
-    scales = _length_scales(length_scales, head.spacing)
+    if isinstance(length_scales, str):
+        check_option("length_scales", length_scales, ("auto",))
+        scales = head.spacing * np.array(_AUTO_SCALES)
+    else:
+        name, given = "length_scales (in metres)", np.ravel(length_scales).tolist()
+        scales = np.array([check_number(name, s, 0, 0.1, strict=True) for s in given])
     if src is None:
         distances = sparse.csr_array((len(head.depth),) * 2)
     else:

@@ -30,13 +30,13 @@ class Averages:
     baseline: np.ndarray  # (n_conditions, n_before, n_components)
     # For each cosine, how much overlap between responses raises the noise variance.
     inflation: np.ndarray = field(default_factory=lambda: np.ones(1))
-    # (n_slopes, n_cosines or 1), how much more than that each slope's is raised.
-    slope_ratios: np.ndarray = field(default_factory=lambda: np.ones((0, 1)))
+    # (n_regressors, n_cosines or 1), how much more than that each one's is raised.
+    regressor_ratios: np.ndarray = field(default_factory=lambda: np.ones((0, 1)))
 
     @property
     def n_slopes(self) -> int:
         """The number of regressors."""
-        return len(self.slope_ratios)
+        return len(self.regressor_ratios)
 
     @property
     def n_conditions(self) -> int:
@@ -44,10 +44,9 @@ class Averages:
         return len(self.counts) - self.n_slopes
 
     def ratios(self) -> np.ndarray:
-        """Put ones for the conditions before the slopes' ratios."""
-        return np.pad(
-            self.slope_ratios, ((self.n_conditions, 0), (0, 0)), constant_values=1
-        )
+        """Put ones for the conditions before the regressors' ratios."""
+        ones = np.ones((self.n_conditions, self.regressor_ratios.shape[1]))
+        return np.vstack([ones, self.regressor_ratios])
 
     def judged(self) -> np.ndarray:
         """Tell which a fit is judged by: the conditions, if there are any."""

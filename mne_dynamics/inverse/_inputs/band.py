@@ -10,6 +10,7 @@ from ..._data.band import NYQUIST
 _QUIET = 0.03
 # A response has at most this many independent time points, which bounds the cost.
 MAX_RESOLUTION = 512
+WELCH_WINDOW = 2.0  # s, which resolves a spectrum to half a hertz
 
 
 def find_edge(segments: np.ndarray) -> float:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import mne
@@ -15,14 +16,14 @@ from ..._utils.checks import check_events, list_names
 from ..._utils.limits import check_duration
 from ..._utils.log import warn
 from .averages import MAX_DEVIATIONS, Averages, evenly, sensor_mixing
-from .band import NYQUIST, find_edge
+from .band import NYQUIST, WELCH_WINDOW, find_edge
 from .design import Batch, Piece, Stimuli, continuous_batches, grid_of
 from .overlap import Overlap
 from .regressors import center_within, check_separable, standard_scores
 from .window import Timing, is_enough
 
 BLOCK = 8192  # samples that are read at once
-_SPECTRUM_LENGTH, _N_SPECTRA = 2.0, 20  # seconds, and segments, to find the band
+_N_SPECTRA = 20  # windows that suffice to find the band
 # Halves take turns after so many events: overlap seldom reaches across them.
 _EVENTS_IN_TURN = 4
 
@@ -38,7 +39,7 @@ class Continuous:
         reject_by_annotation: bool,
     ) -> None:
         self.raw, self.whitener, self.timing = raw, whitener, timing
-        self.rows = fitted_rows(raw.info, whitener.names)
+        fitted_rows(raw.info, whitener.names)
         self._source = source = Segments(raw, whitener.names, reject_by_annotation)
         self.mixing = sensor_mixing(whitener, raw.info)
         self.first = int(raw.first_samp)
@@ -49,7 +50,7 @@ class Continuous:
             for spans in (source.spans, source.bad)
         )
         self.joins = self.first + np.array(source.runs[1:], int)
-        self.levels = np.zeros((len(self.joins) + 1, len(self.rows)))
+        self.levels = np.zeros((len(self.joins) + 1, len(self.whitener.names)))
         self.spread, self.n_missing = source.spread, 0
         self.samples, self.tmin = timing.lags, timing.lags[0] / timing.sfreq
         self.codes: list[int] = []
@@ -57,20 +58,11 @@ class Continuous:
         self.stimuli, self.counts = Stimuli([], timing.lags, self.joins), np.zeros(0)
         self.regressors, self.scales = list[str](), np.ones(0)
         self.events: np.ndarray | None = None
-        self._regressions: list[Overlap] = []
 
     @property
     def n_usable(self) -> int:
         """The number of steps in clean spans."""
         return sum(len(grid_of(span, self.timing.decim)) for span in self.clean)
-
-    def _usable_before(self, samples: np.ndarray) -> np.ndarray:
-        """Count the clean steps before each sample."""
-        steps = -(-np.array([(self.first,) * 2, *self.clean]) // self.timing.decim)
-        totals = np.cumsum(np.diff(steps))[:, None] - np.diff(steps) * [1, 0]
-        return np.interp(
-            -(-samples // self.timing.decim), steps.ravel(), totals.ravel()
-        )
 
     def _run(self, sample: int) -> int:
         return self._source.run(sample - self.first)
@@ -91,7 +83,7 @@ class Continuous:
     def edge(self) -> float:
         """Find the end of the data's band, in cycles a sample."""
         longest = max((b - a for a, b in self.clean), default=0)
-        size = min(round(_SPECTRUM_LENGTH * self.timing.sfreq), longest)
+        size = min(round(WELCH_WINDOW * self.timing.sfreq), longest)
         if size < 2:
             return NYQUIST
         spans = [(a, b) for a, b in chunk_spans(self.clean, size) if b - a == size]
@@ -104,7 +96,7 @@ class Continuous:
             self.events = check_events(events)
             self._take(self.events, codes)
         # For each run, over all its clean steps and over those outside responses.
-        sums = np.zeros((len(self.levels), 2, len(self.rows)))
+        sums = np.zeros((len(self.levels), 2, len(self.whitener.names)))
         counts = np.zeros((len(self.levels), 2))
         for span in chunk_spans(self.clean, BLOCK):
             (block,) = self._source.get(span[0] - self.first, span[1] - self.first)
@@ -161,7 +153,9 @@ class Continuous:
     def _take(self, events: np.ndarray, codes: list[int] | None) -> None:
         lags = self.timing.lags
         ends = events[:, :1] + [lags[0], lags[-1] + 1]
-        seen = np.diff(self._usable_before(ends))[:, 0] > 0
+        grids = (grid_of(span, self.timing.decim) for span in self.clean)
+        steps = np.fromiter(chain(*grids), int)
+        seen = np.diff(np.searchsorted(steps, ends))[:, 0] > 0
         if not seen.any():
             raise ValueError(
                 f"None of the {len(events)} events is usable: their responses lie "
@@ -203,28 +197,28 @@ class Continuous:
         in_turn = _EVENTS_IN_TURN if len(onsets) >= 4 * _EVENTS_IN_TURN else 1
         return onsets, np.arange(len(onsets)) // in_turn % 2
 
+    @cached_property
     def _halves(self) -> list[Overlap]:
-        """Sum, once, what separates the responses in each half of the events."""
-        if not self._regressions:
-            onsets, halves = self._onsets()
-            shape = len(self.counts), len(self.timing.lags), len(self.whitener.matrix)
-            self._regressions = [Overlap(*shape), Overlap(*shape)]
-            for span in chunk_spans(self.clean, BLOCK):
-                samples, data = np.arange(*span), self.read(range(*span))
-                latest = np.searchsorted(onsets + self.timing.lags[0], samples, "right")
-                for half, regression in enumerate(self._regressions):
-                    kept = halves[latest - 1] == half
-                    regression.add(self.stimuli.design(samples[kept]), data[kept])
-        return self._regressions
+        """The sums that separate the responses, in each half of the events."""
+        onsets, halves = self._onsets()
+        shape = len(self.counts), len(self.timing.lags), len(self.whitener.matrix)
+        regressions = [Overlap(*shape), Overlap(*shape)]
+        for span in chunk_spans(self.clean, BLOCK):
+            samples, data = np.arange(*span), self.read(range(*span))
+            latest = np.searchsorted(onsets + self.timing.lags[0], samples, "right")
+            for half, regression in enumerate(regressions):
+                kept = halves[latest - 1] == half
+                regression.add(self.stimuli.design(samples[kept]), data[kept])
+        return regressions
 
     def can_split(self) -> bool:
         """Tell whether both halves of the events hold some condition."""
-        first, second = (regression.counts() for regression in self._halves())
+        first, second = (regression.counts() for regression in self._halves)
         return bool(np.any(first * second))
 
     def averages(self, n_cosines: int, half: int | None = None) -> Averages:
         """Separate the responses to all events, or to one half of them."""
-        first, second = self._halves()
+        first, second = self._halves
         regression = first + second if half is None else (first, second)[half]
         means, variances, alone = regression.solve(n_cosines)
         lags, (onsets, halves) = self.timing.lags, self._onsets()
@@ -242,7 +236,7 @@ class Continuous:
         counts, split = regression.counts(), len(self.codes)
         n_trials = counts[:split].sum() if split else np.mean(counts) / len(lags)
         kept = 1 - np.count_nonzero(counts) / max(n_trials, 1)
-        # A slope counts for the trials that would give the noise of its best cosine.
+        # A regressor counts for the trials that give the noise of its best cosine.
         counts[split:] = 1 / variances[split:].min(axis=1)
         if half is None:
             check_separable(alone[split:].max(axis=1) / counts[split:], self.regressors)
@@ -259,7 +253,7 @@ class Continuous:
             deviations=deviations / np.sqrt(kept) if kept > 0 else deviations[:0],
             baseline=means[:, :0],
             inflation=inflation,
-            slope_ratios=np.maximum(each[split:] / inflation, 1),
+            regressor_ratios=np.maximum(each[split:] / inflation, 1),
         )
 
     def pseudo_trials(
@@ -270,7 +264,7 @@ class Continuous:
         Those are the estimate plus n times each stretch's share in its error, as in the
         jackknife. They have the shape (n, n_lags, n_components), and it as their mean.
         """
-        first, second = self._halves()
+        first, second = self._halves
         regression = first + second
         means, crosses = regression.solve(n_cosines)[0], []
         clean = np.concatenate([np.arange(*span) for span in self.clean])

@@ -1,6 +1,5 @@
 """Whitened data laid out for the smoother, with the stimuli that drive them."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
@@ -8,13 +7,12 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from ..._data.noise_level import helmert_contrasts
 from ..._data.spans import Span, chunk_spans
 
 # Continuous data are fitted as independent pieces, which bounds memory and lets
 # one matrix product advance many of them. Each length costs its own edge terms.
 _PIECES = (2048, 512, 128, 32, 8)
-_BATCH_SAMPLES = 16384
+BATCH_SAMPLES = 16384  # that are smoothed at once
 # Work arrays over states and time hold about this many values.
 WORK_SIZE = 10_000_000
 # Interpolation reads this many steps to either side.
@@ -128,33 +126,7 @@ def trial_design(
     """Design time-locked segments from weights of shape (n_segments, n_conditions)."""
     single = Stimuli([np.zeros(1, int)], lags).design(samples)
     blocks = [sparse.kron(single, sparse.csr_array(w[:, None])) for w in weights.T]
-    empty = sparse.csr_array((len(samples) * len(weights), 0))
-    return sparse.hstack([empty, *blocks], format="csr")
-
-
-def trial_batches(
-    trials: list[np.ndarray],
-    counts: np.ndarray,
-    inputs: np.ndarray,
-    samples: np.ndarray,
-    lags: np.ndarray,
-) -> list[Batch]:
-    """Split each condition's (n_trials, n_times, n_components) trials exactly.
-
-    An orthogonal transform over trials gives their scaled mean, which carries the
-    ``inputs``, and Helmert contrasts, which have the same noise and no input.
-    """
-    weights = np.sqrt(counts)
-    means = np.stack([group.mean(axis=0) for group in trials], axis=1)
-    design = trial_design(samples, lags, weights[:, None] * inputs)
-    batches = [Batch(means * weights[:, None], design, weights)]
-    rest = np.concatenate([helmert_contrasts(group) for group in trials])
-    size = max(_BATCH_SAMPLES // len(samples), 1)
-    for start, stop in chunk_spans([(0, len(rest))], size):
-        data = np.ascontiguousarray(rest[start:stop].swapaxes(0, 1))
-        silent = sparse.csr_array((len(samples) * (stop - start), design.shape[1]))
-        batches.append(Batch(data, silent, np.zeros(stop - start)))
-    return batches
+    return sparse.hstack(blocks, format="csr")
 
 
 def continuous_batches(unbroken: list[Piece], stimuli: Stimuli) -> list[Batch]:
@@ -170,12 +142,10 @@ def continuous_batches(unbroken: list[Piece], stimuli: Stimuli) -> list[Batch]:
                 end = stop - (stop - start) % size
                 pieces += chunk_spans([(start, end)], size)
                 start = end
-    by_length = defaultdict(list)
-    for start, stop in pieces:
-        by_length[stop - start].append(start)
     batches = []
-    for length, starts in by_length.items():
-        for a, b in chunk_spans([(0, len(starts))], _BATCH_SAMPLES // length):
+    for length in dict.fromkeys(stop - start for start, stop in pieces):
+        starts = [start for start, stop in pieces if stop - start == length]
+        for a, b in chunk_spans([(0, len(starts))], BATCH_SAMPLES // length):
             rows = np.arange(length)[:, None] + starts[a:b]
             begins = np.isin(starts[a:b], [start for start, _ in spans])
             design = stimuli.design(grid[rows])

@@ -1,10 +1,9 @@
-"""What is fixed in the model: the sources and their fields."""
+"""What is fixed in the model: the sources and their lead field."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..._utils.linalg import quadratic
 
@@ -29,18 +28,12 @@ class Head:
         blocks = self.frames @ self.frames * variances[:, None, None]
         return (blocks @ states.reshape(*blocks.shape[:2], -1)).reshape(states.shape)
 
-    def blocks(self, variances: np.ndarray) -> sparse.csr_array:
-        """Build a source covariance as a sparse matrix."""
-        blocks = self.frames @ self.frames * variances[:, None, None]
-        index = np.arange(len(blocks) + 1)
-        return sparse.bsr_array((blocks, index[:-1], index)).tocsr()
-
     def sensor_cov(self, variances: np.ndarray) -> np.ndarray:
         """Project a source covariance to the components."""
         return sensor_covariance(self.fields(len(self.gain)), variances)
 
     def fields(self, n_components: int) -> np.ndarray:
-        """Get the fields of unit sources, shape (n_sources, n_ori, n_components)."""
+        """Get each source's topographies, shape (n_sources, n_ori, n_components)."""
         return self.frames @ self.gain[:n_components].T.reshape(
             *self.frames.shape[:2], -1
         )
@@ -95,7 +88,7 @@ class Rows:
 
 
 def source_traces(fields: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Compute tr(F M F') for each source's (n_ori, n_components) fields F."""
+    """Compute tr(F M F') for each source's (n_ori, n_components) topographies F."""
     values = quadratic(fields.reshape(-1, len(matrix)), matrix)
     return values.reshape(fields.shape[:2]).sum(axis=1)
 

@@ -14,8 +14,8 @@ from scipy.linalg import null_space
 from ..._utils.checks import check_type, list_names
 from .averages import MAX_DEVIATIONS, evenly
 
-# Other inputs may raise the variance of a slope by this factor at most, as one does
-# that correlates with it at 0.997.
+# Other inputs may raise the variance of a coefficient by this factor at most, as one
+# does that correlates with it at 0.997.
 _MAX_INFLATION = 200.0
 
 
@@ -81,13 +81,13 @@ def standard_scores(
     if (constant := scales <= 1e-12 * abs(means)).any():
         raise ValueError(
             f"The regressor {list_names(names, constant)} is constant, so it has no "
-            "slope. Leave it out."
+            "regression coefficient. Leave it out."
         )
     return means, scales
 
 
 def check_separable(inflation: np.ndarray, names: Sequence[str]) -> None:
-    """Refuse slopes whose variance the other inputs raise beyond use."""
+    """Refuse coefficients whose variance the other inputs raise beyond use."""
     if (lost := ~(inflation < _MAX_INFLATION)).any():
         raise ValueError(
             f"The regressor {list_names(names, lost)} cannot be told apart from the "

@@ -7,12 +7,13 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..._data.noise_level import helmert_contrasts
 from ..._data.segments import Segments
 from ..._data.spans import chunk_spans
 from ..._data.whitening import Whitener, fitted_rows
 from .averages import Averages, evenly, sensor_mixing
 from .band import find_edge
-from .design import Batch, Piece, grid_of, trial_batches, trial_design
+from .design import BATCH_SAMPLES, Batch, Piece, grid_of, trial_design
 from .evokeds import Evokeds
 from .regressors import (
     check_separable,
@@ -25,7 +26,6 @@ from .regressors import (
 from .window import Timing, is_enough, samples_of
 
 _N_SPECTRA = 40  # trials that suffice to find the band
-_N_AT_ONCE = 32
 
 
 class Trials:
@@ -93,9 +93,6 @@ class Trials:
         """The number of steps in a trial."""
         return len(self.grid)
 
-    def _on_grid(self, data: np.ndarray) -> np.ndarray:
-        return data[:, self.grid.start - self.span[0] :: self.grid.step]
-
     def _groups(self) -> list[np.ndarray]:
         return [self.data[self.kinds == kind] for kind in range(len(self.codes))]
 
@@ -138,7 +135,7 @@ class Trials:
             counts=counts,
             deviations=self.window(deviations(design, data)),
             baseline=means[:, self.quiet],
-            slope_ratios=np.ones((len(self.regressors), 1)),
+            regressor_ratios=np.ones((len(self.regressors), 1)),
         )
 
     def can_split(self) -> bool:
@@ -146,20 +143,24 @@ class Trials:
         return bool(np.bincount(self.kinds).max() > 1)
 
     def batches(self) -> list[Batch]:
-        """Lay the data out for fitting; only the first batch carries responses."""
-        groups = [self._on_grid(group) for group in self._groups()]
-        counts = self.counts[: len(groups)]
-        inputs = np.array([self._mean_design(k) for k in range(len(groups))])
-        samples = np.array(self.grid)
-        return trial_batches(groups, counts, inputs, samples, self.timing.lags)
+        """Lay the data out for fitting, by an orthogonal transform over trials.
 
-    def _mean_design(self, kind: int) -> np.ndarray:
-        return self.design[self.kinds == kind].mean(axis=0)
+        That gives each condition's scaled mean, which carries the inputs, and Helmert
+        contrasts, which have the same noise and no input.
+        """
+        batches = [piece.batch(0, self.n_usable) for piece in self.mean_pieces()]
+        rest = np.concatenate([helmert_contrasts(group) for group in self._groups()])
+        for a, b in chunk_spans([(0, len(rest))], BATCH_SAMPLES // self.n_usable or 1):
+            piece = self._piece(rest[a:b], 0 * self.design[a:b], 1)
+            batches.append(piece.batch(0, self.n_usable))
+            batches[-1].starts[:] = 0
+        return batches
 
     def _piece(self, data: np.ndarray, inputs: np.ndarray, count: float) -> Piece:
         weight = float(np.sqrt(count))
         weights = weight * inputs
-        steps = weight * self._on_grid(data).swapaxes(0, 1)
+        first = self.grid.start - self.span[0]
+        steps = weight * data[:, first :: self.grid.step].swapaxes(0, 1)
         return Piece(
             read=lambda start, stop: steps[start:stop],
             grid=self.grid,
@@ -169,13 +170,14 @@ class Trials:
             weight=weight,
         )
 
-    def pieces(self, size: int = _N_AT_ONCE) -> Iterator[Piece]:
-        """Give the trials in order, ``size`` at a time."""
-        size = size if np.all(self.naves == 1) else 1
+    def pieces(self, n_samples: int = BATCH_SAMPLES) -> Iterator[Piece]:
+        """Give the trials in order, about ``n_samples`` at a time."""
+        size = max(n_samples // len(self.samples), 1) if np.all(self.naves == 1) else 1
         for a, b in chunk_spans([(0, len(self.data))], size):
             yield self._piece(self.data[a:b], self.design[a:b], self.naves[a])
 
     def mean_pieces(self) -> Iterator[Piece]:
         """Give the average of each condition."""
         for k, average in enumerate(self.means()):
-            yield self._piece(average[None], self._mean_design(k)[None], self.counts[k])
+            inputs = self.design[self.kinds == k].mean(axis=0)
+            yield self._piece(average[None], inputs[None], self.counts[k])

@@ -6,9 +6,10 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..._data.noise_level import MIN_BASELINE
+
 _RAW_TMAX = 0.5  # s, which holds the common evoked responses
-# A zero level needs this many samples, and this share of the data.
-_MIN_QUIET, _MIN_QUIET_SHARE = 8, 0.05
+_MIN_QUIET_SHARE = 0.05  # of the data, which a zero level needs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,4 +52,4 @@ def samples_of(inst: Any) -> np.ndarray:
 
 def is_enough(n_quiet: int, total: int) -> bool:
     """Tell whether the mean of the samples outside responses is a sound zero level."""
-    return bool(n_quiet >= max(_MIN_QUIET, _MIN_QUIET_SHARE * total))
+    return bool(n_quiet >= max(MIN_BASELINE, _MIN_QUIET_SHARE * total))

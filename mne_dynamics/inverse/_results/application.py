@@ -44,8 +44,7 @@ class Application:
         """Give the recording in pieces whose states fit in the work arrays."""
         if isinstance(self.recording, Continuous):
             return self.recording.pieces(bad=bad)
-        n_values = self.fitted.head.gain.shape[1] * len(self.recording.samples)
-        return self.recording.pieces(max(WORK_SIZE // n_values, 1))
+        return self.recording.pieces(WORK_SIZE // self.fitted.head.gain.shape[1])
 
     def null_variance(self, rows: Rows, nave: float) -> np.ndarray:
         """Get the most that each row varies if the data hold no response."""

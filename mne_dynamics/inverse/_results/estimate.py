@@ -42,7 +42,7 @@ class _Walk:
 
 
 class Estimate:
-    """Some rows of the posterior, or else its fields, for the parts that are given.
+    """Some rows of the posterior, or else its topography, for the parts that are given.
 
     With ``ongoing`` the response is taken from the data, but not added to the result.
     """
@@ -59,11 +59,11 @@ class Estimate:
     ) -> None:
         self.background, self.rows, self.std = background, rows, std
         self.n_rows = len(head.gain if rows is None else rows.owners)
-        self.fields = self.layout = None
+        self.predicted = self.layout = None
         if response is not None and (background is not None or rows is None):
-            self.fields = fields = response.at_sensors()
+            self.predicted = predicted = response.at_sensors()
         if response is not None and rows is None:
-            self.layout = lambda design: (design @ fields).T
+            self.layout = lambda design: (design @ predicted).T
         elif response is not None and rows is not None and not ongoing:
             self.layout = response.layout(rows, std)
         if background is not None and rows is not None and std:
@@ -75,7 +75,7 @@ class Estimate:
         walk = None
         if self.background is not None and piece.grid and span[0] < span[1]:
             needed = _steps(piece, *span)
-            blocks = self.background.blocks(piece, self.fields, needed, self.rows)
+            blocks = self.background.blocks(piece, self.predicted, needed, self.rows)
             walk = _Walk(blocks, needed[0])
         size = np.clip(WORK_SIZE // (self.n_rows * piece.n_segments), 64, MAX_CHUNK)
         for start, stop in chunk_spans([span], int(size)):

@@ -64,12 +64,12 @@ class Locked:
 
     def weights(self, condition: Condition) -> np.ndarray:
         """Turn a condition or a contrast into weights."""
-        slopes = dict(zip(self.regressors, self.scales, strict=True))
+        scales = dict(zip(self.regressors, self.scales, strict=True))
         known = self.conditions, self.codes, self.counts
-        return condition_weights(condition, *known, slopes)
+        return condition_weights(condition, *known, scales)
 
     def each(self) -> np.ndarray:
-        """Get the weights of every condition, and then of every regressor's slope."""
+        """Get the weights of every condition, and then of every regressor."""
         return np.diag(1 / np.append(np.ones(len(self.codes)), self.scales))
 
     def nave(self, weights: np.ndarray) -> int:

@@ -37,23 +37,17 @@ _LINE_RATIO, _N_NEAR = 30.0, 9
 _MAX_INFLATION, _OPEN_SHARE = 100.0, 0.2
 
 
-def explained_locked(
-    fitted: Fitted, averages: Averages, covered: np.ndarray, fields: np.ndarray | None
-) -> float:
-    """Get the share of the averages that the responses explain after the baseline.
-
-    ``fields`` are those of a response under the prior, and None without one.
-    """
+def explained_locked(fitted: Fitted, averages: Averages, covered: np.ndarray) -> float:
+    """Get the share of the averages that the responses explain after the baseline."""
     locked, lags = fitted.stimulated(), fitted.timing.lags
     covered = covered & np.isin(lags, locked.samples) & (lags >= fitted.timing.onset)
     data, judged = averages.means[:, covered], averages.judged()
     if isinstance(locked.response, np.ndarray):
         states = locked.response[..., np.isin(locked.samples, lags[covered])]
-        fields = (fitted.head.gain @ states).mT
+        fit = (fitted.head.gain @ states).mT
     else:
-        assert fields is not None
-        fields = fields.reshape(averages.means.shape)[:, covered]
-    return float(1 - np.sum((data - fields)[judged] ** 2) / np.sum(data[judged] ** 2))
+        fit = locked.response.at_sensors().reshape(averages.means.shape)[:, covered]
+    return float(1 - np.sum((data - fit)[judged] ** 2) / np.sum(data[judged] ** 2))
 
 
 def explained_continuous(background: CoupledBackground, batches: list[Batch]) -> float:
@@ -73,16 +67,16 @@ def noise_power(averages: Averages, mixing: np.ndarray) -> float:
 
 
 def _lost_in_window(
-    recording: Recording, averages: Averages, fields: np.ndarray
+    recording: Recording, averages: Averages, predicted: np.ndarray
 ) -> tuple[int, float] | None:
     """Find the sample and the share of a response whose residual is above noise."""
     covered, mixing = recording.covered(), recording.mixing
     raised = np.max(averages.inflation * averages.ratios(), axis=1).clip(1)
     noises = noise_power(averages, mixing) * raised
-    each = zip(averages.means, fields, averages.counts, noises, strict=True)
-    for mean, field, count, noise in each:
+    each = zip(averages.means, predicted, averages.counts, noises, strict=True)
+    for mean, fit, count, noise in each:
         left, total = (
-            count * sensor_power(x[covered], mixing) for x in (mean - field, mean)
+            count * sensor_power(x[covered], mixing) for x in (mean - fit, mean)
         )
         if left.mean() > _ABOVE_NOISE * noise:
             share = (left.mean() - noise) / (max(total.mean(), left.mean()) - noise)
@@ -92,13 +86,13 @@ def _lost_in_window(
 
 
 def _lost_peak(
-    trials: Trials, fields: np.ndarray, whole_epoch: bool
+    trials: Trials, predicted: np.ndarray, whole_epoch: bool
 ) -> tuple[int, float] | None:
     """Find a sample at which much of the strongest signal is left, far above noise."""
     inside = np.isin(trials.samples, trials.timing.lags)
-    for mean, field in zip(trials.means(), fields[: len(trials.codes)], strict=True):
+    for mean, fit in zip(trials.means(), predicted[: len(trials.codes)], strict=True):
         power = sensor_power(mean, trials.mixing)
-        mean[inside] -= field[trials.covered()]
+        mean[inside] -= fit[trials.covered()]
         left = sensor_power(mean, trials.mixing)
         peak = np.argmax(left * (inside | whole_epoch))
         if left[peak] > max(PEAK_RATIO * np.median(left), PEAK_SHARE * power.max()):
@@ -107,7 +101,7 @@ def _lost_peak(
 
 
 def _lost_above(
-    recording: Recording, averages: Averages, fields: np.ndarray
+    recording: Recording, averages: Averages, predicted: np.ndarray
 ) -> float | None:
     """Find the share of a response that is too fast for the cosines of its window."""
     if averages.means.shape[1] <= MAX_RESOLUTION:
@@ -118,7 +112,7 @@ def _lost_above(
         return sensor_power(cosines, recording.mixing)
 
     beyond = power(averages.standardized())
-    kept = averages.counts * sensor_power(fields, recording.mixing).sum(axis=1)
+    kept = averages.counts * sensor_power(predicted, recording.mixing).sum(axis=1)
     if averages.has_trials():
         noise = np.mean([power(trial) for trial in averages.deviations], axis=0)
         if not isinstance(recording, Trials):
@@ -131,7 +125,7 @@ def _lost_above(
         lines = beyond > _LINE_RATIO * maximum_filter1d(noise, _N_NEAR)
         lost = np.sum(beyond * lines, axis=1)
     else:
-        # One average cannot tell mains hum from a response, so its total decides.
+        # One average cannot tell line noise from a response, so its total decides.
         noise = noise_power(averages, recording.mixing) * averages.means.shape[1]
         lost = beyond.sum(axis=1) - noise
         lost *= lost > (_ABOVE_NOISE - 1) * noise
@@ -142,13 +136,13 @@ def _lost_above(
 def describe_loss(
     recording: Recording,
     averages: Averages | None,
-    fields: np.ndarray,
+    predicted: np.ndarray,
     whole_epoch: bool,
     remedy: str,
 ) -> str | None:
-    """Tell of a signal that the (n_conditions * n_lags, n) fields leave out."""
-    fields = fields.reshape(len(recording.counts), len(recording.timing.lags), -1)
-    if averages is not None and (share := _lost_above(recording, averages, fields)):
+    """Tell of a signal that the (n_conditions * n_lags, n) fit leaves out."""
+    predicted = predicted.reshape(len(recording.counts), len(recording.timing.lags), -1)
+    if averages is not None and (share := _lost_above(recording, averages, predicted)):
         duration = len(recording.timing.lags) / recording.timing.sfreq
         return (
             f"The estimate leaves out a strong signal: a window of {duration:.3g} s "
@@ -156,9 +150,9 @@ def describe_loss(
             f"{share:.0%} of what stands above the noise is faster. Shorten the window "
             "with tmin and tmax, or filter the signal out if it is an artefact."
         )
-    lost = None if averages is None else _lost_in_window(recording, averages, fields)
+    lost = None if averages is None else _lost_in_window(recording, averages, predicted)
     if lost is None and isinstance(recording, Trials):
-        lost = _lost_peak(recording, fields, whole_epoch)
+        lost = _lost_peak(recording, predicted, whole_epoch)
     if lost is None:
         return None
     if lost[0] not in recording.timing.lags:
@@ -170,7 +164,7 @@ def describe_loss(
     )
 
 
-def _warn_if_foreign(response: Response, averages: Averages) -> bool:
+def _describe_foreign(response: Response, averages: Averages) -> str | None:
     """Tell of a signal for which a prior, learned on other data, has no sources."""
     fit, weights = response.filter, response.filter.frame.weights
     roots = np.sqrt(averages.counts)[:, None, None]
@@ -182,13 +176,12 @@ def _warn_if_foreign(response: Response, averages: Averages) -> bool:
         left, total = (np.average(x, weights=weights) / noise for x in (left, total))
         if left > _FOREIGN_RATIO and left - 1 > _FOREIGN_SHARE * (total - 1):
             share = min((left - 1) / (total - 1), 1)
-            warn(
+            return (
                 "The estimate leaves out a strong signal, or puts it in the wrong "
                 f"place: the fitted sources miss {share:.0%} of what stands "
                 f"above the noise. {_REFIT}"
             )
-            return True
-    return False
+    return None
 
 
 def check_response(
@@ -198,11 +191,11 @@ def check_response(
     whole_epoch: bool,
 ) -> None:
     """Warn if a response under the fitted prior leaves out a recording's signal."""
+    predicted = response.at_sensors()
+    loss = describe_loss(recording, averages, predicted, whole_epoch, _REFIT)
     if isinstance(response, Response) and averages is not None:
-        if _warn_if_foreign(response, averages):
-            return
-    fields = response.at_sensors()
-    if loss := describe_loss(recording, averages, fields, whole_epoch, _REFIT):
+        loss = _describe_foreign(response, averages) or loss
+    if loss:
         warn(loss)
 
 

@@ -10,12 +10,12 @@ from scipy.signal import get_window
 from ..._utils.checks import check_int, check_number
 from ..._utils.limits import check_size
 from ..._utils.log import logger, progress
+from .._inputs.band import WELCH_WINDOW
 from .._inputs.trials import Trials
 from .._response.filter import Response
 from .application import Application
 from .selection import Selection
 
-_WINDOW = 2.0  # s, which resolves the alpha peak to half a hertz
 # A line has this many times the power of the bins that lie 3 and 4 away, and this share
 # of all that the response's parts hold.
 _LINE_RATIO, _LINE_SHARE = 10.0, 0.01
@@ -28,8 +28,8 @@ def _is_steady(application: Application) -> bool:
         return True
     if not isinstance(response, Response):
         return False
-    fields = response.filter.parts_at_sensors(response.scores)
-    power = np.sum(abs(rfft(fields, axis=1)) ** 2, axis=(0, 2))
+    parts = response.filter.parts_at_sensors(response.scores)
+    power = np.sum(abs(rfft(parts, axis=1)) ** 2, axis=(0, 2))
     around = maximum_filter(power, footprint=abs(np.arange(-4, 5)) > 2, mode="nearest")
     lines = power > np.maximum(_LINE_RATIO * around, _LINE_SHARE * power.sum())
     return bool(lines[4:].any())
@@ -47,7 +47,7 @@ def source_psd(
     sfreq, pieces = application.fitted.timing.sfreq, list(application.pieces(bad=False))
     longest = max((piece.span[1] - piece.span[0] for piece in pieces), default=0)
     if n_fft is None:
-        n_fft = max(min(round(_WINDOW * sfreq), longest), 2)
+        n_fft = max(min(round(WELCH_WINDOW * sfreq), longest), 2)
     if check_int("n_fft", n_fft, 2) > longest:
         raise ValueError(
             f"n_fft must be at most {longest}, the longest stretch without BAD spans, "
