@@ -23,8 +23,8 @@ from .._noise.structure import Structure, embed
 from .._utils.checks import check_int, check_number, check_option, check_type
 from .._utils.limits import check_duration, check_size
 from .._utils.log import Verbose, logged, logger, warn
-from ._candidates import MIN_TRIALS, MULTI_PAIR, list_candidates, select
 from ._covariance import StructuredNoiseCovariance, with_structure
+from ._cross_validation import MIN_TRIALS, MULTI_PAIR, list_candidates, select
 from ._spatial import MIN_SAMPLES, NoiseTrials
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from .._data.cortex import source_distances, source_positions
 from .._utils.checks import check_int, check_number
 from .._utils.limits import check_size
-from ._background import (
+from ._ongoing import (
     fixed_gain,
     simulate_drift,
     simulate_noise,

@@ -9,8 +9,8 @@ from scipy.signal import freqz, lfilter
 from .._data.cortex import source_positions
 from .._utils.checks import check_int, check_number
 from .._utils.limits import check_duration, check_size
-from ._background import fixed_gain, simulate_noise, type_scales
 from ._network import resonance, visible_source
+from ._ongoing import fixed_gain, simulate_noise, type_scales
 
 _PERIOD = 2.194  # s between tones
 

@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from .._data.cortex import source_positions
 from .._utils.checks import check_number
 from .._utils.limits import check_duration, check_size
-from ._background import fixed_gain, simulate_noise, type_scales
 from ._emg import simulate_emg
+from ._ongoing import fixed_gain, simulate_noise, type_scales
 
 # The position in m, and the rhythm's frequency and bandwidth in Hz.
 _REGIONS = {

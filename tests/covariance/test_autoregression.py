@@ -9,7 +9,7 @@ from mne_dynamics._ar.burg import burg
 from mne_dynamics._ar.lags import LagProducts
 from mne_dynamics._ar.temporal import Temporal
 from mne_dynamics._noise.decorrelation import joint_diagonalizer
-from mne_dynamics.covariance import _candidates
+from mne_dynamics.covariance import _cross_validation
 from mne_dynamics.covariance._groups import Candidate, Components, max_order
 from mne_dynamics.covariance._spatial import NoiseTrials
 
@@ -75,12 +75,12 @@ def test_scores_are_those_of_the_fitted_models(centered, n_times, temporal):
 
 def test_part_of_ample_data_ranks_as_all_of_it(monkeypatch):
     noise = make_noise(600, 20)
-    candidates = _candidates.list_candidates(
+    candidates = _cross_validation.list_candidates(
         noise.x.shape, "auto", "stationary", None, "auto", None
     )
-    whole = _candidates.score_candidates(noise, candidates, None)
-    monkeypatch.setattr(_candidates, "_ENOUGH_VALUES", 3000)
-    part = _candidates.score_candidates(noise, candidates, None)
+    whole = _cross_validation.score_candidates(noise, candidates, None)
+    monkeypatch.setattr(_cross_validation, "_ENOUGH_VALUES", 3000)
+    part = _cross_validation.score_candidates(noise, candidates, None)
     assert not np.allclose(part, whole)
     assert whole[part.argmax()] > whole.max() - 0.002
 
