@@ -4,7 +4,6 @@ A file holds a record: a dict whose fields are named for the file, not for the c
 The ``_record`` module of each method declares its fields, as a ``schema``.
 """
 
-import inspect
 import os
 import shutil
 import stat
@@ -34,9 +33,9 @@ _DAMAGE = OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeEr
 _KINDS: dict[type, tuple[str, Codec | Schema]] = {}
 
 
-def register(kind: str, cls: type, codec: Any, read: Any = None) -> None:
+def register(kind: str, cls: type, codec: Codec | Schema) -> None:
     """Let a class be saved, under a ``kind`` that never changes."""
-    _KINDS[cls] = kind, Codec(codec, read) if read else codec
+    _KINDS[cls] = kind, codec
 
 
 def record_of(cls: type) -> Codec | Schema:
@@ -47,11 +46,6 @@ def record_of(cls: type) -> Codec | Schema:
 def kind_of(value: Any) -> tuple[str, Codec | Schema]:
     """Find the kind and the schema of an object, which a subclass inherits."""
     return next(_KINDS[cls] for cls in type(value).__mro__ if cls in _KINDS)
-
-
-def settings_of(value: Any, cls: type) -> Record:
-    """Get the arguments of ``cls``, even from a subclass that takes others."""
-    return {name: getattr(value, name) for name in inspect.signature(cls).parameters}
 
 
 @contextmanager

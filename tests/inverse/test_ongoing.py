@@ -120,7 +120,7 @@ def test_overwhelming_hum_warns():
     inverse = md.KalmanEMInverse(forward, mne.make_ad_hoc_cov(info), tol=1)
     noise = mne.io.RawArray(1e-6 * rng.standard_normal((16, 2000)), info)
     hum = np.outer(rng.standard_normal(16), np.sin(2 * np.pi * 60.02 * noise.times))
-    with pytest.warns(RuntimeWarning, match="hum near 60 Hz.*notch"):
+    with pytest.warns(RuntimeWarning, match="Line noise near 60 Hz.*notch"):
         inverse.fit(mne.io.RawArray(noise.get_data() + 2e-5 * hum, info))
     inverse.fit(mne.io.RawArray(noise.get_data() + 2e-6 * hum, info))
     inverse.fit(noise.filter(57, 63, l_trans_bandwidth=2, h_trans_bandwidth=2))
