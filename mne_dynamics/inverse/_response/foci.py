@@ -64,7 +64,7 @@ def locate(search: ComponentSearch) -> tuple[np.ndarray, np.ndarray, Foci]:
     betas = gram / np.diag(gram)[:, None] * (energies > energies[:, None])
     errors = np.array([each.error for each in measured])
     currents, powers = np.zeros((n, len(head.gain.T))), np.zeros((n, len(head.points)))
-    parts, rows = [], np.zeros((0, len(head.points), 7))
+    parts, rows = list[int](), np.zeros((0, len(head.points), 7))
     for k in range(n):
         shared = np.tensordot(betas[k] ** 2, errors, 1)
         focal, squares, own = _locate(search, measured[k], shared)

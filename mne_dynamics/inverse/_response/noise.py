@@ -89,9 +89,8 @@ class TiedNoise(Noise):
 
     def _tie(self) -> None:
         powers = np.sum(self.weights * self.sizes, axis=1)
-        self.weights = (
-            self.weights * (self.limits / np.maximum(powers, self.limits))[:, None]
-        )
+        factors = self.limits / np.maximum(powers, self.limits)
+        self.weights = self.weights * factors[:, None]
         self.matrices = self._steady() + self._drift()
 
     def _steady(self) -> np.ndarray:

@@ -53,7 +53,7 @@ class Sensors:
         return np.linalg.solve(product + ridge * np.eye(self.m), self.metric)
 
     def least_currents(self, head: Head, topography: np.ndarray) -> np.ndarray:
-        """Get its diffuse currents of least norm, shape (n_sources, n_ori)."""
+        """Get a topography's currents of least norm, shape (n_sources, n_ori)."""
         score, scales = self.least_norm @ topography, self.diffuse / np.sqrt(self.norms)
         return np.matvec(head.frames, self.lead_fields @ score) * scales[:, None]
 

@@ -76,7 +76,7 @@ def _around(points: np.ndarray, peaks: np.ndarray) -> np.ndarray:
 
 def mean_position(points: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Get the mean of a posterior's main mode."""
-    mode = _around(points, probabilities.argmax(keepdims=True))[0]
+    mode = _around(points, probabilities.argmax(0, keepdims=True))[0]
     return np.average(points, axis=0, weights=mode * probabilities)
 
 
