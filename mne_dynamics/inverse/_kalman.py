@@ -481,7 +481,9 @@ class KalmanEMInverse(SavedEstimator):
         Notes
         -----
         The prior is that of single trials, so it favours the sources of a fitted
-        response. For maps of ongoing power, fit on the Raw without events.
+        response. For maps of ongoing power, fit on the Raw without events. MNE's
+        source covariance is diagonal, so the sources of a response count as
+        independent, and come out larger than from :meth:`apply`.
         """
         fitted = self._model()
         widths = fitted.band(fmin, fmax)

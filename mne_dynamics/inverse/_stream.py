@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._data.whitening import channel_rows
-from .._utils.checks import list_names
+from .._utils.checks import check_type, list_names
 from ._results.fitted import Fitted
 from ._results.selection import Selection
 
@@ -55,7 +55,7 @@ class KalmanStream:
 
         Parameters
         ----------
-        data : array-like, shape (n_channels, n_samples)
+        data : ndarray, shape (n_channels, n_samples)
             The channels of ``ch_names``, in SI units. A chunk that is refused leaves
             the state as it was.
 
@@ -64,6 +64,7 @@ class KalmanStream:
         currents : ndarray, shape (n_sources, n_samples) | (n_sources, 3, n_samples)
             In A·m, each ``lag`` seconds older than its sample of the data.
         """
+        check_type("data", data, (np.ndarray, list), "an array, as from get_data")
         data = np.asarray(data)
         if data.ndim != 2 or len(data) != len(self.ch_names):
             raise ValueError(

@@ -303,6 +303,9 @@ def test_a_group_takes_regressors(forward, info, tmp_path):
     mean, slope = table["amplitude"].to_numpy().reshape(6, 2).T
     assert np.mean(slope) / np.mean(mean) == pytest.approx(2, rel=0.15)
     assert group.test_response("rt", rng=0).data[SOURCE].min() < 0.05
+    subjects[1].metadata["rt"] *= 1000
+    with pytest.warns(RuntimeWarning, match="Subject 1 .* in 'rt'.* other units"):
+        clone(group).fit(subjects[:3], regressors=["rt"])
 
 
 @pytest.mark.parametrize("fault", ["units", "artefact"])

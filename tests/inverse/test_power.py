@@ -110,6 +110,9 @@ def test_family_wise_error(scene, kind):
         (dict(fmin=40, fmax=80), "within that of the data"),
         (dict(fmin=20, fmax=10), "within that of the data"),
         (dict(window=2), "no longer than"),
+        (dict(baseline=(0.3, None)), "overlaps the tested times"),
+        (dict(baseline=(0,)), "pair of times"),
+        (dict(contrast="error"), "alone has a regressor"),
         (dict(tmin=3), "No sample"),
         (dict(contrast=None), "compared with something"),
         (dict(contrast={1: 1, 3: -1}), "two trials or more"),
@@ -117,5 +120,6 @@ def test_family_wise_error(scene, kind):
 )
 def test_what_cannot_be_tested(scene, options, message):
     epochs = as_epochs(scene[1][:21], scene[3], np.repeat([1, 2, 3], [10, 10, 1]))
+    epochs.metadata = pd.DataFrame(dict(error=np.arange(21) == 3))
     with pytest.raises(ValueError, match=message):
         scene[0].test_power(epochs, **dict(contrast=CONTRAST, **BAND) | options)

@@ -40,7 +40,7 @@ def test_table_holds_the_dipoles_in_a_named_frame(turned):
     with pytest.raises(ValueError, match="frame"):
         inverse.describe_sources(frame="talairach")
     with pytest.raises(ValueError, match="p must hold a p-value"):
-        inverse.describe_sources(p=inverse.get_response() * 1e12)
+        inverse.describe_sources(p=inverse.get_response())
 
 
 def test_mni_coordinates_are_those_of_mne(turned, data_dir):
@@ -78,3 +78,8 @@ def test_figure_names_its_frame_and_obeys_a_mask(turned):
 def test_a_name_means_one_thing(key, expected):
     names = ["aud/left", "aud/right", "aud/left - aud/right", "aud/left/loud"]
     assert_close(condition_weights(key, names, [1, 2, 3, 4], np.ones(4)), expected)
+
+
+def test_a_sign_in_a_name_makes_no_difference_wave():
+    names = ["vis/face", "vis/face + noise"]
+    assert condition_weights("vis", names, [1, 2], np.ones(2)).tolist() == [0.5, 0.5]

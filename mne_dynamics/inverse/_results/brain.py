@@ -142,7 +142,9 @@ def plot_response(
         for x, side, align in zip((0.1, 0.9), sides, ("left", "right"), strict=True):
             ax.text(x, 0, side, ha=align, color="0.4", transform=ax.transAxes)
     upper.colorbar(drawn, ax=row, shrink=0.7, label="Largest current (nA·m)")
-    upper.suptitle(plain(_title(condition)) + f" (p ≤ {LEVEL})" * (mask is not None))
+    drawn.set_clim(0, sizes.max() or 1)
+    masked = f" ({'where' if sizes.any() else 'nowhere is'} p ≤ {LEVEL})"
+    upper.suptitle(plain(_title(condition)) + masked * (mask is not None))
 
     ax, heading = lower.subplots(), "No focal source"
     ax.axhline(0, color="0.7", lw=0.8)

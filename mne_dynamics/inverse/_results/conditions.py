@@ -15,8 +15,9 @@ Condition = str | int | Sequence[str | int] | Mapping[Any, float] | None
 
 def recorded(names: list[str]) -> list[str]:
     """Leave out sums and differences of the others, as combine_evoked names them."""
-    terms = ({t.strip("()") for t in re.split(r" [-+×] |^-", name)} for name in names)
-    return [n for n, t in zip(names, terms, strict=True) if not t & set(names) - {n}]
+    terms = (re.split(r" [-+] ", re.sub(r"[\d.]+ × |^-|[()]", "", n)) for n in names)
+    pairs = zip(names, terms, strict=True)
+    return [name for name, t in pairs if len(t) == 1 or not set(t) <= set(names)]
 
 
 def _members(

@@ -12,7 +12,7 @@ from ..._data.whitening import check_live
 from ..._stats.contrast import linear_contrast
 from ..._stats.permutation import check_permutations
 from ..._stats.studentized import StudentizedSum, single, studentized_pvalues
-from ..._utils.checks import check_number, check_type
+from ..._utils.checks import check_number
 from ..._utils.limits import check_size
 from .._inputs.averages import MIN_DEVIATIONS
 from .._inputs.trials import Trials
@@ -28,11 +28,14 @@ def _windows(
     """Give the samples of each window, and of the baseline if there is one."""
     before, every, step = [], range(len(times)), times[1] - times[0]
     if baseline is not None:
-        check_type("baseline", baseline, (tuple, list, np.ndarray), "a pair of times")
+        if np.shape(baseline) != (2,):
+            raise ValueError(f"baseline must be a pair of times, got {baseline!r}.")
         before = [every[time_slice(times, *baseline)]]
         if tmin is None and before[0].stop < len(times):
             tmin = max(times[before[0].stop], 0)
     tested = every[time_slice(times, tmin, tmax)]
+    if before and len(set(tested) & set(before[0])) > 1:
+        raise ValueError("The baseline overlaps the tested times: set tmin and tmax.")
     size = len(tested)
     if window is not None:
         size = round(check_number("window", window, 0) / step)
@@ -76,11 +79,15 @@ def _segments(periods: list[range], size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _check_design(design: np.ndarray) -> None:
-    least = MIN_DEVIATIONS + design.shape[1]
-    if len(design) <= least or np.count_nonzero(design, axis=0).min() < 2:
+    if len(design) <= (least := MIN_DEVIATIONS + design.shape[1]):
         raise ValueError(
-            f"A test of power needs two trials or more in each condition, and more "
-            f"than {least} in all, got {len(design)}. Merge codes, or reject fewer."
+            f"A test of power needs more than {least} trials, got {len(design)}. Pool "
+            "conditions, or reject fewer."
+        )
+    if np.vecdot(design, np.linalg.pinv(design).T).max() > 1 - 1e-6:
+        raise ValueError(
+            "One trial is alone in its event code, or alone has a regressor, so its "
+            "evoked response is all of it. Drop it: each needs two trials or more."
         )
 
 

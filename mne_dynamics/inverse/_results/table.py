@@ -8,6 +8,7 @@ from mne.io.constants import FIFF
 
 from ..._data.cortex import source_positions
 from ..._utils.checks import check_option, check_type
+from ..._utils.limits import MAX_COUNT
 from .selection import in_region, label_list
 from .sources import CREDIBLE, SourceList
 
@@ -64,10 +65,11 @@ def read_pvalues(name: str, p: Any, src: mne.SourceSpaces, times: Any) -> np.nda
     same = np.array_equal(
         np.concatenate(p.vertices), np.concatenate([part["vertno"] for part in src])
     )
-    if not same or not np.all((p.data > 0) & (p.data <= 1)):
+    same &= np.isclose(p.tstep, times[1] - times[0])
+    if not same or not np.all((p.data * (MAX_COUNT + 2) > 1) & (p.data <= 1)):
         raise ValueError(
-            f"{name} must hold a p-value for every source of this fit. Pass the result "
-            "of its test_response as it is."
+            f"{name} must hold a p-value for every source and sample of this fit. Pass "
+            "the result of its test_response as it is."
         )
     columns = np.round((times - p.tmin) / p.tstep).astype(int)
     inside = (columns >= 0) & (columns < len(p.times))

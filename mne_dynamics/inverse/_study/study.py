@@ -135,16 +135,18 @@ class Study:
 
     def check_subjects(self) -> None:
         """Name the subjects who are in other units, or who outweigh the rest."""
-        pooled = self.or_all(None)
-        noise = np.array([self.fit_of(pooled, k)[0] for k in range(len(self.scores))])
-        ratios = noise / np.quantile(noise, 0.5, method="lower")
-        odd = np.flatnonzero((ratios > _OTHER_UNITS) | (ratios < 1 / _OTHER_UNITS))
-        for k in odd:
-            warn(
-                f"Subject {k} has {ratios[k]:.3g} times the median subject's noise, so "
-                "its data seem to be in other units. Convert them to volts and teslas."
-            )
-        if not len(odd):
+        pooled, sound = self.or_all(None), True
+        for effect in pooled, *self.regressors:
+            noise = [self.fit_of(effect, k)[0] for k in range(len(self.scores))]
+            ratios = noise / np.quantile(noise, 0.5, method="lower")
+            for k in np.flatnonzero(np.maximum(ratios, 1 / ratios) > _OTHER_UNITS):
+                sound = False
+                warn(
+                    f"Subject {k} has {ratios[k]:.3g} times the median subject's noise "
+                    f"in {effect!r}, so it seems to be in other units. Give all data "
+                    "in volts and teslas, and a regressor in one unit."
+                )
+        if sound:
             self.mean_rows(pooled, "vector", None)
 
     def wrap(self, rows: np.ndarray, selection: Selection) -> Any:
