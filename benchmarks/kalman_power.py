@@ -100,6 +100,12 @@ def null_epochs(seed, counts, noise=0.0, response=0.0):
     """Label trials at random. In code 2 a channel gains ``noise`` times its RMS."""
     (data, info), rng = resting(NUMBERS[seed % 6]), np.random.default_rng(seed)
     codes, channel = rng.permutation(np.repeat([1, 2], counts)), rng.integers(64)
+    if len(codes) < len(data):
+        # Labels do not move a baseline, so each trial is cut at random from 2 s.
+        pairs, starts = np.dstack([data[::2], data[1::2]]), rng.integers(SFREQ, size=50)
+        data = np.array(
+            [x[:, k : k + SFREQ] for x, k in zip(pairs, starts, strict=True)]
+        )
     extra = np.zeros_like(data)
     extra[codes == 2, channel] = rng.standard_normal((counts[1], SFREQ))
     extra *= noise * np.median(data[:, channel].std(axis=1))
@@ -121,7 +127,7 @@ def errors():
         ("The same, by three times as much", dict(counts=[80, 20], noise=3), between),
         (
             "A baseline and an evoked response",
-            dict(counts=[50, 50], response=1),
+            dict(counts=[25, 25], response=1),
             windows,
         ),
     ):

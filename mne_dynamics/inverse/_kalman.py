@@ -849,7 +849,7 @@ class KalmanEMInverse(SavedEstimator):
         -----
         The filter is fixed and instantaneous, so it adds no lag. Regions still leak
         into each other: test links with time reversal, and use no more regions in an
-        :class:`MVAR` than the data have dimensions.
+        :class:`MVAR` than the data have dimensions. NaN in a BAD span stays NaN.
         """
         _check_inst(inst, None)
         return extract_label_data(self._model(), inst, labels, keep)

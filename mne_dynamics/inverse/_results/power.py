@@ -21,6 +21,8 @@ from .conditions import Condition
 from .fitted import Fitted
 from .permutation import contrast_design, held_regressors
 
+_COVERED = 0.8  # the share of each window and of the baseline that segments should hold
+
 
 def _windows(
     times: np.ndarray, tmin: Any, tmax: Any, baseline: Any, window: Any
@@ -48,7 +50,8 @@ def _windows(
     return [tested[start : start + size] for start in starts], before
 
 
-def _check_band(fmin: Any, fmax: Any, n_times: int, info: mne.Info) -> None:
+def _check_band(fmin: Any, fmax: Any, n_times: int, info: mne.Info) -> int:
+    """Refuse a band that is not resolved, and give the fewest samples that do."""
     width = check_number("fmax", fmax) - check_number("fmin", fmin, 0)
     top, duration = min(info["lowpass"], info["sfreq"] / 2), n_times / info["sfreq"]
     if width <= 0 or fmin >= top or not info["highpass"] < fmax <= info["sfreq"] / 2:
@@ -62,17 +65,19 @@ def _check_band(fmin: Any, fmax: Any, n_times: int, info: mne.Info) -> None:
             f"{fmax:g} Hz. Lengthen it, or make both fmin and the width of the band "
             f"{1 / duration:.3g} Hz or more."
         )
+    return min(int(np.ceil(info["sfreq"] / min(fmin, width))), n_times)
 
 
-def _segments(periods: list[range], size: int) -> tuple[np.ndarray, np.ndarray]:
+def _segments(periods: list[range], least: int) -> tuple[np.ndarray, np.ndarray]:
     """Cover some periods with segments of one size, so that their powers compare.
 
-    Gives the samples of each, and the (n_periods, n_segments) weights of their means.
+    They must not overlap: the filter would suppress most what it has seen twice. Gives
+    the samples of each, and the (n_periods, n_segments) weights of their means.
     """
-    each = [
-        np.linspace(p.start, p.stop - size, round(2 * len(p) / size) - 1)
-        for p in periods
-    ]
+    lengths = np.array([[len(period)] for period in periods])
+    sizes = np.arange(lengths.min(), least - 1, -1)
+    size = sizes[np.min(1 - lengths % sizes / lengths, 0).clip(max=_COVERED).argmax()]
+    each = [np.linspace(p.start, p.stop - size, len(p) // size) for p in periods]
     counts = [len(starts) for starts in each]
     means = np.repeat(np.eye(len(each)) / counts, counts, axis=1)
     return np.concatenate(each).round().astype(int)[:, None] + np.arange(size), means
@@ -104,9 +109,8 @@ def power_test(
     check_permutations(n_permutations)
     fitted.check_info(epochs.info)
     sfreq, (windows, before) = fitted.timing.sfreq, _windows(epochs.times, *timing)
-    size = min(map(len, windows + before))
-    _check_band(*band, size, epochs.info)
-    samples, means = _segments(windows + before, size)
+    least = _check_band(*band, min(map(len, windows + before)), epochs.info)
+    samples, means = _segments(windows + before, least)
     means = means[:-1] - means[-1] if before else means
 
     names = held_regressors(fitted, epochs, contrast)
@@ -119,7 +123,7 @@ def power_test(
             "Power must be compared with something. Give a baseline, a regressor, or "
             "a contrast whose weights sum to zero, such as {'a': 1, 'b': -1}."
         )
-    tapers = band_tapers(size, band[0] / sfreq, band[1] / sfreq)
+    tapers = band_tapers(samples.shape[1], band[0] / sfreq, band[1] / sfreq)
     coefficients = np.array(
         [tapers @ trials.data[k, samples] for k in np.flatnonzero(used)]
     )
