@@ -96,11 +96,16 @@ def location():
             print_row(size, name, np.mean(row, 0)[0], *np.median(row, 0), *test)
 
 
-def null_epochs(seed, counts, noise=0.0, response=0.0):
+def null_epochs(seed, counts, noise=0.0, response=0.0, steady=False):
     """Label trials at random. In code 2 a channel gains ``noise`` times its RMS."""
     (data, info), rng = resting(NUMBERS[seed % 6]), np.random.default_rng(seed)
     codes, channel = rng.permutation(np.repeat([1, 2], counts)), rng.integers(64)
-    if len(codes) < len(data):
+    if steady:
+        # Random phases keep the cross-spectrum of one run, and make it stationary.
+        spectra = np.fft.rfft(np.hstack(data[50 * (seed // 6 % 2) :][:50]))
+        spectra *= np.exp(2j * np.pi * rng.random(spectra.shape[1]))
+        data = np.array(np.hsplit(np.fft.irfft(spectra), 50))
+    elif len(codes) < len(data):
         # Labels do not move a baseline, so each trial is cut at random from 2 s.
         pairs, starts = np.dstack([data[::2], data[1::2]]), rng.integers(SFREQ, size=50)
         data = np.array(
@@ -120,16 +125,14 @@ def errors():
     """Measure the family-wise error in real EEG, on a coarse grid for speed."""
     print_head(f"No change, {N_RUNS} runs", "family-wise error (%)")
     between, windows = dict(contrast=CONTRAST), dict(baseline=(None, 0), window=0.2)
+    evoked = dict(counts=[25, 25], response=1)
     for name, scene, options in (
         ("Random labels, 50 and 50 trials", dict(counts=[50, 50]), between),
         ("Random labels, 80 and 20 trials", dict(counts=[80, 20]), between),
         ("The 20 with a noisier channel", dict(counts=[80, 20], noise=1), between),
         ("The same, by three times as much", dict(counts=[80, 20], noise=3), between),
-        (
-            "A baseline and an evoked response",
-            dict(counts=[25, 25], response=1),
-            windows,
-        ),
+        ("A baseline and an evoked response", evoked, windows),
+        ("The same in steady noise", evoked | dict(steady=True), windows),
     ):
         test = partial(
             inverse("ico2").test_power, n_permutations=199, **BETA, **options

@@ -25,7 +25,7 @@ def empty() -> Any:
     return field(default_factory=lambda: np.empty(0, int))
 
 
-class Rows:
+class Columns:
     """A dataclass of columns, from which rows can be taken."""
 
     def __getitem__(self, rows: np.ndarray) -> Self:

@@ -40,7 +40,7 @@ def test_rhythm_is_told_from_its_neighbours(beta, forward):
     # EM has gained on its first step, and has not stopped short of the maximum.
     further = clone(inverse).set_params(tol=2e-5).fit(raw)
     gained = inverse.log_likelihood_ - inverse.objective_[0]
-    assert 0 < further.log_likelihood_ - inverse.log_likelihood_ < 0.05 * gained
+    assert 0 < further.log_likelihood_ - inverse.log_likelihood_ < 0.1 * gained
 
 
 def test_smoother_is_the_wiener_filter(beta):

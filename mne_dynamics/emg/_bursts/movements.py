@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from .._frames import Frames
-from .._trace import WEAKEST, Rows
+from .._trace import WEAKEST, Columns
 
 _PROMINENCE = 7.5  # dB by which a movement stands out from activity beside it
 # dB below its peak, under which nothing is part of a movement. Faint activity then
@@ -27,7 +27,7 @@ HELD = 1.0  # s, by when a movement has risen, and goes on as a held contraction
 
 
 @dataclass
-class Movements(Rows):
+class Movements(Columns):
     """A row for each movement. Times are in frames, and levels in dB over rest."""
 
     limits: np.ndarray  # (n, 2), the first and the one after the last

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._trace import Rows, Trace, decibels, empty
+from .._trace import Columns, Trace, decibels, empty
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Muscle:
 
 
 @dataclass
-class Table(Rows):
+class Table(Columns):
     """A row for each burst in each epoch."""
 
     code: np.ndarray  # of the channel
