@@ -46,10 +46,8 @@ def with_currents(
     info = mne.create_info(names, inst.info["sfreq"], "seeg")
     for channel in info["chs"]:
         channel["unit"] = FIFF.FIFF_UNIT_AM
-    result, carried = (
-        inst.copy(),
-        kept or [n for n in inst.ch_names if n not in names][:1],
-    )
+    result = inst.copy()
+    carried = kept or [n for n in inst.ch_names if n not in names][:1]
     result.del_proj([k for k, p in enumerate(inst.info["projs"]) if not p["active"]])
     if isinstance(inst, mne.Evoked):
         new = mne.EvokedArray(data[0], info, inst.tmin)

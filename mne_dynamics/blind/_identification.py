@@ -1,6 +1,7 @@
 """Transfer functions between sites, from their ongoing activity."""
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import mne
@@ -45,6 +46,7 @@ _RESPONSE_BYTES = 3 * 16
 _BYTES_A_SQUARED_STATE = 256 * _RESPONSE_BYTES + 2 * 40 * 4 * 8
 
 
+@dataclass(eq=False, repr=False)
 class BlindIdentification(SavedEstimator):
     """Identify the transfer functions of a feedback system from its output alone.
 
@@ -127,26 +129,15 @@ class BlindIdentification(SavedEstimator):
     0.8
     """
 
-    def __init__(
-        self,
-        order: int | str = "auto",
-        *,
-        picks: Any = None,
-        n_components: int | str = "auto",
-        reduce: bool = True,
-        sensor_noise: bool | str = "auto",
-        subtract_evoked: bool = True,
-        reject_by_annotation: bool = True,
-        verbose: Verbose = None,
-    ) -> None:
-        self.order = order
-        self.picks = picks
-        self.n_components = n_components
-        self.reduce = reduce
-        self.sensor_noise = sensor_noise
-        self.subtract_evoked = subtract_evoked
-        self.reject_by_annotation = reject_by_annotation
-        self.verbose = verbose
+    order: int | str = "auto"
+    _: KW_ONLY
+    picks: Any = None
+    n_components: int | str = "auto"
+    reduce: bool = True
+    sensor_noise: bool | str = "auto"
+    subtract_evoked: bool = True
+    reject_by_annotation: bool = True
+    verbose: Verbose = None
 
     @logged
     def fit(

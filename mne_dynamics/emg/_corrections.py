@@ -145,10 +145,8 @@ def from_annotations(annotations: mne.Annotations, result: Result) -> Table:
         part.confidence[stays] = old.confidence
         part.uncertainty[stays] = old.uncertainty
         # A burst that no event confirmed is still shown, unless it is now marked.
-        grey, (starts, stops) = (
-            table[~table.kept & (table.code == muscle.code)],
-            limits[own].T,
-        )
+        grey = table[~table.kept & (table.code == muscle.code)]
+        starts, stops = limits[own].T
         covered = (grey.limits[:, :1] < stops) & (grey.limits[:, 1:] > starts)
         parts += [part, grey[~covered.any(axis=1)]]
         if n_blind := np.isnan(part.snr).sum():

@@ -1,7 +1,7 @@
 """The estimator that finds muscle onsets, and takes corrections to them."""
 
 import inspect
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -49,6 +49,7 @@ def _warn_of_losses(found: dict[str, tuple[Table, str, float]]) -> None:
         )
 
 
+@dataclass(eq=False, repr=False)
 class EMGOnsetDetector(SavedEstimator):
     """Find where muscles start to contract, with no tuning.
 
@@ -140,36 +141,20 @@ class EMGOnsetDetector(SavedEstimator):
     Reaction time: 0.20 s
     """
 
-    def __init__(
-        self,
-        method: str = "likelihood",
-        *,
-        picks: Any = "emg",
-        min_duration: ByChannel[float] = 0.025,
-        max_duration: ByChannel[float] = 25.0,
-        min_interval: ByChannel[float] = 0.05,
-        min_snr: ByChannel[float | None] = None,
-        max_delay: ByChannel[float] = 0.5,
-        window: ByChannel[float] = 0.04,
-        n_sigmas: ByChannel[float] = 5.0,
-        envelope: ByChannel[bool | None] = None,
-        event_repeated: str = "shift",
-        reject_by_annotation: bool = True,
-        verbose: Verbose = None,
-    ) -> None:
-        self.method = method
-        self.picks = picks
-        self.min_duration = min_duration
-        self.max_duration = max_duration
-        self.min_interval = min_interval
-        self.min_snr = min_snr
-        self.max_delay = max_delay
-        self.window = window
-        self.n_sigmas = n_sigmas
-        self.envelope = envelope
-        self.event_repeated = event_repeated
-        self.reject_by_annotation = reject_by_annotation
-        self.verbose = verbose
+    method: str = "likelihood"
+    _: KW_ONLY
+    picks: Any = "emg"
+    min_duration: ByChannel[float] = 0.025
+    max_duration: ByChannel[float] = 25.0
+    min_interval: ByChannel[float] = 0.05
+    min_snr: ByChannel[float | None] = None
+    max_delay: ByChannel[float] = 0.5
+    window: ByChannel[float] = 0.04
+    n_sigmas: ByChannel[float] = 5.0
+    envelope: ByChannel[bool | None] = None
+    event_repeated: str = "shift"
+    reject_by_annotation: bool = True
+    verbose: Verbose = None
 
     @logged
     def fit(

@@ -94,10 +94,8 @@ class Reader:
 
     def read(self, muscle: Muscle, rate: float, envelope: bool | None) -> Trace:
         """Get a channel or a bipolar pair, at a working rate of at least ``rate``."""
-        segments, name = (
-            Segments(self._inst, muscle.channels, self._reject),
-            muscle.name,
-        )
+        segments = Segments(self._inst, muscle.channels, self._reject)
+        name = muscle.name
         spans = []
         for start, stop in segments.spans:
             for k, part in enumerate(segments.get(start, stop)):

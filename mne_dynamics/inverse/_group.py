@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import mne
@@ -35,6 +36,7 @@ from ._study.subject import (
 from ._study.template import make_template, match_sources
 
 
+@dataclass(eq=False, repr=False)
 class GroupInverse(SavedEstimator):
     """Source estimation for a group, with one prior on where the sources are.
 
@@ -103,32 +105,18 @@ class GroupInverse(SavedEstimator):
     True
     """
 
-    def __init__(
-        self,
-        forward: mne.Forward | Sequence[mne.Forward],
-        noise_cov: mne.Covariance | Sequence[mne.Covariance],
-        *,
-        src: mne.SourceSpaces | None = None,
-        scatter: float = 0.01,
-        loose: float | str | dict = "auto",
-        rank: Rank = None,
-        tmin: float | None = None,
-        tmax: float | None = None,
-        sparsity: float | str = "auto",
-        n_jobs: int | None = None,
-        verbose: Verbose = None,
-    ) -> None:
-        self.forward = forward
-        self.noise_cov = noise_cov
-        self.src = src
-        self.scatter = scatter
-        self.loose = loose
-        self.rank = rank
-        self.tmin = tmin
-        self.tmax = tmax
-        self.sparsity = sparsity
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    forward: mne.Forward | Sequence[mne.Forward]
+    noise_cov: mne.Covariance | Sequence[mne.Covariance]
+    _: KW_ONLY
+    src: mne.SourceSpaces | None = None
+    scatter: float = 0.01
+    loose: float | str | dict = "auto"
+    rank: Rank = None
+    tmin: float | None = None
+    tmax: float | None = None
+    sparsity: float | str = "auto"
+    n_jobs: int | None = None
+    verbose: Verbose = None
 
     @logged
     def fit(

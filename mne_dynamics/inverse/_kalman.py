@@ -1,6 +1,7 @@
 """The Kalman-EM inverse as an estimator on MNE objects."""
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Self, TypeAlias
 
@@ -51,6 +52,7 @@ _PLOTTED = 10.0  # seconds of Raw, beyond which single waves cannot be seen
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
+@dataclass(eq=False, repr=False)
 class KalmanEMInverse(SavedEstimator):
     """Empirical Bayesian source estimation in a linear state-space model.
 
@@ -209,50 +211,27 @@ class KalmanEMInverse(SavedEstimator):
     True
     """
 
-    def __init__(
-        self,
-        forward: mne.Forward,
-        noise_cov: mne.Covariance,
-        *,
-        loose: float | str | dict = "auto",
-        depth: float | None = 0.8,
-        rank: Rank = None,
-        tmin: float | None = None,
-        tmax: float | None = None,
-        input_effect: str | np.ndarray | None = "prior",
-        sparsity: float | str = "auto",
-        dynamics: str = "auto",
-        alpha: float | Sequence[float] | np.ndarray | None = None,
-        process_noise: float | np.ndarray | None = None,
-        learn_noise: bool = True,
-        initial_state: str | np.ndarray | None = None,
-        length_scales: str | Sequence[float] = "auto",
-        decim: int | str = "auto",
-        reduction_tol: float = 0.01,
-        max_iter: int = 100,
-        tol: float = 2e-4,
-        verbose: Verbose = None,
-    ) -> None:
-        self.forward = forward
-        self.noise_cov = noise_cov
-        self.loose = loose
-        self.depth = depth
-        self.rank = rank
-        self.tmin = tmin
-        self.tmax = tmax
-        self.input_effect = input_effect
-        self.sparsity = sparsity
-        self.dynamics = dynamics
-        self.alpha = alpha
-        self.process_noise = process_noise
-        self.learn_noise = learn_noise
-        self.initial_state = initial_state
-        self.length_scales = length_scales
-        self.decim = decim
-        self.reduction_tol = reduction_tol
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+    forward: mne.Forward
+    noise_cov: mne.Covariance
+    _: KW_ONLY
+    loose: float | str | dict = "auto"
+    depth: float | None = 0.8
+    rank: Rank = None
+    tmin: float | None = None
+    tmax: float | None = None
+    input_effect: str | np.ndarray | None = "prior"
+    sparsity: float | str = "auto"
+    dynamics: str = "auto"
+    alpha: float | Sequence[float] | np.ndarray | None = None
+    process_noise: float | np.ndarray | None = None
+    learn_noise: bool = True
+    initial_state: str | np.ndarray | None = None
+    length_scales: str | Sequence[float] = "auto"
+    decim: int | str = "auto"
+    reduction_tol: float = 0.01
+    max_iter: int = 100
+    tol: float = 2e-4
+    verbose: Verbose = None
 
     @logged
     def fit(
@@ -987,10 +966,8 @@ class KalmanEMInverse(SavedEstimator):
             inst = loaded_epochs(inst)
             # A free B belongs to one condition, so it does not suit a pooled average.
             inst = inst if fitted.has_input else inst.average(picks="all")
-        left, whitener = (
-            residual([bind(fitted, inst, None, "auto")], inst),
-            fitted.whitener,
-        )
+        left = residual([bind(fitted, inst, None, "auto")], inst)
+        whitener = fitted.whitener
         if isinstance(inst, mne.BaseEpochs):
             inst, left = inst.average(picks="all"), left.average(picks="all")
         data = projected_copy(inst, left.ch_names)

@@ -1,7 +1,7 @@
 """One autoregressive model for a whole recording."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import mne
@@ -38,6 +38,7 @@ from ._sensor_noise import fit_noise, wald_pvalues
 from ._whiteness import whiteness
 
 
+@dataclass(eq=False, repr=False)
 class MVAR(Autoregressive):
     """A multivariate autoregressive model, and the connectivity that it implies.
 
@@ -122,28 +123,16 @@ class MVAR(Autoregressive):
     (True, False)
     """
 
-    def __init__(
-        self,
-        order: int | str = "bic",
-        *,
-        max_order: int | None = None,
-        picks: Any = None,
-        n_components: int | None = None,
-        ridge: float | str = 0.0,
-        sensor_noise: bool = False,
-        subtract_evoked: bool = False,
-        reject_by_annotation: bool = True,
-        verbose: Verbose = None,
-    ) -> None:
-        self.order = order
-        self.max_order = max_order
-        self.picks = picks
-        self.n_components = n_components
-        self.ridge = ridge
-        self.sensor_noise = sensor_noise
-        self.subtract_evoked = subtract_evoked
-        self.reject_by_annotation = reject_by_annotation
-        self.verbose = verbose
+    order: int | str = "bic"
+    _: KW_ONLY
+    max_order: int | None = None
+    picks: Any = None
+    n_components: int | None = None
+    ridge: float | str = 0.0
+    sensor_noise: bool = False
+    subtract_evoked: bool = False
+    reject_by_annotation: bool = True
+    verbose: Verbose = None
 
     @logged
     def fit(

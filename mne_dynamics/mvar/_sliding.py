@@ -1,6 +1,7 @@
 """Autoregressive models in short windows."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -33,6 +34,7 @@ _LINE_LAGS = 4  # that take up two lines, which would otherwise pass for a late 
 _N_COMPARED = 50  # windows, whose mean criterion chooses the order
 
 
+@dataclass(eq=False, repr=False)
 class SlidingMVAR(Autoregressive):
     """Autoregressive models in short windows, for changes over time.
 
@@ -102,30 +104,17 @@ class SlidingMVAR(Autoregressive):
     (4, 4, 2, 11)
     """
 
-    def __init__(
-        self,
-        order: int | str = "bic",
-        *,
-        window: float,
-        step: float,
-        max_order: int | None = None,
-        picks: Any = None,
-        n_components: int | None = None,
-        ridge: float | str = 0.0,
-        subtract_evoked: bool = False,
-        reject_by_annotation: bool = True,
-        verbose: Verbose = None,
-    ) -> None:
-        self.order = order
-        self.window = window
-        self.step = step
-        self.max_order = max_order
-        self.picks = picks
-        self.n_components = n_components
-        self.ridge = ridge
-        self.subtract_evoked = subtract_evoked
-        self.reject_by_annotation = reject_by_annotation
-        self.verbose = verbose
+    order: int | str = "bic"
+    _: KW_ONLY
+    window: float
+    step: float
+    max_order: int | None = None
+    picks: Any = None
+    n_components: int | None = None
+    ridge: float | str = 0.0
+    subtract_evoked: bool = False
+    reject_by_annotation: bool = True
+    verbose: Verbose = None
 
     @logged
     def fit(

@@ -198,10 +198,8 @@ def score_onsets(
         ``"f1"``, and in seconds the median absolute ``"error"`` and the median
         ``"bias"`` of the hits. Without a hit, both are infinite.
     """
-    found, truth = (
-        np.r_[-np.inf, np.sort(events[:, 0]), np.inf],
-        simulation.events[:, 0],
-    )
+    found = np.r_[-np.inf, np.sort(events[:, 0]), np.inf]
+    truth = simulation.events[:, 0]
     after = np.searchsorted(found, truth)
     nearest = after - (truth - found[after - 1] < found[after] - truth)
     errors = (found[nearest] - truth) / simulation.raw.info["sfreq"]

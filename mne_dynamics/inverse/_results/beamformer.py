@@ -103,10 +103,8 @@ class BandPower:
         values = np.where(values > _UNSEEN * values[:, -1:], values, np.inf)
         filters = vectors / np.sqrt(values)[:, None] @ vectors.mT @ filters
         scale = coefficients.std()
-        self.filters, self.coefficients = (
-            single(scale * filters.T),
-            coefficients / scale,
-        )
+        self.filters = single(scale * filters.T)
+        self.coefficients = coefficients / scale
         free = fields.shape[1] == 3
         self.axes = single(_AXES / np.hypot(1, golden) if free else np.ones((1, 1)))
         self.means = single(means)
@@ -130,10 +128,8 @@ class BandPower:
         duals = np.linalg.pinv(outer.reshape(len(outer), -1)).T.reshape(outer.shape)
         sizes, vectors = np.linalg.eigh(np.tensordot(changes, duals, (0, 0)))
         best = np.take_along_axis(vectors, abs(sizes).argmax(2)[..., None, None], 3)
-        chosen, total = (
-            single(best[..., 0].transpose(0, 2, 1)),
-            np.zeros(sizes.shape[:2]),
-        )
+        chosen = single(best[..., 0].transpose(0, 2, 1))
+        total = np.zeros(sizes.shape[:2])
         for weight, covariances in zip(weights, self._covariances(), strict=True):
             for row, axis, shares in zip(total, chosen, self.means, strict=True):
                 power = np.einsum(

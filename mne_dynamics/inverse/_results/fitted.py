@@ -243,10 +243,8 @@ class Fitted:
         mean = rows(np.tensordot(weights, response, 1))
         if output == "current":
             return mean
-        variance, share = (
-            self.background.variance(rows),
-            np.sum(weights**2 / locked.counts),
-        )
+        variance = self.background.variance(rows)
+        share = np.sum(weights**2 / locked.counts)
         if output == "zscore":
             return mean * inverse_noise(variance.null() * share, rows)
         if locked.events is not None:

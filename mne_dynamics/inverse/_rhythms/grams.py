@@ -16,10 +16,8 @@ class SourceGrams:
 
     def covariances(self, variances: np.ndarray) -> np.ndarray:
         """Sum v F'F over the sources, for each row of variances v."""
-        result, upper = (
-            np.empty((len(variances), self.m, self.m)),
-            variances @ self.packed.T,
-        )
+        result = np.empty((len(variances), self.m, self.m))
+        upper = variances @ self.packed.T
         result[:, self.rows, self.columns] = result[:, self.columns, self.rows] = upper
         return result
 
