@@ -12,7 +12,7 @@ from kept import coupled, eeg_raw, events_at, quietly
 from kept import inverse as small
 
 import mne_dynamics as md
-from mne_dynamics._utils import limits, memory
+from mne_dynamics._utils import limits
 
 BUDGET = 30e6  # bytes
 
@@ -126,7 +126,7 @@ def test_head_in_millimetres(evoked, noise_cov, r0, radius):
 def test_rlimits():
     code = """
 import resource, psutil
-from mne_dynamics._utils.memory import available_memory
+from mne_dynamics._utils.limits import available_memory
 for kind, field, room in (("AS", "vms", 10**8), ("DATA", "data", 5 * 10**7)):
     limit = getattr(psutil.Process().memory_info(), field) + room
     resource.setrlimit(getattr(resource, f"RLIMIT_{kind}"), (limit, limit))
@@ -156,16 +156,16 @@ def test_control_groups(line, root, names, unlimited, tmp_path, monkeypatch):
         cache = f"{prefix}active_file 200\n{prefix}inactive_file 100\n"
         (folder / "memory.stat").write_text(f"anon 4700\n{cache}")
     (tmp_path / "cgroup").write_text(f"7:cpu:/other\n{line}\n")
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    assert memory.available_memory() == 4300
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    assert limits.available_memory() == 4300
 
 
 def test_override(raw, monkeypatch):
     monkeypatch.setenv("MNE_DYNAMICS_MEMORY_GB", "0.001")
     with pytest.raises(MemoryError, match="only 0.001 GB .* MNE_DYNAMICS_MEMORY_GB"):
         md.MVAR(100).fit(raw)
-    monkeypatch.setattr(memory, "_cgroup_rooms", lambda: [0])
+    monkeypatch.setattr(limits, "_cgroup_rooms", lambda: [0])
     for text in ("8", "inf"):
         monkeypatch.setenv("MNE_DYNAMICS_MEMORY_GB", text)
         assert md.MVAR(100).fit(raw).order_ == 100

@@ -16,8 +16,7 @@ from .._data.whitening import (
     check_sfreq,
     covariance_matrix,
 )
-from .model import NoiseModel, from_unmixing
-from .subset import seen_through
+from .model import NoiseModel, from_unmixing, seen_through
 
 
 @dataclass

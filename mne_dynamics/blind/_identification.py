@@ -32,11 +32,10 @@ from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, logger
 from . import _diagnostics, _viz
 from ._correlations import correlate
+from ._loop import find_noise, realize, unreduced
 from ._paths import Paths, reduce_paths
 from ._realization import Innovations, balanced_truncation, radius
-from ._sensor_noise import find_noise, realize, unreduced
-from ._separation import plain_signals, remixed_signals
-from ._sites import as_sites, find_sites
+from ._sites import as_sites, find_sites, plain_signals, remixed_signals
 
 _MAX_SITES = 32
 _N_ORDERS = 7  # that are compared

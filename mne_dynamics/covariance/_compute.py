@@ -25,7 +25,7 @@ from .._utils.limits import check_duration, check_size
 from .._utils.log import Verbose, logged, logger, warn
 from ._covariance import StructuredNoiseCovariance, with_structure
 from ._cross_validation import MIN_TRIALS, MULTI_PAIR, list_candidates, select
-from ._spatial import MIN_SAMPLES, NoiseTrials
+from ._groups import MIN_SAMPLES, NoiseTrials
 
 _MODELS = ("auto", "diagonal", "spatial", "kronecker", *MULTI_PAIR)
 _PIECE = 384  # samples of Raw in one trial

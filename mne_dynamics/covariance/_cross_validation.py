@@ -9,8 +9,14 @@ from .._ar.temporal import Temporal, TemporalFilter, full_matrix
 from .._noise.model import NoiseModel, from_unmixing
 from .._utils.limits import MAX_ROUNDS
 from .._utils.parallel import run_jobs
-from ._groups import Candidate, Components, ComponentSeries
-from ._spatial import NoiseTrials, orthogonal_basis, spatial_covariance
+from ._groups import (
+    Candidate,
+    Components,
+    ComponentSeries,
+    NoiseTrials,
+    orthogonal_basis,
+    spatial_covariance,
+)
 
 MULTI_PAIR = ("orthogonal", "independent")
 _N_FOLDS = 3

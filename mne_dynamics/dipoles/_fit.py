@@ -18,10 +18,9 @@ from .._noise.structure import temporal_structure
 from .._utils.checks import check_average, check_int, check_option, check_type
 from .._utils.limits import check_size
 from .._utils.log import Verbose, logged, logger
-from ._confidence import PRIOR_STD, Posterior, posteriors
 from ._evidence import Evidence, list_widths, make_evidences, smooth_basis
 from ._lead_field import HeadModel, LeadField
-from ._search import DipoleSearch
+from ._search import PRIOR_STD, DipoleSearch, Posterior, posteriors
 
 _MAX_LEVEL = 0.05  # of a corrected baseline, over its standard deviation
 

@@ -46,9 +46,8 @@ of a group.
 
 from ._average import apply_kalman_em
 from ._group import GroupInverse
-from ._group_record import read_group_inverse
 from ._kalman import KalmanEMInverse
-from ._record import read_kalman_em
+from ._record import read_group_inverse, read_kalman_em
 from ._stream import KalmanStream
 
 __all__ = [

@@ -11,8 +11,8 @@ from .._data.whitening import Rank
 from .._utils.checks import check_int, check_number, check_option, check_type
 from .._utils.log import Verbose, logged, warn
 from ._fitting import learn_response, measure_spectra, open_problem
-from ._inputs.evokeds import Evokeds
 from ._inputs.forward import normals
+from ._inputs.trials import Evokeds
 from ._kalman import OUTPUTS, KalmanEMInverse
 from ._results.estimate import on_samples, response_rows
 from ._results.selection import Selection, for_labels

@@ -30,20 +30,24 @@ from ._coupled.parameters import Held, Parameters, hold
 from ._coupled.transition import CoupledHead, couple
 from ._em import History
 from ._inputs.averages import Averages
-from ._inputs.band import NYQUIST, redundancy, resolution
 from ._inputs.continuous import Continuous
 from ._inputs.forward import make_head, normals
 from ._inputs.head import Head
-from ._inputs.recording import Recording, check_length, open_recording
-from ._inputs.window import Timing, response_lags, samples_of
-from ._limits import check_fit_size
+from ._inputs.recording import Recording, check_fit_size, check_length, open_recording
+from ._inputs.timing import (
+    NYQUIST,
+    Timing,
+    redundancy,
+    resolution,
+    response_lags,
+    samples_of,
+)
 from ._response.filter import Response
-from ._response.prior import Learner, make_learner
+from ._response.prior import Learner, cross_validate, make_learner
 from ._response.search import DEFAULT_SPARSITY
-from ._response.validation import cross_validate
-from ._results.eyes import describe_eyes
 from ._results.fitted import Fitted
 from ._results.residual import (
+    describe_eyes,
     describe_loss,
     explained_continuous,
     explained_locked,

@@ -16,15 +16,13 @@ from .._utils.figures import Figure
 from .._utils.log import Verbose, logged, warn
 from .._utils.parallel import run_jobs
 from ._inputs.regressors import regressor_names
-from ._inputs.window import samples_of
+from ._inputs.timing import samples_of
 from ._kalman import KalmanEMInverse
 from ._results.brain import plot_response
 from ._results.conditions import Condition
 from ._results.selection import for_labels, label_list, region_mask
-from ._results.sources import SourceList
-from ._results.table import describe_sources
-from ._study.inference import group_test
-from ._study.study import Study, make_study
+from ._results.sources import SourceList, describe_sources
+from ._study.study import Study, group_test, make_study
 from ._study.subject import (
     Subject,
     as_recording,

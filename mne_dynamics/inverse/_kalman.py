@@ -23,9 +23,9 @@ from .._utils.figures import Figure
 from .._utils.log import Verbose, logged
 from . import _viz
 from ._fitting import fit_model, open_problem
-from ._inputs.evokeds import Evokeds
 from ._inputs.regressors import regressor_names
-from ._response.components import ComponentFilter
+from ._inputs.trials import Evokeds
+from ._response.filter import ComponentFilter
 from ._results.application import (
     bind,
     bind_parts,
@@ -37,14 +37,11 @@ from ._results.brain import plot_response
 from ._results.conditions import Condition
 from ._results.fitted import Fitted
 from ._results.minimum_norm import make_operator
-from ._results.moment import region_moment
-from ._results.permutation import permutation_test
-from ._results.power import power_test
-from ._results.regions import extract_label_data
+from ._results.regions import extract_label_data, region_moment
 from ._results.selection import Selection, for_labels, region_mask
-from ._results.sources import SourceList, list_sources
+from ._results.significance import permutation_test, power_test
+from ._results.sources import SourceList, describe_sources, list_sources
 from ._results.spectrum import source_psd
-from ._results.table import describe_sources
 from ._stream import KalmanStream
 
 OUTPUTS = ("current", "std", "zscore")

@@ -1,4 +1,6 @@
-"""KalmanEMInverse as the record of a file."""
+"""KalmanEMInverse and GroupInverse as the records of files."""
+
+from typing import Any
 
 import mne
 import numpy as np
@@ -6,33 +8,35 @@ import numpy as np
 from .._data.whitening import Whitener
 from .._io.encoding import Record
 from .._io.migration.separable import SeparablePrior, SeparableResponse
-from .._io.schema import Codec, EstimatorSchema, Schema
+from .._io.schema import Codec, EstimatorSchema, Schema, each
 from .._io.storage import FileName, read_object, record_of, register
 from ..covariance import StructuredNoiseCovariance
 from ._coupled.parameters import Parameters
 from ._coupled.smoother import Smoother
 from ._coupled.transition import CoupledHead, Kernels
-from ._inputs.head import Rows
-from ._inputs.window import Timing
+from ._group import GroupInverse
+from ._inputs.head import Head, Rows
+from ._inputs.timing import Timing
 from ._kalman import KalmanEMInverse
-from ._response.components import ComponentFilter
-from ._response.filter import Filter, Response
+from ._response.filter import ComponentFilter, Filter, Response, SpreadFilter
 from ._response.foci import Foci
 from ._response.frame import Frame
-from ._response.spread import SpreadFilter
 from ._results.fitted import Fitted, Locked
 from ._rhythms.parameters import Rhythms
+from ._study.pooling import SharedPrior
+from ._study.study import Study
+from ._study.subject import Anatomy
 
-SOURCES = dict(
+_SOURCES = dict(
     gain="gain",
     orientation_roots="frames",
     depth_weights="depth",
     positions="points",
     spacing="spacing",
 )
-FRAME = Schema(Frame, "atoms weights bands sines")
+_FRAME = Schema(Frame, "atoms weights bands sines")
 _KERNELS = Schema(Kernels, "distances weights", length_scales="scales")
-_HEAD = Schema(CoupledHead, sources=SOURCES, kernels=("kernels", _KERNELS))
+_HEAD = Schema(CoupledHead, sources=_SOURCES, kernels=("kernels", _KERNELS))
 _TIMING = Schema(
     Timing, "sfreq decim lags onset", centered="center", trials_centered="center_trials"
 )
@@ -53,7 +57,7 @@ _FITTED = Schema(
 _FILTER = Schema(
     SpreadFilter,
     "count noise",
-    ("frame", FRAME),
+    ("frame", _FRAME),
     profiles="gammas",
     noise_levels="levels",
     source_variances="variances",
@@ -97,8 +101,8 @@ def _read_noise(record: Record) -> mne.Covariance:
 
 
 _STRUCTURED = record_of(StructuredNoiseCovariance)
-NOISE = Codec(_write_noise, _read_noise)
-_INVERSE = EstimatorSchema(KalmanEMInverse, ("noise_cov", NOISE))
+_NOISE = Codec(_write_noise, _read_noise)
+_INVERSE = EstimatorSchema(KalmanEMInverse, ("noise_cov", _NOISE))
 
 
 def _write(inverse: KalmanEMInverse) -> Record:
@@ -132,7 +136,7 @@ def _read(record: Record) -> KalmanEMInverse:
     head, locked = _HEAD.read(record), record["response"]
     prior, response = None, locked and locked["currents"]
     if found := record["filter"]:
-        frame = FRAME.read(found, n_lags=len(record["timing"]["lags"]))
+        frame = _FRAME.read(found, n_lags=len(record["timing"]["lags"]))
         shared = _FILTER.attributes(found, head=head, frame=frame)
         own = record["components"]
         prior = _COMPONENTS.read(own, **shared) if own else SpreadFilter(**shared)
@@ -164,3 +168,79 @@ def read_kalman_em(fname: FileName) -> KalmanEMInverse:
         The fitted estimator.
     """
     return read_object(fname, KalmanEMInverse)
+
+
+_PRIOR = Schema(
+    SharedPrior,
+    ("frame", _FRAME),
+    profiles="gammas",
+    noise_levels="levels",
+    source_variances="variances",
+    diffuse_shares="wiener_gain",
+)
+_ANATOMY = Schema(
+    Anatomy,
+    "channels normals present",
+    ("head", Schema(Head, **_SOURCES)),
+    diffuse_variances="diffuse",
+    diffuse_filter="least_norm",
+)
+_STUDY = Schema(
+    Study,
+    "conditions codes regressors tmin sfreq samples lags onset counts",
+    places="locations",
+    template="src",
+    people=("anatomies", each(_ANATOMY)),
+)
+
+
+def _write_covariances(covs: Any) -> Record:
+    shared = not isinstance(covs, list | tuple)
+    noise = each(_NOISE).write([covs] if shared else covs)
+    return dict(noise=noise, noise_is_shared=shared)
+
+
+def _read_covariances(record: Record) -> Any:
+    covs = each(_NOISE).read(record["noise"])
+    return covs[0] if record["noise_is_shared"] else covs
+
+
+_GROUP = EstimatorSchema(
+    GroupInverse, ("noise_cov", Codec(_write_covariances, _read_covariances))
+)
+
+
+def _write_group(group: GroupInverse) -> Record:
+    study = group._study
+    record = _GROUP.write(group) | _STUDY.write(study)
+    for subject, scores in zip(record["people"], study.scores, strict=True):
+        subject["pulls"] = scores
+    return record | dict(prior=_PRIOR.write(study.prior))
+
+
+def _read_group(record: Record) -> GroupInverse:
+    frame = _FRAME.read(record["prior"], n_lags=len(record["lags"]))
+    prior = _PRIOR.read(record["prior"], frame=frame)
+    scores = [subject["pulls"] for subject in record["people"]]
+    group = _GROUP.read(record, noise_cov=None)
+    group._keep(_STUDY.read(record, prior=prior, scores=scores))
+    return group
+
+
+register("GroupInverse", GroupInverse, Codec(_write_group, _read_group))
+
+
+def read_group_inverse(fname: FileName) -> GroupInverse:
+    """Read a fitted :class:`GroupInverse`.
+
+    Parameters
+    ----------
+    fname : path-like
+        A file written by :meth:`GroupInverse.save`.
+
+    Returns
+    -------
+    group : GroupInverse
+        The fitted estimator.
+    """
+    return read_object(fname, GroupInverse)

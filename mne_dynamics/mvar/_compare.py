@@ -15,8 +15,8 @@ from .._data.containers import check_freqs, make_container
 from .._data.noise_level import helmert_contrasts
 from .._data.series import Series, are_joined_trials, as_instance
 from .._data.subspace import scales_by_type
+from .._stats.permutation import two_sample_pvalues
 from .._stats.resampling import AT_ONCE
-from .._stats.two_sample import two_sample_pvalues
 from .._utils.checks import check_int, check_type, list_names
 from .._utils.limits import MAX_COUNT, check_size
 from .._utils.log import Verbose, logged, warn

@@ -28,14 +28,13 @@ from .._utils.figures import Figure
 from .._utils.limits import MAX_COUNT, check_duration, check_size
 from .._utils.log import Verbose, logged, logger
 from . import _diagnostics, _links, _viz
+from ._diagnostics import whiteness
 from ._estimator import Autoregressive
-from ._granger import granger, reversal_contrast, reversed_process
-from ._measures import BAND_POINTS
+from ._measures import BAND_POINTS, granger, reversal_contrast, reversed_process
 from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order
 from ._sample import Sample, series_sums
 from ._sensor_noise import fit_noise, wald_pvalues
-from ._whiteness import whiteness
 
 
 @dataclass(eq=False, repr=False)

@@ -10,7 +10,7 @@ from .._ar.late import CERTAIN
 from .._data.lines import FASTEST_RHYTHM
 from .._data.series import Series, subtract_averages
 from .._data.spans import runs
-from . import _confounds, _responses, _sinusoids
+from . import _confounds, _sinusoids
 from ._sample import Sample, stack_blocks
 
 _WIDTHS = (4, 1, 8, 4, 2)  # samples, summed in each search for a varying response
@@ -46,7 +46,7 @@ def distinct_sample(
         repeated = _confounds.repeated_samples(white, np.argsort(times, kind="stable"))
     if not series.subtracted:
         repeats = 1 / (1 - repeated.mean() / len(white))
-        evidence = _responses.response_evidence(white, codes, repeats)
+        evidence = _confounds.response_evidence(white, codes, repeats)
         sample = replace(sample, had_response=evidence > CERTAIN)
         if remove_response and evidence > _confounds.LIKELY:
             share = subtract_averages(sample.blocks, codes)
@@ -72,11 +72,11 @@ def _without_cycle(sample: Sample) -> Sample:
     for e in replace(sample, blocks=spans).errors():
         parts = np.array_split(e, max(len(e) // sample.segment, 1))
         errors.append(np.vstack([_sinusoids.without_lines(k, lines) for k in parts]))
-    if (period := _responses.find_period(whitened(errors), 2 * order + 20)) is None:
+    if (period := _confounds.find_period(whitened(errors), 2 * order + 20)) is None:
         return sample
     size = period * -(-sample.segment // period)
     for x in spans:
-        if (count := (len(x) - order) // size) >= _responses.LEAST_CYCLES:
+        if (count := (len(x) - order) // size) >= _confounds.LEAST_CYCLES:
             x = np.hstack([x[k * size : (k + 1) * size + order] for k in range(count)])
             x, lost = x - x.mean(axis=1, keepdims=True), lost + size
         blocks.append(x)
@@ -94,7 +94,7 @@ def _without_varying_response(sample: Sample, lines: np.ndarray) -> Sample:
     (x,), count, white = sample.blocks, 0, _trial_errors(sample, lines)
     most = round(sample.share * x.shape[1]) // 4 if sample.n > 1 else 0
     for width in (width for width in _WIDTHS if count < most):
-        to_amounts, to_trials = _responses.shared_amounts(white, width, most - count)
+        to_amounts, to_trials = _confounds.shared_amounts(white, width, most - count)
         if len(to_amounts):
             x -= to_trials @ (to_amounts @ x)
             count, white = count + len(to_amounts), _trial_errors(sample, lines)

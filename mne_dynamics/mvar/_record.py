@@ -4,9 +4,9 @@ from .._ar.autoregression import Process
 from .._io.schema import EstimatorSchema, Schema, stacked
 from .._io.storage import FileName, read_object, register
 from ._mvar import MVAR
+from ._sample import Signal
 from ._sliding import SlidingMVAR
 from ._space import Space
-from ._windows import Signal
 
 _SPACE = Schema(Space, "unmixing mixing type_scales shares log_volume")
 _PROCESS = Schema(Process, "intercept", coefficients="coefs", residual_covariance="cov")

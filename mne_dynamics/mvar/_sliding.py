@@ -26,9 +26,15 @@ from ._confounds import are_white_noise
 from ._estimator import Autoregressive, Split
 from ._nuisance import distinct_sample, without_interference
 from ._orders import best_order, best_ridge, check_order, highest_order
-from ._sample import Sample, series_sums
+from ._sample import (
+    Sample,
+    Windows,
+    cut_epochs,
+    series_sums,
+    split_sample,
+    strongest_signal,
+)
 from ._space import Space
-from ._windows import Windows, cut_epochs, split_sample, strongest_signal
 
 _LINE_LAGS = 4  # that take up two lines, which would otherwise pass for a late link
 _N_COMPARED = 50  # windows, whose mean criterion chooses the order

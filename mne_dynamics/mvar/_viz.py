@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.figures import Figure, finish, label_signal, new_figure, plain
-from ._windows import Signal
+from ._sample import Signal
 
 _TITLES = dict(
     csd="Cross-spectral density",

@@ -1,10 +1,9 @@
 """Seeded MNE objects with known truth, made without any download."""
 
 from ._emg import EMGSimulation, score_onsets, simulate_emg
-from ._evoked import EvokedSimulation, simulate_evoked
+from ._evoked import EvokedSimulation, score_localization, simulate_evoked
 from ._feedback import FeedbackSimulation, simulate_feedback, simulate_tones
 from ._geometry import make_forward, make_info, make_sphere, misplace_head
-from ._metrics import score_localization
 from ._network import (
     NetworkSimulation,
     TappingSimulation,

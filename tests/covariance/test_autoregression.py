@@ -10,8 +10,12 @@ from mne_dynamics._ar.lags import LagProducts
 from mne_dynamics._ar.temporal import Temporal
 from mne_dynamics._noise.decorrelation import joint_diagonalizer
 from mne_dynamics.covariance import _cross_validation
-from mne_dynamics.covariance._groups import Candidate, Components, max_order
-from mne_dynamics.covariance._spatial import NoiseTrials
+from mne_dynamics.covariance._groups import (
+    Candidate,
+    Components,
+    NoiseTrials,
+    max_order,
+)
 
 
 def make_noise(n_trials, n_times, centered=False, seed=0):

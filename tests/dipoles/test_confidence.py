@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import chi2
 
 import mne_dynamics as md
-from mne_dynamics.dipoles._confidence import posteriors
 from mne_dynamics.dipoles._lead_field import SCAN_STEP
+from mne_dynamics.dipoles._search import posteriors
 
 
 def posterior_of(log_density, information, excess=1.0):

@@ -17,7 +17,6 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import mne_dynamics as md
-from mne_dynamics.inverse._study import inference
 from mne_dynamics.inverse._study.template import make_template, match_sources
 from mne_dynamics.simulation import make_forward, make_info, simulate_evoked
 
@@ -121,7 +120,9 @@ def test_sizes_do_not_follow_the_level_of_noise(study, forward, fault):
 
 def test_family_wise_error(monkeypatch):
     # Without the last step, which only raises p-values, the rate must be about exact.
-    monkeypatch.setattr(inference, "has_current", lambda sizes: np.True_)
+    monkeypatch.setattr(
+        "mne_dynamics.inverse._study.study.has_current", lambda sizes: np.True_
+    )
     info = make_info(meg=None, eeg="biosemi16", sfreq=30)
     forward, rng = make_forward(info, grade=1), np.random.default_rng(0)
     noise = simulate_evoked(forward, info, snr=0, n_trials=200, rng=0).epochs

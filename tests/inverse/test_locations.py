@@ -12,7 +12,7 @@ from mne_dynamics.inverse._fitting import open_problem
 from mne_dynamics.inverse._inputs.forward import normals
 from mne_dynamics.inverse._response import locations
 from mne_dynamics.inverse._results.sources import credible
-from mne_dynamics.inverse._rhythms.grams import SourceGrams
+from mne_dynamics.inverse._rhythms.em import SourceGrams
 
 
 @pytest.fixture(scope="module")

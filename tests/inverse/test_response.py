@@ -12,10 +12,10 @@ from scipy.fft import idct, idst
 from scipy.signal import butter, sosfiltfilt
 
 import mne_dynamics as md
-from mne_dynamics.inverse._inputs import band
-from mne_dynamics.inverse._inputs.band import find_edge
+from mne_dynamics.inverse._inputs import timing
+from mne_dynamics.inverse._inputs.continuous import Overlap
 from mne_dynamics.inverse._inputs.head import Rows
-from mne_dynamics.inverse._inputs.overlap import Overlap
+from mne_dynamics.inverse._inputs.timing import find_edge
 from mne_dynamics.inverse._response.frame import make_frame
 from mne_dynamics.inverse._results import residual
 from mne_dynamics.simulation import score_localization, simulate_evoked
@@ -169,7 +169,7 @@ def test_stray_condition_does_not_shrink_the_others(forward, noise_cov, info):
 
 @pytest.mark.parametrize("kind", ["epochs", "evoked", "raw"])
 def test_signal_too_fast_for_a_long_window_warns(kind, monkeypatch):
-    for module in (band, residual):
+    for module in (timing, residual):
         monkeypatch.setattr(module, "MAX_RESOLUTION", 24)
     info = md.simulation.make_info(meg=None, eeg="biosemi16", sfreq=100)
     forward, times = md.simulation.make_forward(info, grade=1), np.arange(2100) / 100

@@ -13,8 +13,7 @@ from scipy import stats
 from scipy.signal import fftconvolve, lfilter
 
 import mne_dynamics as md
-from mne_dynamics.mvar._links import link_statistics
-from mne_dynamics.mvar._pairing import _fit_weighted, paired_pvalues
+from mne_dynamics.mvar._links import _fit_weighted, link_statistics, paired_pvalues
 from mne_dynamics.mvar._sample import Sample
 
 N = 8
@@ -179,7 +178,7 @@ def test_lines_against_statsmodels():
 @pytest.mark.parametrize("values", [8_000_000, 1500])
 def test_pairing_against_loops(values, monkeypatch):
     """Weighted least squares, every pair of trials and every shift, one by one."""
-    monkeypatch.setattr("mne_dynamics.mvar._pairing._BATCH", values)
+    monkeypatch.setattr("mne_dynamics.mvar._links._BATCH", values)
     rng, unmixing = np.random.default_rng(0), np.eye(3) + 0.3
     x = signals(rng, 26, 3, 12) * rng.lognormal(0, 0.5, (26, 1, 1)) + 1
     sample = Sample(

@@ -73,7 +73,7 @@ def test_bands_in_a_plot():
 
 
 def test_comparison_keeps_its_error_rate(monkeypatch):
-    monkeypatch.setattr("mne_dynamics._stats.two_sample._N_PILOT", 20)
+    monkeypatch.setattr("mne_dynamics._stats.permutation._N_PILOT", 20)
     least = [
         compare(3 * trials(30, seed), trials(90, 100 + seed), rng=seed)[1].min()
         for seed in range(32)
@@ -144,7 +144,7 @@ def test_comparison_counts_a_subtracted_average(monkeypatch):
 
 @pytest.mark.parametrize("job", ["links", "bands", "comparison"])
 def test_memory_is_linear_in_the_trials(job, monkeypatch):
-    monkeypatch.setattr("mne_dynamics._stats.two_sample._N_PILOT", 8)
+    monkeypatch.setattr("mne_dynamics._stats.permutation._N_PILOT", 8)
     rng, peaks = np.random.default_rng(0), []
     for count in 20, 1000, 2000:  # the first pays for imports
         x = rng.laplace(size=(count, 2, 12))

@@ -3,9 +3,9 @@
 ==============  ==================================================================
 ``transition``  A, as a weighted sum of kernels of cortical distance
 ``parameters``  those weights, B, Q, R and the first state, learned or held
-``smoother``    the E step, on the ``reduction`` to what the sensors see
-``em``          the M steps, from a cheap ``start``
+``smoother``    the E step, and the Kalman filter for a stream
+``reduction``   the subspace that the sensors see, in which they run
+``em``          the M steps, from a cheap start
 ``background``  the smoothed currents at every source, and their variance
-``causal``      the Kalman filter, for a stream
 ==============  ==================================================================
 """

@@ -15,10 +15,9 @@ from ..._data.spans import Span, chunk_spans
 from ..._utils.linalg import quadratic
 from .._inputs.design import BATCH_SAMPLES, WORK_SIZE, Piece
 from .._inputs.head import Rows
-from .causal import KalmanFilter
 from .parameters import Parameters
 from .reduction import reduce_model
-from .smoother import FORGOTTEN
+from .smoother import FORGOTTEN, KalmanFilter
 from .transition import CoupledHead, spread
 
 # Up to this many multiplications, each step's variance is computed, not interpolated.

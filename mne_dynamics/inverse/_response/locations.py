@@ -22,8 +22,7 @@ from scipy.linalg import eigh
 from scipy.special import logsumexp
 
 from ..._utils.linalg import one_thread
-from .candidates import Candidates
-from .sensors import Sensors
+from .candidates import Candidates, Sensors
 
 SHARES = np.array([0.01, 0.03, 0.1, 0.3])  # ρ
 _N_SHORTLIST = 100  # candidates that a search weighs between its scans of all

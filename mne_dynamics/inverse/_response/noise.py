@@ -13,8 +13,8 @@ import numpy as np
 from ..._utils.linalg import invert, quadratic
 from ..._utils.log import logger
 from .._inputs.averages import Averages
+from .candidates import Sensors
 from .frame import Frame
-from .sensors import Sensors
 
 # Gives the covariances of all components, for frequencies in cycles a sample and their
 # (n_bands, n_freqs) weights.

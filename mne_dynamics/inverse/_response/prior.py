@@ -1,20 +1,23 @@
-"""From averages to a filter: the noise, the components, and the diffuse remainder."""
+"""From averages to a filter: the noise, the components, and the diffuse remainder.
 
+It is validated by how well the response in one half of the trials predicts the other.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._inputs.averages import MIN_DEVIATIONS, Averages
+from .._inputs.averages import MIN_DEVIATIONS, Averages, sensor_power
 from .._inputs.head import Head
 from .._inputs.recording import Recording
-from .candidates import Candidates, make_candidates
-from .components import ComponentFilter
+from .candidates import Candidates, Sensors, make_candidates, make_sensors
+from .filter import ComponentFilter
 from .foci import locate
 from .frame import Frame, make_frame
 from .noise import Structure, make_noise
 from .search import ComponentSearch
-from .sensors import Sensors, make_sensors
 
 # Conditions are learned through their strongest combinations, in which a response
 # that they share adds up.
@@ -144,3 +147,22 @@ def make_learner(
         frame=make_frame(len(timing.lags), n_cosines, timing.sfreq, sines),
         structure=structure,
     )
+
+
+def cross_validate(
+    learner: Learner,
+    halves: Sequence[Averages],
+    mixing: np.ndarray,
+    sparsity: float,
+    scored: np.ndarray,
+) -> float:
+    """Give the held-out R² at the sensors, over the lags that are ``scored``."""
+    both = np.minimum(halves[0].counts, halves[1].counts) * halves[0].judged()
+    left = total = 0.0
+    for train, test in (halves, halves[::-1]):
+        response = learner.learn(train, sparsity).estimate(train)
+        fitted = response.at_sensors().reshape(test.means.shape)
+        wanted, found = test.means[:, scored], fitted[:, scored]
+        total += both @ sensor_power(wanted, mixing).sum(axis=1)
+        left += both @ sensor_power(wanted - found, mixing).sum(axis=1)
+    return float(1 - left / total)

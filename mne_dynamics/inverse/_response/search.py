@@ -18,11 +18,10 @@ import numpy as np
 
 from ..._utils.limits import MAX_ROUNDS
 from ..._utils.linalg import invert
-from .candidates import Candidates
+from .candidates import Candidates, Sensors
 from .frame import Frame, gaussian_peaks
 from .locations import SHARES, Axes, LocationPosterior, Measurement, shortlist
 from .noise import POWER, SEED, Noise
-from .sensors import Sensors
 
 # The log evidence that a component must gain, for each unit of sparsity above 1. It
 # stands for the choice of a latency and a shape, which the bound leaves out.

@@ -12,7 +12,7 @@ from scipy.constants import golden
 from scipy.signal import detrend
 from scipy.signal.windows import dpss
 
-from ..._stats.studentized import single
+from ..._stats.sign_flips import single
 from ..._utils.linalg import invert
 from ..._utils.log import progress
 

@@ -12,8 +12,14 @@ from ..._stats.permutation import LEVEL
 from ..._utils.figures import Figure, finish, plain
 from .._inputs.forward import source_spacing
 from .conditions import Condition
-from .sources import SourceList
-from .table import in_mri_frame, mri_positions, radii, read_pvalues, source_pvalues
+from .sources import (
+    SourceList,
+    in_mri_frame,
+    mri_positions,
+    radii,
+    read_pvalues,
+    source_pvalues,
+)
 
 # The title of each view, its axes across and up, and the labels of its left and right.
 _VIEWS = (

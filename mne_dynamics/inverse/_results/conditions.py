@@ -70,11 +70,8 @@ def condition_weights(
     weights = np.zeros(len(names) + len(regressors))
     for key, weight in terms:
         weight = check_number(f"The weight of {key!r}", weight)
-        key = (
-            regressors[0]
-            if key is None and len(weights) == len(regressors) == 1
-            else key
-        )
+        if key is None and len(weights) == len(regressors) == 1:
+            key = regressors[0]
         if isinstance(key, str) and key in regressors:
             weights[len(names) + regressors.index(key)] += weight
             continue

@@ -21,15 +21,13 @@ from .._coupled.background import CoupledBackground
 from .._coupled.parameters import Parameters
 from .._coupled.transition import CoupledHead, spread
 from .._inputs.averages import Averages
-from .._inputs.band import NYQUIST
 from .._inputs.forward import normals
 from .._inputs.head import Rows
 from .._inputs.recording import Recording
+from .._inputs.timing import NYQUIST, Timing
 from .._inputs.trials import Trials
-from .._inputs.window import Timing
 from .._response.filter import Filter, Response
-from .._rhythms.evoked import evoked_process
-from .._rhythms.operator import WienerFilter
+from .._rhythms.operator import WienerFilter, evoked_process
 from .._rhythms.parameters import Rhythms
 from .._rhythms.spectra import bin_edges
 from .conditions import Condition, condition_weights

@@ -10,7 +10,7 @@ from scipy.signal import get_window
 from ..._utils.checks import check_int, check_number
 from ..._utils.limits import check_size
 from ..._utils.log import logger, progress
-from .._inputs.band import WELCH_WINDOW
+from .._inputs.timing import WELCH_WINDOW
 from .._inputs.trials import Trials
 from .._response.filter import Response
 from .application import Application

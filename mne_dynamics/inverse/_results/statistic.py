@@ -19,15 +19,14 @@ from functools import partial
 import numpy as np
 from scipy.fft import dct
 
-from ..._stats.contrast import Contrast
 from ..._stats.permutation import corrected_pvalues
-from ..._stats.studentized import LOCAL, single
+from ..._stats.sign_flips import LOCAL, Contrast, single
 from ..._utils.linalg import invert
 from .._inputs.averages import MAX_DEVIATIONS, evenly
 from .._response.frame import gaussian_peaks
 from .._response.noise import Noise, trial_noise
 from .._response.prior import Learner
-from .._rhythms.grams import SourceGrams
+from .._rhythms.em import SourceGrams
 
 # Peaks are from 5 ms wide, and no more than this many of the briefest fill the window.
 _BRIEFEST, _MAX_PEAKS = 0.005, 60

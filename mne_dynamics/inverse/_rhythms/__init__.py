@@ -2,5 +2,5 @@
 
 ``parameters`` holds them, and ``em`` learns them from the data's ``spectra``. Their
 ``operator`` is a Wiener filter, with a ``causal`` form, and with a term for an
-``evoked`` response.
+evoked response.
 """

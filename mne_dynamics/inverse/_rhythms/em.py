@@ -25,7 +25,6 @@ from .._coupled.parameters import Parameters
 from .._coupled.transition import MAX_RADIUS, CoupledHead
 from .._em import MAX_FACTOR, MIN_NOISE, History, noise_groups
 from .._response.candidates import gaussian_kernel
-from .grams import SourceGrams
 from .parameters import Rhythms
 from .spectra import Spectra
 
@@ -42,6 +41,33 @@ _MIN_COUNT = 1.0
 _PATCH, _UNIFORM = 0.01, 0.3
 # A power of ½ never loses. One that gains is raised the next time, up to a limit.
 _SAFE_POWER, _STRETCH, _MAX_POWER = 0.5, 1.4, 4.0
+
+
+class SourceGrams:
+    """The upper triangles of F'F, for (n_sources, n_ori, m) fields F."""
+
+    def __init__(self, fields: np.ndarray) -> None:
+        self.m, by_component = fields.shape[2], fields.T.copy()
+        self.rows, self.columns = np.triu_indices(self.m)
+        self.packed = np.empty((len(self.rows), len(fields)))
+        ends = np.arange(self.m, 1, -1).cumsum()
+        for i, part in enumerate(np.split(self.packed, ends)):
+            np.einsum("os,jos->js", by_component[i], by_component[i:], out=part)
+
+    def covariances(self, variances: np.ndarray) -> np.ndarray:
+        """Sum v F'F over the sources, for each row of variances v."""
+        result = np.empty((len(variances), self.m, self.m))
+        upper = variances @ self.packed.T
+        result[:, self.rows, self.columns] = result[:, self.columns, self.rows] = upper
+        return result
+
+    def traces(self, matrices: np.ndarray) -> np.ndarray:
+        """Compute tr(F M F') for symmetric matrices M, shape (..., n_sources)."""
+        upper = matrices[..., self.rows, self.columns] * (
+            1 + (self.rows < self.columns)
+        )
+        flat = upper.reshape(-1, len(self.rows)) @ self.packed
+        return flat.reshape(*matrices.shape[:-2], -1)
 
 
 def process_spectra(spectra: Spectra, sfreq: float) -> np.ndarray:

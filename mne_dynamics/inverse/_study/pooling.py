@@ -17,8 +17,8 @@ from scipy import sparse
 from sklearn.decomposition import non_negative_factorization
 from sklearn.exceptions import ConvergenceWarning
 
+from .._response.filter import SpreadFilter
 from .._response.frame import Frame
-from .._response.spread import SpreadFilter
 from .._results.sources import gather
 from .subject import Anatomy, Subject
 

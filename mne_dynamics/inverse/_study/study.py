@@ -1,4 +1,9 @@
-"""A fitted group, and the estimates that follow from it."""
+"""A fitted group, and the estimates and the test that follow from it.
+
+The test is of random effects over subjects, corrected over sources and times.
+The statistic is the studentised sum of the subjects' vector currents, smoothed by peaks
+in time. On a cortex a second one takes the current along each subject's own normals.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +14,15 @@ import mne
 import numpy as np
 
 from ..._data.cortex import source_positions
+from ..._stats.permutation import check_permutations
+from ..._stats.sign_flips import (
+    LOCAL,
+    Contrast,
+    StudentizedSum,
+    linear_contrast,
+    studentized_pvalues,
+)
+from ..._utils.limits import check_size
 from ..._utils.log import progress, warn
 from .._response.candidates import gaussian_kernel
 from .._response.filter import Response
@@ -23,12 +37,15 @@ from .._results.sources import (
     dipole_fit,
     mean_position,
 )
+from .._results.statistic import best_peaks, has_current, make_peaks
 from .pooling import SharedPrior, pool_locations, pool_prior, visibility
 from .subject import Anatomy, Subject
 
 # A subject "makes an effect alone" with over half of it, and this many equal shares.
 _SHARES = 3.0
 _OTHER_UNITS = 100.0  # times the median subject's noise, which no sound recording has
+
+_MIN_SUBJECTS = 6  # of fewer, the signs have too few patterns to reach p = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +155,7 @@ class Study:
         pooled, sound = self.or_all(None), True
         for effect in pooled, *self.regressors:
             noise = [self.fit_of(effect, k)[0] for k in range(len(self.scores))]
-            ratios = noise / np.quantile(noise, 0.5, method="lower")
+            ratios = np.array(noise) / np.quantile(noise, 0.5, method="lower")
             for k in np.flatnonzero(np.maximum(ratios, 1 / ratios) > _OTHER_UNITS):
                 sound = False
                 warn(
@@ -225,3 +242,86 @@ def make_study(
         counts=np.array(counts),
         **known,
     )
+
+
+def make_contrast(between: Any, n_subjects: int) -> Contrast:
+    """Weigh subjects for their mean, or for a regression on a number for each."""
+    if n_subjects < _MIN_SUBJECTS:
+        raise ValueError(
+            f"A test over subjects needs {_MIN_SUBJECTS} or more, got {n_subjects}. "
+            "Test each one's trials with KalmanEMInverse.test_response."
+        )
+    if between is None:
+        return linear_contrast(np.ones((n_subjects, 1)), np.ones(1))
+    values = np.asarray(between)
+    if (
+        values.dtype.kind not in "biuf"
+        or values.shape != (n_subjects,)
+        or not np.isfinite(values).all()
+    ):
+        raise ValueError(
+            f"between must be a finite number for each of the {n_subjects} subjects, "
+            f"such as 0 and 1 for two groups, got {between!r}."
+        )
+    if np.unique_counts(values).counts.max() > n_subjects - 2:
+        raise ValueError(
+            "between must set at least two subjects apart from the others. Leave it "
+            "out to test the group's mean."
+        )
+    scores = (values - values.mean()) / values.std()
+    return linear_contrast(
+        np.column_stack([np.ones(n_subjects), scores]), np.array([0.0, 1])
+    )
+
+
+def _read_subjects(
+    study: Study, condition: Condition, weights: np.ndarray, smoothing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Get each one's smoothed x, y, z and normal currents, and the effect's size."""
+    n_sources, effect = len(study.visibility), np.zeros(1)
+    values = np.empty((len(weights), 4, len(smoothing), n_sources), np.float32)
+    # In nA·m, whose squares single precision can hold, times the size of the lead
+    # field.
+    scales = 1e9 * np.sqrt(study.visibility)[:, None, None]
+    for k, rows in enumerate(study.rows(condition, "vector", None)):
+        vectors = scales * rows.reshape(n_sources, 3, -1)[..., -smoothing.shape[1] :]
+        values[k, :3] = np.tensordot(smoothing, vectors, (1, 2)).transpose(2, 0, 1)
+        values[k, 3] = np.einsum(
+            "ozi,io->zi", values[k, :3], study.anatomies[k].normals
+        )
+        effect = effect + weights[k] * vectors
+    return values, np.linalg.norm(effect, axis=1)
+
+
+def group_test(
+    study: Study, condition: Condition, between: Any, n_permutations: int, rng: Any
+) -> np.ndarray:
+    """Compute the p-values, shape (n_sources, n_times)."""
+    check_permutations(n_permutations)
+    contrast = make_contrast(between, len(study.scores))
+    tested, n_sources = study.lags >= study.onset, study.locations.shape[1]
+    peaks = make_peaks(int(tested.sum()), study.sfreq)
+    each = 4.0 * 8 * len(peaks) * n_sources
+    check_size(
+        "The number of subjects",
+        len(study.scores),
+        lambda n: n * each,
+        remedy="Or use a coarser source space.",
+    )
+    pooled = study.or_all(condition)
+    smoothing = peaks / peaks.sum(axis=1, keepdims=True)
+    values, sizes = _read_subjects(study, pooled, contrast.weights, smoothing)
+    for part in values.swapaxes(0, 1):
+        part[:] = contrast.less_nuisance(part)
+    # Between subjects no variance is local: the mean that is removed there would take
+    # a small, noisy group's own mean from its squares.
+    own = LOCAL if between is None else 0.0
+    every = [StudentizedSum(values[:, :3], own)]
+    if study.src.kind == "surface":
+        every.append(StudentizedSum(values[:, 3:], own))
+    observed = [best_peaks(each.whole(contrast.weights), peaks) for each in every]
+    found = studentized_pvalues(every, observed, contrast, n_permutations, rng)
+    pvalues = np.where(has_current(sizes), np.min(found, axis=0), 1)
+    result = np.ones((n_sources, len(study.samples)))
+    result[:, np.isin(study.samples, study.lags[tested])] = pvalues
+    return result

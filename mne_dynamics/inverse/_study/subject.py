@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._utils.checks import check_type
 from .._fitting import find_faults, open_problem
-from .._inputs.evokeds import Evokeds, same_times
 from .._inputs.head import Head
+from .._inputs.trials import Evokeds, same_times
 from .._response.frame import Frame
 from .._results.sources import focal_sources
 from .template import Match

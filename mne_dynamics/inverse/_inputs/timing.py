@@ -1,4 +1,7 @@
-"""The window in which a stimulus has an effect."""
+"""The window in which a stimulus has an effect, and how finely the data resolve it.
+
+The edges of the data's band are in cycles a sample.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +9,19 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..._data import band
+from ..._data.band import NYQUIST
 from ..._data.noise_level import MIN_BASELINE
 
 _RAW_TMAX = 0.5  # s, which holds the common evoked responses
 _MIN_QUIET_SHARE = 0.05  # of the data, which a zero level needs
+
+# Beyond an edge, whitened data are far below the noise, whose variance is 1. So the
+# flank of a very strong, slow response does not pass for one.
+_QUIET = 0.03
+# A response has at most this many independent time points, which bounds the cost.
+MAX_RESOLUTION = 512
+WELCH_WINDOW = 2.0  # s, which resolves a spectrum to half a hertz
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,3 +65,19 @@ def samples_of(inst: Any) -> np.ndarray:
 def is_enough(n_quiet: int, total: int) -> bool:
     """Tell whether the mean of the samples outside responses is a sound zero level."""
     return bool(n_quiet >= max(MIN_BASELINE, _MIN_QUIET_SHARE * total))
+
+
+def find_edge(segments: np.ndarray) -> float:
+    """Find where the spectrum of (n, n_times, n_components) whitened trials ends."""
+    return band.find_edge(segments, _QUIET)
+
+
+def resolution(n_lags: int, edge: float) -> int:
+    """Count the cosines that a window needs, up to an edge."""
+    return min(int(np.ceil(2 * n_lags * edge)) + 1, n_lags, MAX_RESOLUTION)
+
+
+def redundancy(edge: float) -> int:
+    """Count the samples that one can stand for, up to an edge."""
+    # The edge is 25 dB down, and found to a bin, so a little may fold over.
+    return int(1.1 * NYQUIST / edge)
