@@ -1,5 +1,7 @@
 """Repeating artefacts, runs with their own gains, and single lost samples."""
 
+import tracemalloc
+
 import mne
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ from scipy import signal
 
 import mne_dynamics as md
 from mne_dynamics.emg._cleaning.gaps import fill_lost_samples
+from mne_dynamics.emg._cleaning.periodic import _find_period, remove_periodic
 from mne_dynamics.emg._cleaning.templates import fit_repetitions
+from mne_dynamics.emg._trace import Trace, median
 from mne_dynamics.simulation import score_onsets, simulate_emg
 
 NOISE = 5e-6
@@ -69,6 +73,33 @@ def test_a_scanner_alone_is_named():
     x = NOISE * np.random.default_rng(0).standard_normal(20_000)
     with pytest.warns(RuntimeWarning, match="artefact at 10 Hz was subtracted"):
         assert not len(md.find_emg_events(as_raw(x + scanner(len(x), 1000, 10, 12))))
+
+
+def test_a_heart_gives_its_own_period_and_is_dismissed_on_an_excerpt():
+    rng, t = np.random.default_rng(0), np.arange(-60, 61)
+    x = rng.standard_normal(1_500_000, np.float32)
+    beats = np.cumsum(rng.integers(790, 811, 1800))
+    x[beats[:, None] + t] += 8 * np.cos(t / 8) * np.exp(-((t / 35) ** 2))
+    trace = Trace(x, np.array([0, len(x)]), sfreq=1000)
+    assert _find_period(trace)[0] == pytest.approx(800, abs=20)
+    tracemalloc.start()
+    assert remove_periodic(trace) is trace
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * x.nbytes
+
+
+def test_a_scanner_that_runs_only_at_the_end_of_a_long_recording():
+    simulation = simulate(200)
+    x = simulation.raw.get_data()[0]
+    x[140_000:] += scanner(60_000, 1000, 9, 12)
+    check(as_raw(x), simulation)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 8])
+def test_the_median_is_numpys(count):
+    shapes = np.random.default_rng(count).standard_normal((count, 5))
+    np.testing.assert_array_equal(median(shapes), np.median(shapes, axis=0))
 
 
 def test_identical_long_bursts_are_no_artefact():

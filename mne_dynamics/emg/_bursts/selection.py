@@ -48,25 +48,22 @@ def is_muscle(found: Movements, rest: Rest) -> np.ndarray:
     trace, bursts = rest.trace, rest.frames.starts[found.limits].tolist()
     keep = np.ones(len(bursts), bool)
     # In cycles a sample. In a narrow band both keep their places within it.
-    slow = min(_SLOW, 0.4 * trace.band) / trace.sfreq
-    fast = min(_FAST, 0.6 * trace.band) / trace.sfreq
+    band = trace.band / trace.sfreq
+    slow = min(_SLOW / trace.sfreq, 0.4 * band)
+    fast = min(_FAST / trace.sfreq, 0.6 * band)
     lag = max(round(1 / (6 * slow)), 1)
     bound = np.cos(2 * np.pi * slow * lag)  # the autocorrelation at that frequency
     for k, (start, stop) in enumerate([] if trace.envelope else bursts):
         x = trace.data[start:stop]
         if x[lag:] @ x[:-lag] > bound * (x @ x):
-            power = dct(x, norm="ortho")[
-                : int(2 * trace.band / trace.sfreq * len(x)) + 1
-            ]
-            power = power[int(2 * fast * len(x)) :] ** 2
+            first, last = int(2 * fast * len(x)), int(2 * band * len(x))
+            power = dct(x, norm="ortho")[first : last + 1] ** 2
             keep[k] = power.mean() > _MIN_FAST * rest.variance[found.limits[k, 0]]
     return keep
 
 
 def join(found: Movements, follows: np.ndarray) -> Movements:
     """Extend each movement over those that are marked as following it."""
-    if not follows.any():
-        return found
     firsts = np.flatnonzero(~follows)
     joined = found[firsts]
     joined.limits[:, 1] = np.maximum.reduceat(found.limits[:, 1], firsts)

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from .._frames import Frames
-from .._trace import TINY, Trace, blocks, moving_mean
+from .._trace import TINY, Trace, blocks, median, moving_mean
 from .floor import CYCLE
 from .templates import HALF, MIN_COUNT, match, most_typical, outlasts, subtract, windows
 
@@ -37,7 +37,7 @@ def _find_beats(trace: Trace) -> np.ndarray | None:
         beats, explained = match(low, template, apart // 2, (0.5, 2))
         if len(beats) < MIN_COUNT:
             return None
-        template = np.median(windows(low, half)[beats], axis=0)
+        template = median(windows(low, half)[beats])
     # A motor unit, a tremor or a narrow band of noise recurs too, but faster.
     paced = apart <= np.median(np.diff(beats)) <= CYCLE * trace.sfreq
     return beats if paced and np.median(explained) >= _CLEAR else None
@@ -55,7 +55,7 @@ def remove_heartbeats(trace: Trace) -> Trace:
     near = sliding_window_view(wider, len(template), axis=1)
     for _ in range(2):
         shifts = (near @ template).argmax(axis=1)
-        template = np.median(shapes := near[np.arange(len(near)), shifts], axis=0)
+        template = median(shapes := near[np.arange(len(near)), shifts])
     beats = np.clip(beats + shifts - factor, 0, len(trace.data) - 1)
     # Short bursts can look alike at low frequencies, but not over the whole band.
     pieces = blocks(trace.data, len(template))
@@ -63,11 +63,11 @@ def remove_heartbeats(trace: Trace) -> Trace:
     if template @ template < _CLEAR * (np.median(np.vecdot(shapes, shapes)) - noise):
         return trace
     # The frequency of what two halves of the beats share, which no EMG can raise.
-    halves = np.array([np.median(shapes[k::2], axis=0) for k in (0, 1)])
+    halves = np.array([median(shapes[k::2]) for k in (0, 1)])
     steps = np.diff(halves) * trace.sfreq / (2 * np.pi)
     freq = np.sqrt(abs(steps[0] @ steps[1] / (halves[0] @ halves[1] + TINY)))
     # A stimulus that varies is better left whole, to be known as a transient.
-    spread = np.median((shapes - template) ** 2, axis=0) @ template**2
+    spread = median((shapes - template) ** 2) @ template**2
     varies = spread > noise * np.mean(template**2)
     if freq < _LOWEST or (freq > _RATE / 4 and (varies or outlasts(template))):
         return trace

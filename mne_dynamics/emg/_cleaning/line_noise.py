@@ -9,9 +9,7 @@ from .._trace import MAX_ESTIMATES, TINY, Trace, batches
 
 _BLOCK = 0.1  # s, in which mains harmonics are orthogonal
 _OVERLAP = 10  # blocks on each sample, so that where they fall matters little
-_MIN_WEIGHT = (
-    1e-5  # of a block in a burst, which keeps the smoother's equations solvable
-)
+_MIN_WEIGHT = 1e-5  # of a block in a burst, which keeps the smoother solvable
 # The second difference of a line's complex amplitude from block to block, over its
 # size. This lets the mains wander by a tenth of a hertz within a second.
 _BEND = 0.01

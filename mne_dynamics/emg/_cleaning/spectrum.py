@@ -10,9 +10,8 @@ from .._trace import BATCH, Trace
 
 _WINDOWS = 0.3, 1.0  # s; a short one fits in the rest of a trial
 _N_HARMONICS = 4  # of the mains, at which EMG is strong
-_STEEP = (
-    0.8  # resampling ends a band within a fifth of its frequency; no amplifier does
-)
+# Resampling ends a band within a fifth of its frequency, as no amplifier does.
+_STEEP = 0.8
 _LEAKAGE = 2.5  # bins beyond the end of a band, at which its leakage is that low
 
 

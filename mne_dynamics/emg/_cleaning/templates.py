@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-from .._trace import TINY, moving_mean, thinned
+from .._trace import TINY, median, moving_mean, thinned
 
 HALF = 0.08  # s to either side of its centre, which hold a QRS complex or a slice
 MIN_COUNT = 4  # of repetitions, whose median is a template
@@ -65,7 +65,7 @@ def _basis(template: np.ndarray, errors: np.ndarray, width: int) -> np.ndarray:
 
 def fit_repetitions(shapes: np.ndarray) -> np.ndarray:
     """Give m + Bᵀc for each row, whose zeros are missing samples."""
-    template, width = np.median(shapes, axis=0), max(shapes.shape[1] // 8, 3)
+    template, width = median(shapes), max(shapes.shape[1] // 8, 3)
     errors = (shapes - template) * (known := shapes != 0)
     scores = errors @ (basis := _basis(template, errors, width)).T
     local = moving_mean((errors - scores @ basis) ** 2, width)

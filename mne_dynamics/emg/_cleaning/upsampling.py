@@ -16,7 +16,7 @@ def find_upsampling(spans: list[np.ndarray], sfreq: float) -> tuple[int, np.ndar
     come at regular times with none between them.
     """
     longest, skips = int(sfreq / MIN_SFREQ), np.zeros(len(spans), int)
-    for order in (1, 2) if longest > 1 and spans else ():
+    for order in (1, 2) if longest > 1 else ():
         change = abs(np.diff(max(spans, key=len)[:ENOUGH], order))
         new = change > NEGLIGIBLE * maximum_filter1d(change, 2 * longest + 1)
         periods = np.diff(runs(new)[:, 0])
