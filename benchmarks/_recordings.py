@@ -1,4 +1,4 @@
-"""Every real recording that has trials or people, prepared as a user would."""
+"""Every real recording that has trials or subjects, prepared as a user would."""
 
 import mne
 import numpy as np
@@ -20,23 +20,23 @@ def pooled(epochs):
 
 
 def as_epochs(evokeds):
-    """Make each person's average an epoch."""
+    """Make each subject's average an epoch."""
     data = [evoked.data for evoked in evokeds]
     return mne.EpochsArray(data, evokeds[0].info, tmin=evokeds[0].tmin)
 
 
-def auditory_people(sound="sta"):
-    """Read 32 people's averages to standard or to novel sounds, as epochs."""
-    people = mne.read_epochs_eeglab(DATA / f"group_auditory/ad-{sound}.set")
-    people.drop_channels(["IO1", "LO1", "LO2"]).set_montage("colin27_1005")
-    return prepared(pooled(people).crop(None, 0.6).decimate(4))
+def auditory_subjects(sound="sta"):
+    """Read 32 subjects's averages to standard or to novel sounds, as epochs."""
+    subjects = mne.read_epochs_eeglab(DATA / f"group_auditory/ad-{sound}.set")
+    subjects.drop_channels(["IO1", "LO1", "LO2"]).set_montage("colin27_1005")
+    return prepared(pooled(subjects).crop(None, 0.6).decimate(4))
 
 
-def word_people(kind="word"):
-    """Read 20 people's averages to words or to non-words, as epochs."""
+def word_subjects(kind="word"):
+    """Read 20 subjects's averages to words or to non-words, as epochs."""
     evokeds = mne.read_evokeds(DATA / "group_words/words-ave.fif")
-    people = as_epochs([e for e in evokeds if e.comment.endswith(f"/{kind}")])
-    return prepared(people.crop(None, 0.7).decimate(2))
+    subjects = as_epochs([e for e in evokeds if e.comment.endswith(f"/{kind}")])
+    return prepared(subjects.crop(None, 0.7).decimate(2))
 
 
 def with_drift(raw):
@@ -63,13 +63,13 @@ def _epochs():
     yield "Before key presses", prepared(presses)
     flicker = read("eeg_ssvep/ssvep-epo.fif").filter(2, None, method="iir")
     yield "Images at 6 Hz", prepared(flicker.shift_time(-0.5).crop(None, 1))
-    yield "Standard sounds, 32 people", auditory_people()
-    yield "Novel sounds, 32 people", auditory_people("nov")
-    yield "Words, 20 people", word_people()
+    yield "Standard sounds, 32 subjects", auditory_subjects()
+    yield "Novel sounds, 32 subjects", auditory_subjects("nov")
+    yield "Words, 20 subjects", word_subjects()
     targets = [
         mne.read_evokeds(f, 0) for f in sorted((DATA / "group_p3").glob("*.fif"))
     ]
-    yield "Targets, 5 people", prepared(as_epochs(targets))
+    yield "Targets, 5 subjects", prepared(as_epochs(targets))
 
 
 def recordings():

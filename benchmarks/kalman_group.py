@@ -24,7 +24,7 @@ from _common import (
     timed,
     visual_forward,
 )
-from _recordings import auditory_people, word_people
+from _recordings import auditory_subjects, word_subjects
 from mne.minimum_norm import apply_inverse, make_inverse_operator
 from scipy.spatial.distance import cdist
 
@@ -50,8 +50,8 @@ def real_study(**conditions):
 
 def real_studies():
     """Give the two real studies."""
-    yield real_study(standard=auditory_people(), novel=auditory_people("nov"))
-    yield real_study(word=word_people(), nonword=word_people("nonword"))
+    yield real_study(standard=auditory_subjects(), novel=auditory_subjects("nov"))
+    yield real_study(word=word_subjects(), nonword=word_subjects("nonword"))
 
 
 def halves():

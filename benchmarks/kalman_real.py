@@ -17,7 +17,7 @@ from _common import (
     run_parts,
     visual_forward,
 )
-from _recordings import auditory_people, prepared, recordings
+from _recordings import auditory_subjects, prepared, recordings
 from mne.minimum_norm import apply_inverse, make_inverse_operator
 from scipy.spatial.distance import cdist
 
@@ -63,12 +63,12 @@ def halves():
 
 
 def n1():
-    """Find the auditory N1 of 32 people, at 25 mm or more to each side."""
-    people = auditory_people()
-    forward = visual_forward(people.info)
+    """Find the auditory N1 of 32 subjects, at 25 mm or more to each side."""
+    subjects = auditory_subjects()
+    forward = visual_forward(subjects.info)
     x = 1e3 * forward["source_rr"][:, 0]
     print_head("x (mm) / share of the peak", "left", "middle", "right")
-    found = estimates(people, forward, baseline_cov(people))
+    found = estimates(subjects, forward, baseline_cov(subjects))
     for name, (stc, _) in zip(METHODS, found, strict=True):
         sizes = stc.magnitude().crop(0.08, 0.12).data.mean(axis=1)
         peaks = [np.argmax(sizes * side) for side in (x < -25, abs(x) <= 25, x > 25)]

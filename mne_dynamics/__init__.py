@@ -27,7 +27,7 @@ from .inverse import (
 from .mvar import MVAR, SlidingMVAR, compare_connectivity, read_mvar, read_sliding_mvar
 from .mvarica import MVARICA, read_mvarica
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BlindIdentification",

@@ -47,7 +47,7 @@ cov
 fig = cov.plot_selection()
 
 # %%
-# Each pattern has a spectrum of its own, with more or less alpha and mains hum.
+# Each pattern has a spectrum of its own, with more or less alpha and line noise.
 
 fig = cov.plot_components(epochs.info, picks=[0, 1, 2, 3, 4])
 
@@ -62,7 +62,7 @@ fig = half.plot_whiteness(epochs[1::2].crop(None, 0))
 # Fit the dipole
 # --------------
 # :func:`~mne_dynamics.fit_dipoles` finds one position for a whole window, here around
-# the wave at 0.2 s. This person has no MRI, so the head is a sphere. Odd and even
+# the wave at 0.2 s. This subject has no MRI, so the head is a sphere. Odd and even
 # trials are also fitted alone.
 
 sphere = mne.make_sphere_model("auto", "auto", epochs.info)
