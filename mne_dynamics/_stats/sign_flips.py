@@ -50,6 +50,9 @@ def linear_contrast(design: np.ndarray, weights: np.ndarray) -> Contrast:
     """Test a weighted sum of the coefficients of an (n, k) design."""
     each = weights @ np.linalg.pinv(design)
     nuisance = orth(design @ null_space(weights[None]))
+    if (weights > 0).all():
+        # The null of a pooled mean has no effect at all, which makes the test exact.
+        nuisance = nuisance[:, :0]
     return Contrast(each / np.linalg.norm(each), nuisance)
 
 
