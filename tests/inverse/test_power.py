@@ -86,8 +86,12 @@ def test_power_follows_a_regressor_in_its_units(scene):
 def test_family_wise_error(scene, kind):
     (inverse, noise, topography, info), rng = scene, np.random.default_rng(0)
     least, codes, n_runs = [], np.repeat([1, 2], [30, 10]), 100
+    continuous = np.hstack(noise)
     for seed in range(n_runs):
-        data, options = rng.choice(noise, 40, replace=False), dict(contrast=CONTRAST)
+        # Trials start anywhere, or all runs would share the chance effects of the pool.
+        starts = 200 * rng.choice(600, 40, replace=False) + rng.integers(100)
+        data = continuous[:, starts[:, None] + np.arange(100)].swapaxes(0, 1)
+        options = dict(contrast=CONTRAST)
         if kind == "noisy channel":
             data[30:, seed % 32] += 2 * noise[0].std() * rng.normal(size=(10, 100))
         else:

@@ -221,17 +221,20 @@ def _segments(periods: list[range], least: int) -> tuple[np.ndarray, np.ndarray]
     return np.concatenate(each).round().astype(int)[:, None] + np.arange(size), means
 
 
-def _check_design(design: np.ndarray) -> None:
+def _leverages(design: np.ndarray) -> np.ndarray:
+    """Give the leverage of each trial, and refuse a design that leaves too little."""
     if len(design) <= (least := MIN_DEVIATIONS + design.shape[1]):
         raise ValueError(
             f"A test of power needs more than {least} trials, got {len(design)}. Pool "
             "conditions, or reject fewer."
         )
-    if np.vecdot(design, np.linalg.pinv(design).T).max() > 1 - 1e-6:
+    leverages = np.vecdot(design, np.linalg.pinv(design).T)
+    if leverages.max() > 1 - 1e-6:
         raise ValueError(
             "One trial is alone in its event code, or alone has a regressor, so its "
             "evoked response is all of it. Drop it: each needs two trials or more."
         )
+    return leverages
 
 
 def power_test(
@@ -265,7 +268,7 @@ def power_test(
     coefficients = np.array(
         [tapers @ trials.data[k, samples] for k in np.flatnonzero(used)]
     )
-    _check_design(design)
+    leverages = _leverages(design)
     n_trials, m = len(design), coefficients.shape[-1]
     induced, levels, precision = separate(
         coefficients.reshape(n_trials, -1, m), design, np.linalg.pinv(trials.mixing)
@@ -288,7 +291,9 @@ def power_test(
         if abs(tested.weights.sum()) < 1e-9:
             part[:] = tested.less_nuisance(single(rankdata(part, axis=0)))
     statistic = StudentizedSum(values)
-    observed = [statistic.whole(tested.weights)]
+    # Trials that have lost one average have correlated powers, which flips do not see.
+    inflation = np.sum(tested.weights**2 / (1 - leverages))
+    observed = [statistic.whole(tested.weights) / inflation]
     (pvalues,) = studentized_pvalues([statistic], observed, tested, n_permutations, rng)
     first = float(epochs.times[windows[0]].mean())
     return change.T, pvalues.T, first, sfreq / len(windows[0])
