@@ -15,7 +15,8 @@ from scipy.signal import lfilter
 FILES = Path(__file__).parents[1] / "files"
 METHODS = "blind", "covariance", "emg", "inverse", "mvar", "mvarica"
 # The modules whose files are kept, in each format version after the first.
-LATER = {2: METHODS, 3: (*METHODS, "group", "sources")}
+_ALL = (*METHODS, "group", "sources")
+LATER = {2: METHODS, 3: _ALL, 4: _ALL}
 N_KEPT = 200  # values of each output
 
 

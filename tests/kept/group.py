@@ -1,6 +1,8 @@
 """A fit of a group."""
 
 import mne
+import numpy as np
+import pandas as pd
 
 import mne_dynamics as md
 
@@ -15,7 +17,19 @@ def fit():
     return md.GroupInverse(head()[1], covs, loose=0).fit(subjects)
 
 
-CASES = dict(group=(md.read_group_inverse, fit))
+def with_regressor():
+    subjects = [recording("epochs", seed) for seed in range(2)]
+    for epochs in subjects:
+        epochs.metadata = pd.DataFrame(dict(size=np.arange(len(epochs)) % 3))
+    cov = mne.compute_covariance(subjects[0], tmax=0)
+    group = md.GroupInverse(head()[1], [cov, cov], loose=0)
+    return group.fit(subjects, regressors=["size"])
+
+
+CASES = dict(
+    group=(md.read_group_inverse, fit),
+    regressor=(md.read_group_inverse, with_regressor),
+)
 
 
 def outputs(name, group):
