@@ -164,7 +164,7 @@ def test_second_argument_keeps_its_meaning():
         md.SOBI().fit(epochs, ["E0", "E1", "typo"])
 
 
-def test_an_exact_name_wins_over_a_tag():
+def test_a_tag_that_is_also_a_name_pools_epochs_but_not_averages():
     epochs = small.recording("epochs")
     epochs.events[:, 2] = 1 + np.arange(len(epochs.events)) % 2
     epochs.event_id = {"face": 1, "face/famous": 2}
@@ -172,8 +172,11 @@ def test_an_exact_name_wins_over_a_tag():
     with quietly():
         inverse = md.KalmanEMInverse(small.head()[1], cov, max_iter=1).fit(epochs)
     pooled, alone = (inverse.get_response(key).data for key in ([1, 2], 1))
-    assert_close(inverse.get_response("face").data, alone)
+    assert_close(inverse.get_response("face").data, pooled)
     assert abs(pooled - alone).max() > 0.01 * abs(pooled).max()
+    with quietly():
+        inverse.fit(epochs.average(by_event_type=True))
+    assert_close(inverse.get_response("face").data, inverse.get_response(1).data)
 
 
 @pytest.mark.parametrize("picks", [None, "data", "meg", "fnirs", "eyetrack"])

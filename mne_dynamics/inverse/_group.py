@@ -208,6 +208,7 @@ class GroupInverse(SavedEstimator):
             src,
             scatter,
             regressors=regressors,
+            of_averages=not isinstance(first, mne.BaseEpochs),
             tmin=float(first.times[0]),
             sfreq=sfreq,
             samples=samples_of(first),

@@ -482,8 +482,8 @@ class KalmanEMInverse(SavedEstimator):
         ----------
         condition : str | int | list | dict | None
             A name or an event code. A tag, such as ``"auditory"``, or a list pools
-            conditions by their trials, as in MNE, but an exact name wins, and a tag
-            selects no difference wave. A dict of weights, such as
+            conditions by their trials, as in MNE. Among averages an exact name wins,
+            and a tag selects no difference wave. A dict of weights, such as
             ``{"a": 1, "b": -1}``, is a contrast. None serves if there is just one.
             The name of a regressor gives its coefficient, in A·m for one of its units.
         pick_ori : None | "normal" | "vector"

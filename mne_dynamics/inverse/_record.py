@@ -84,7 +84,7 @@ _POSTERIOR = Schema(
 _RESPONSE = Schema(Response, pulls="scores", effective_counts="counts")
 _LOCKED = Schema(
     Locked,
-    "conditions counts regressors samples tmin events",
+    "conditions counts regressors samples tmin events of_averages",
     codes=("codes", Codec(lambda codes: np.array(codes, int), np.ndarray.tolist)),
     regressor_scales="scales",
 )
@@ -187,7 +187,7 @@ _ANATOMY = Schema(
 )
 _STUDY = Schema(
     Study,
-    "conditions codes regressors tmin sfreq samples lags onset counts",
+    "conditions codes regressors of_averages tmin sfreq samples lags onset counts",
     places="locations",
     template="src",
     people=("anatomies", each(_ANATOMY)),

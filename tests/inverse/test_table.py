@@ -77,7 +77,9 @@ def test_figure_names_its_frame_and_obeys_a_mask(turned):
 )
 def test_a_name_means_one_thing(key, expected):
     names = ["aud/left", "aud/right", "aud/left - aud/right", "aud/left/loud"]
-    assert_close(condition_weights(key, names, [1, 2, 3, 4], np.ones(4)), expected)
+    assert_close(
+        condition_weights(key, names, [1, 2, 3, 4], np.ones(4), exact=True), expected
+    )
 
 
 def test_a_sign_in_a_name_makes_no_difference_wave():

@@ -36,7 +36,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Record], Record]]] = {
         SlidingMVAR=mvar.to_version_3,
     ),
     4: dict(
-        GroupInverse=lambda record: record | dict(regressors=[]),
+        GroupInverse=lambda record: record | dict(regressors=[], of_averages=False),
         KalmanEMInverse=inverse.to_version_4,
         SlidingMVAR=mvar.sliding_to_version_4,
     ),

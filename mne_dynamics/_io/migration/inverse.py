@@ -73,8 +73,9 @@ def to_version_3(record: Record) -> Record:
 
 
 def to_version_4(record: Record) -> Record:
-    """Mark the sources as bound to the grid."""
-    found = record["components"]
+    """Mark the sources as bound to the grid, and let names pool as they did."""
+    found, locked = record["components"], record["response"]
+    record = record | dict(response=locked and locked | dict(of_averages=False))
     return record | dict(components=found and found | dict(on_grid=True))
 
 

@@ -93,7 +93,8 @@ class Trials:
         self.span = int(self.samples[0]), int(self.samples[-1]) + 1
         self.tmin = float(inst.times[0])
         fitted_rows(inst.info, whitener.names)
-        if isinstance(inst, Evokeds):
+        self.of_averages = isinstance(inst, Evokeds)
+        if self.of_averages:
             data = np.vstack([Segments(e, whitener.names).get() for e in inst.evokeds])
             self.naves = inst.naves
             codes, names = 1 + np.arange(len(data)), dict(enumerate(inst.names, 1))

@@ -21,14 +21,13 @@ def recorded(names: list[str]) -> list[str]:
 
 
 def _members(
-    key: Any, names: list[str], codes: list[int], regressors: list[str]
+    key: Any, names: list[str], codes: list[int], regressors: list[str], exact: bool
 ) -> np.ndarray:
     """Tell which conditions a name, a tag, a code or a list of them selects."""
     key = key.tolist() if isinstance(key, np.ndarray) else key
     if isinstance(key, list | tuple) and len(key):
-        return np.any(
-            [_members(each, names, codes, regressors) for each in key], axis=0
-        )
+        each = [_members(one, names, codes, regressors, exact) for one in key]
+        return np.any(each, axis=0)
     found = np.zeros(len(names), bool)
     if isinstance(key, str) and key in regressors:
         raise ValueError(
@@ -36,10 +35,9 @@ def _members(
             "or a dict of weights."
         )
     if isinstance(key, str):
-        tagged = mne.event.match_event_names(
-            recorded(names), [key], on_missing="ignore"
-        )
-        found = np.isin(names, [key] if key in names else tagged)
+        pool = [] if exact and key in names else recorded(names)
+        tagged = mne.event.match_event_names(pool, [key], on_missing="ignore")
+        found = np.isin(names, [key, *tagged])
     elif isinstance(key, Integral):
         found = np.equal(codes, int(key))
     elif key is None and len(names) == 1:
@@ -60,10 +58,13 @@ def condition_weights(
     codes: list[int],
     counts: np.ndarray,
     scales: Mapping[str, float] | None = None,
+    exact: bool = False,
 ) -> np.ndarray:
     """Weigh the conditions' averages. Those that one key selects pool by trials.
 
     The weights of any regressors follow, whose standard deviations are ``scales``.
+    A name that is also a tag pools as in MNE's Epochs, or else is ``exact``: one
+    average of a list may already be the pool of others.
     """
     terms = condition.items() if isinstance(condition, Mapping) else [(condition, 1.0)]
     regressors = list(scales or {})
@@ -75,7 +76,7 @@ def condition_weights(
         if isinstance(key, str) and key in regressors:
             weights[len(names) + regressors.index(key)] += weight
             continue
-        pooled = _members(key, names, codes, regressors)
+        pooled = _members(key, names, codes, regressors, exact)
         pooled = pooled * np.maximum(counts[: len(names)], 1e-12)
         weights[: len(names)] += weight * pooled / pooled.sum()
     if not np.any(abs(weights) > 1e-12):

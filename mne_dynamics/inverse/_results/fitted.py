@@ -59,12 +59,13 @@ class Locked:
     # (n_conditions, n_states, n_times).
     response: AnyResponse | np.ndarray
     events: np.ndarray | None  # of a Raw
+    of_averages: bool
 
     def weights(self, condition: Condition) -> np.ndarray:
         """Turn a condition or a contrast into weights."""
         scales = dict(zip(self.regressors, self.scales, strict=True))
         known = self.conditions, self.codes, self.counts
-        return condition_weights(condition, *known, scales)
+        return condition_weights(condition, *known, scales, self.of_averages)
 
     def each(self) -> np.ndarray:
         """Get the weights of every condition, and then of every regressor."""
@@ -224,6 +225,7 @@ class Fitted:
             tmin=float(recording.tmin + delay),
             response=average if found is None else found,
             events=recording.events,
+            of_averages=isinstance(recording, Trials) and recording.of_averages,
         )
 
     def on_locked_samples(self, values: np.ndarray) -> np.ndarray:

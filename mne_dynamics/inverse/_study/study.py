@@ -56,6 +56,7 @@ class Study:
     conditions: list[str]
     codes: list[int]
     regressors: list[str]
+    of_averages: bool
     tmin: float
     sfreq: float
     samples: np.ndarray  # from the stimulus
@@ -90,7 +91,8 @@ class Study:
     def weights(self, condition: Condition, k: int) -> np.ndarray:
         """Weigh the conditions of one subject."""
         known = self.conditions, self.codes, self.counts[k]
-        return condition_weights(condition, *known, dict.fromkeys(self.regressors, 1.0))
+        scales = dict.fromkeys(self.regressors, 1.0)
+        return condition_weights(condition, *known, scales, self.of_averages)
 
     def or_all(self, condition: Condition) -> Condition:
         """Take None for the trials of all conditions."""
